@@ -1,0 +1,1 @@
+from objectives.base import Objective
