@@ -1,1 +1,30 @@
+"""Losses with their derivatives, as arrays, for plain XGBoost and LightGBM or any other learner."""
+
 from objectives.base import Objective
+from objectives.beta_geometric import BetaGeometric
+from objectives.constraints import interaction_constraints
+from objectives.effects import DRIV, DRLearner, LogOddsRatio, LogRelativeRisk, RLearner
+from objectives.product import Product
+from objectives.quantile import Quantile
+from objectives.regression import Logistic, Poisson, PseudoOutcome, SquaredError
+from objectives.riesz import DensityRatio, Representer, Riesz
+
+__all__ = [
+    "DRIV",
+    "BetaGeometric",
+    "DRLearner",
+    "DensityRatio",
+    "LogOddsRatio",
+    "LogRelativeRisk",
+    "Logistic",
+    "Objective",
+    "Poisson",
+    "Product",
+    "PseudoOutcome",
+    "Quantile",
+    "RLearner",
+    "Representer",
+    "Riesz",
+    "SquaredError",
+    "interaction_constraints",
+]

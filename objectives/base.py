@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[Any]
+from objectives import boosters
+from objectives.constant import minimise_constant
+from objectives.validation import Array as Array
+from objectives.validation import non_negative
+
+LOG_SCALE_ANCHOR = 0.01
 
 
 class Objective(ABC):
@@ -17,6 +23,7 @@ class Objective(ABC):
 
     A subclass gives the unweighted ``_value`` and ``_derivatives``, and ``_hessian`` where the
     exact Hessian is not the curvature. Every array attribute holds one entry for each row.
+    The private methods may return read-only views of those attributes.
     """
 
     n_outputs: int = 1
@@ -27,7 +34,7 @@ class Objective(ABC):
 
     def __init__(self, n_rows: int, weights: ArrayLike | None) -> None:
         self.n_rows = n_rows
-        self.weights = None if weights is None else np.asarray(weights, dtype=float)
+        self.weights = None if weights is None else non_negative(weights, "weights", n_rows)
 
     @abstractmethod
     def _value(self, raw: Array) -> Array: ...
@@ -48,6 +55,11 @@ class Objective(ABC):
         It counts once for the whole sample, and is worth a fraction of one row.
         """
         return np.zeros(self.n_outputs)
+
+    def _booster_derivatives(self, raw: Array) -> tuple[Array, Array]:
+        """The weighted gradient and the diagonal that a plain booster divides it by."""
+        gradient, curvature = self.derivatives(raw)
+        return gradient, np.diagonal(curvature, axis1=1, axis2=2)
 
     def value(self, raw: ArrayLike) -> Array:
         """Each row's weighted loss, ``(rows,)``."""
@@ -72,12 +84,74 @@ class Objective(ABC):
 
     def take(self, rows: Array | slice) -> Self:
         """The same objective on some of its rows, given by position."""
+        if not isinstance(rows, slice):
+            rows = np.asarray(rows)
+            if rows.dtype == bool:
+                raise ValueError("take needs positions, not a mask; pass numpy.flatnonzero(mask)")
         taken = copy.copy(self)
         for name, held in vars(self).items():
             if isinstance(held, np.ndarray):
                 setattr(taken, name, held[rows])
         taken.n_rows = len(range(self.n_rows)[rows]) if isinstance(rows, slice) else len(rows)
         return taken
+
+    def mean_value(self, raw: ArrayLike) -> float:
+        """The weighted mean loss."""
+        return float(self.value(raw).sum() / self._total_weight())
+
+    def best_constant(self) -> Array:
+        """The constant score with the least loss, ``(outputs,)``.
+
+        Where the least loss is reached only in a limit, as for a logistic outcome that is always
+        zero, this is a finite score at which the loss has stopped falling.
+        """
+        return minimise_constant(self)
+
+    def for_xgboost(self, *, offset: ArrayLike = 0.0) -> boosters.Gradients:
+        """The ``obj`` of ``xgboost.train``. The raw score is the booster's margin plus ``offset``."""
+        return boosters.Gradients(self, offset)
+
+    def for_lightgbm(self, *, offset: ArrayLike = 0.0) -> boosters.Gradients:
+        """The ``objective`` parameter of ``lightgbm.train``, with ``offset`` as for XGBoost."""
+        return boosters.Gradients(self, offset)
+
+    def xgboost_metric(
+        self, *, offset: ArrayLike = 0.0, others: Mapping[Any, Objective] | None = None
+    ) -> boosters.XGBoostMetric:
+        """The mean loss, as the ``custom_metric`` of ``xgboost.train``.
+
+        ``others`` maps each evaluation matrix that holds other rows to the objective on them.
+        """
+        return boosters.XGBoostMetric(self, offset, others or {})
+
+    def lightgbm_metric(
+        self, *, offset: ArrayLike = 0.0, others: Mapping[Any, Objective] | None = None
+    ) -> boosters.LightGBMMetric:
+        """The mean loss, as the ``feval`` of ``lightgbm.train``, with ``others`` as for XGBoost."""
+        return boosters.LightGBMMetric(self, offset, others or {})
+
+    def xgboost_parameters(self) -> dict[str, Any]:
+        """The parameters that ``xgboost.train`` needs for this objective."""
+        return boosters.xgboost_parameters(self)
+
+    def lightgbm_parameters(self) -> dict[str, Any]:
+        """The parameters that ``lightgbm.train`` needs, apart from ``objective`` itself."""
+        return boosters.lightgbm_parameters(self)
+
+    def _total_weight(self) -> float:
+        total = self.n_rows if self.weights is None else self.weights.sum()
+        if total == 0:
+            raise ValueError("the objective has no row with a positive weight")
+        return float(total)
+
+    def _mean(self, terms: Array) -> Array:
+        """The weighted mean over rows."""
+        total = terms.sum(axis=0) if self.weights is None else np.tensordot(self.weights, terms, 1)
+        return total / self._total_weight()
+
+    def _smoothed_mean(self, terms: Array, prior: float) -> float:
+        """The mean with one more row, which holds ``prior``, so that its logarithm is finite."""
+        return float((self._mean(terms) * self.n_rows + prior) / (self.n_rows + 1))
 
     def _scores(self, raw: ArrayLike) -> Array:
         scores = np.asarray(raw, dtype=float)
@@ -92,5 +166,12 @@ class Objective(ABC):
 
     def _weighted(self, terms: Array) -> Array:
         if self.weights is None:
-            return terms
+            return terms if terms.flags.writeable else terms.copy()
         return terms * self.weights.reshape(-1, *[1] * (terms.ndim - 1))
+
+
+def read_only(array: Array) -> Array:
+    """A view through which a caller cannot change an objective's own array."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

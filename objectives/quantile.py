@@ -1,0 +1,84 @@
+"""The pinball loss, with a kernel density in place of its second derivative."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from objectives.base import Array, Objective
+from objectives.validation import column
+
+_NORMAL_MIDDLE_50 = 1.349
+_NORMAL_MIDDLE_95 = 3.920
+
+
+class Quantile(Objective):
+    """The pinball loss of the quantile ``q``.
+
+    The loss has no second derivative, but its mean has one: the density of y at θ. ``hessian`` and
+    ``curvature`` both give a Gaussian kernel in y − θ, whose mean estimates that density. By
+    default the bandwidth is a robust scale of the current residuals times rows^(−1/5).
+    """
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        q: float,
+        *,
+        bandwidth: float | None = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        if not 0 < q < 1:
+            raise ValueError(f"q is {q}; expected a number strictly between 0 and 1")
+        if bandwidth is not None and not 0 < bandwidth < np.inf:
+            raise ValueError(f"bandwidth is {bandwidth}; expected a positive number or None")
+        self.y = column(y, "y")
+        self.q = float(q)
+        self.bandwidth = bandwidth
+        super().__init__(len(self.y), weights)
+
+    def _value(self, raw: Array) -> Array:
+        excess = raw[:, 0] - self.y
+        return excess * ((excess >= 0) - self.q)
+
+    def _derivatives(self, raw: Array) -> tuple[Array, Array]:
+        excess = raw[:, 0] - self.y
+        width = self._bandwidth(excess)
+        density = np.exp(-0.5 * (excess / width) ** 2) / (width * np.sqrt(2 * np.pi))
+        return ((excess >= 0) - self.q)[:, None], density[:, None, None]
+
+    def _booster_derivatives(self, raw: Array) -> tuple[Array, Array]:
+        # A leaf far from its quantile holds no kernel mass, and would take an unbounded step.
+        # The residuals' own size gives a step in the right units wherever the booster starts.
+        excess = raw - self.y[:, None]
+        size = self._mean(np.abs(excess[:, 0])) or 1.0
+        step = np.full_like(raw, np.sqrt(self.q * (1 - self.q)) / size)
+        return self._weighted((excess >= 0) - self.q), self._weighted(step)
+
+    def _bandwidth(self, excess: Array) -> float:
+        if self.bandwidth is not None:
+            return self.bandwidth
+        counted = excess if self.weights is None else excess[self.weights > 0]
+        if not len(counted):
+            return 1.0
+        # Residuals that are all zero have no scale; the outcome then supplies the units.
+        scale = _robust_scale(counted) or _robust_scale(self.y) or 1.0
+        return scale * len(counted) ** -0.2
+
+    def _initial(self) -> Array:
+        self._total_weight()
+        return np.quantile(self.y, [self.q], weights=self.weights, method="inverted_cdf")
+
+    def best_constant(self) -> Array:
+        """The weighted quantile of y, ``(1,)``."""
+        return self._initial()
+
+
+def _robust_scale(values: Array) -> float:
+    """The standard deviation of normal data; zero only if every value is zero."""
+    ordered = np.sort(values)
+    positions = np.rint(np.array([0.025, 0.25, 0.5, 0.75, 0.975]) * (len(values) - 1))
+    lowest, lower, median, upper, highest = ordered[positions.astype(int)]
+    # Where most values tie, or nearly do, the quartiles say nothing and the tails must speak.
+    scale = max((upper - lower) / _NORMAL_MIDDLE_50, (highest - lowest) / _NORMAL_MIDDLE_95 / 4)
+    return float(scale or np.abs(values - median).mean() or abs(median))

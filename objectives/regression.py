@@ -1,0 +1,119 @@
+"""Losses whose minimiser is a conditional mean, on the identity, logit or log scale."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import logit
+
+from objectives.base import LOG_SCALE_ANCHOR, Array, Objective, read_only
+from objectives.validation import column, non_negative, proportion, require
+
+
+def softplus(score: Array) -> Array:
+    """log(1 + exp(score)), several times faster than ``numpy.logaddexp``."""
+    return np.maximum(score, 0) + np.log1p(np.exp(-np.abs(score)))
+
+
+def sigmoid_and_slope(score: Array) -> tuple[Array, Array]:
+    """The logistic function and its derivative, which stays positive in both tails."""
+    odds = np.exp(-np.abs(score))
+    larger = 1 / (1 + odds)
+    smaller = odds * larger
+    return np.where(score > 0, larger, smaller), larger * smaller
+
+
+class PseudoOutcome(Objective):
+    """½ · pseudo_weight · (y − θ)²."""
+
+    quadratic = True
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        *,
+        pseudo_weight: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        self.y = column(y, "y")
+        super().__init__(len(self.y), weights)
+        self.pseudo_weight = (
+            np.ones(self.n_rows)
+            if pseudo_weight is None
+            else non_negative(pseudo_weight, "pseudo_weight", self.n_rows)
+        )
+
+    def _value(self, raw: Array) -> Array:
+        return 0.5 * self.pseudo_weight * (raw[:, 0] - self.y) ** 2
+
+    def _derivatives(self, raw: Array) -> tuple[Array, Array]:
+        gradient = self.pseudo_weight * (raw[:, 0] - self.y)
+        return gradient[:, None], read_only(self.pseudo_weight[:, None, None])
+
+    def _initial(self) -> Array:
+        weight = self._mean(self.pseudo_weight)
+        return np.array([self._mean(self.pseudo_weight * self.y) / weight if weight else 0.0])
+
+
+class SquaredError(PseudoOutcome):
+    """½ (y − θ)²."""
+
+    def __init__(self, y: ArrayLike, *, weights: ArrayLike | None = None) -> None:
+        super().__init__(y, weights=weights)
+
+
+class Logistic(Objective):
+    """log(1 + exp(θ)) − y θ, for y from 0 to 1; θ is the log odds."""
+
+    def __init__(self, y: ArrayLike, *, weights: ArrayLike | None = None) -> None:
+        self.y = proportion(y, "y")
+        super().__init__(len(self.y), weights)
+
+    def _value(self, raw: Array) -> Array:
+        score = raw[:, 0]
+        return ((score > 0) - self.y) * score + np.log1p(np.exp(-np.abs(score)))
+
+    def _derivatives(self, raw: Array) -> tuple[Array, Array]:
+        mean, slope = sigmoid_and_slope(raw[:, 0])
+        return (mean - self.y)[:, None], slope[:, None, None]
+
+    def _initial(self) -> Array:
+        return np.array([logit(self._smoothed_mean(self.y, 0.5))])
+
+    def _anchor(self) -> Array:
+        return np.array([LOG_SCALE_ANCHOR])
+
+
+class Poisson(Objective):
+    """exposure · exp(θ) − y θ; θ is the log rate for a unit of exposure."""
+
+    def __init__(
+        self, y: ArrayLike, *, exposure: ArrayLike | None = None, weights: ArrayLike | None = None
+    ) -> None:
+        self.y = non_negative(y, "y")
+        super().__init__(len(self.y), weights)
+        if exposure is None:
+            self.exposure = np.ones(self.n_rows)
+        else:
+            self.exposure = non_negative(exposure, "exposure", self.n_rows)
+            possible = (self.exposure > 0) | (self.y == 0)
+            require(possible, "exposure", self.exposure, "a positive number wherever y is positive")
+
+    def _expected(self, raw: Array) -> Array:
+        # A line search that steps too far needs an infinite loss, not a warning.
+        with np.errstate(over="ignore"):
+            return self.exposure * np.exp(raw[:, 0])
+
+    def _value(self, raw: Array) -> Array:
+        return self._expected(raw) - self.y * raw[:, 0]
+
+    def _derivatives(self, raw: Array) -> tuple[Array, Array]:
+        expected = self._expected(raw)
+        return (expected - self.y)[:, None], expected[:, None, None]
+
+    def _initial(self) -> Array:
+        count = self._mean(self.y) or self._smoothed_mean(self.y, 0.5)
+        return np.array([np.log(count / (self._mean(self.exposure) or 1.0))])
+
+    def _anchor(self) -> Array:
+        return np.array([LOG_SCALE_ANCHOR])
