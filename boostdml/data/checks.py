@@ -1,0 +1,101 @@
+"""Columns read for a role, such as an outcome or an event, and refused if they do not fit it."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from boostdml import limits
+from boostdml.data.sums import gather, total
+from boostdml.data.table import Table, flag, label
+from boostdml.errors import DataError
+from objectives.base import Array
+
+_FILL_OR_DROP = "fill those rows, or remove them before fitting"
+# Squares of larger numbers overflow, and the boosters hold features in single precision.
+LARGEST = 1e37
+
+
+def as_number(level: str) -> float:
+    try:
+        return float(level)
+    except ValueError:
+        return flag(level)
+
+
+def refuse_infinite(table: Table, name: str, values: Array, role: str) -> None:
+    fix = "rescale the column, or replace those values"
+    table.refuse(name, np.abs(values) > LARGEST, role, "is infinite or beyond 1e37", fix)
+
+
+def numbers(table: Table, name: str, role: str) -> Array:
+    """Finite numbers with none missing. Yes/No counts as 1/0."""
+    column = table.column(name)
+    table.refuse(name, np.isnan(column.values), role, "is missing", _FILL_OR_DROP)
+    values = column.values if column.levels is None else column.recode(as_number)
+    table.refuse(name, np.isnan(values), role, "is not a number", "convert it to numbers")
+    refuse_infinite(table, name, values, role)
+    return values
+
+
+def non_negative(table: Table, name: str, role: str) -> Array:
+    values = numbers(table, name, role)
+    table.refuse(name, values < 0, role, "is negative", "expected zero or more")
+    return values
+
+
+def whole_numbers(table: Table, name: str, role: str, fix: str) -> Array:
+    values = non_negative(table, name, role)
+    whole = np.rint(values)
+    table.refuse(name, np.abs(values - whole) > 1e-9 * (1 + whole), role, "is fractional", fix)
+    return whole
+
+
+def periods(table: Table, name: str, role: str) -> Array:
+    values = whole_numbers(table, name, role, "count whole periods, for example by rounding up")
+    fault = f"is past the limit of {limits.PERIODS:,} periods"
+    table.refuse(name, values > limits.PERIODS, role, fault, "count in longer periods")
+    return values
+
+
+def flags(table: Table, name: str, role: str) -> Array:
+    """0 or 1 for each row."""
+    column = table.column(name)
+    table.refuse(name, np.isnan(column.values), role, "is missing", _FILL_OR_DROP)
+    values = column.values if column.levels is None else column.recode(as_number)
+    fix = "expected two values: 0/1, True/False or Yes/No"
+    table.refuse(name, (values != 0) & (values != 1), role, "holds another value", fix)
+    return values
+
+
+def is_binary(values: Array) -> bool:
+    return bool(total(np.count_nonzero((values != 0) & (values != 1))) == 0)
+
+
+def require_variation(name: str, values: Array, role: str) -> None:
+    ends = np.concatenate(gather(np.array([values.min(), values.max()]) if len(values) else values))
+    if ends.min() == ends.max():
+        raise DataError(
+            f"{role} column {name!r} has one value ({ends[0]:g}) in all "
+            f"{total(len(values)):,.0f} rows that carry weight; the fit needs rows with another"
+        )
+
+
+def groups(table: Table, name: str, role: str) -> tuple[Array, list[str]]:
+    """Each row's group as a position, and the groups' names, in sorted order."""
+    series = table.series(name)
+    table.refuse(name, series.isna().to_numpy(), role, "is missing", _FILL_OR_DROP)
+    # Not through floats, which would merge long identifiers.
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"{role} column {name!r} holds nested values; give one a row") from None
+    found = [label(value) for value in distinct]
+    names = sorted({each for part in gather(found) for each in part}, key=_numbers_first)
+    position = {each: index for index, each in enumerate(names)}
+    return np.array([position[each] for each in found], dtype=np.intp)[codes], names
+
+
+def _numbers_first(name: str) -> tuple[float, str]:
+    number = as_number(name)
+    return (np.inf if np.isnan(number) else number, name)

@@ -1,0 +1,136 @@
+"""Features as one matrix of numbers, encoded the same way in fitting and in prediction."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from boostdml import limits
+from boostdml.data import checks
+from boostdml.data.sums import total
+from boostdml.data.table import Column, Table, flag, label, nearest
+from boostdml.errors import DataError
+from objectives.base import Array
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A number, or one of ``levels``. Yes/No and True/False are the numbers 1 and 0."""
+
+    name: str
+    levels: tuple[str, ...] | None = None
+
+    @classmethod
+    def learn(cls, table: Table, name: str) -> Feature:
+        column = table.column(name)
+        present = total(np.count_nonzero(~np.isnan(column.values)))
+        if present == 0:
+            raise DataError(
+                f"feature column {name!r} is missing in all {total(table.n_rows):,.0f} rows; "
+                "leave it out of the features"
+            )
+        if column.levels is None or not np.isnan([flag(each) for each in column.levels]).any():
+            return cls(name)
+        _refuse_identifier(name, column.levels, present)
+        return cls(name, column.levels)
+
+    def encode(self, table: Table) -> Array:
+        column = table.column(self.name)
+        if self.levels is None and column.levels is None:
+            values = column.values
+        elif self.levels is None:
+            values = column.recode(checks.as_number)
+            is_flag = ~np.isnan([flag(level) for level in column.levels or ()])
+            if not is_flag.any():
+                fix = "it held numbers or Yes/No in fitting, so convert it to those"
+                table.refuse(self.name, _lost(column, values), "feature", "holds text", fix)
+        else:
+            position = {level: float(index) for index, level in enumerate(self.levels)}
+            values = _as_levels(column).recode(lambda level: position.get(level, np.nan))
+        checks.refuse_infinite(table, self.name, values, "feature")
+        unseen = table.describe(self.name, _lost(column, values), "feature", "has an unseen level")
+        if unseen is not None:
+            warnings.warn(f"{unseen}; it counts as missing", UserWarning, stacklevel=2)
+        return values
+
+    def encode_setting(self, value: Any, n_rows: int) -> Array:
+        """The code of a value that a target sets: one for all rows, or one for each."""
+        values = np.asarray(value)
+        if values.shape not in ((), (n_rows,)):
+            raise ValueError(
+                f"the target sets {self.name!r} to values of shape {values.shape}; give one "
+                f"value, or one for each of the {n_rows:,} rows"
+            )
+        column = Table([], values.size, lambda _: None).with_columns({"": values.ravel()})
+        if self.levels is None:
+            found = column.column("")
+            codes = found.values if found.levels is None else found.recode(checks.as_number)
+            choices = "it holds numbers"
+        else:
+            position = {level: float(index) for index, level in enumerate(self.levels)}
+            found = _as_levels(column.column(""))
+            codes = found.recode(lambda level: position.get(level, np.nan))
+            choices = nearest(values.ravel()[np.argmax(np.isnan(codes))], self.levels)
+        if not np.isfinite(codes).all():
+            example = values.ravel().tolist()[int(np.argmin(np.isfinite(codes)))]
+            raise DataError(f"the target sets column {self.name!r} to {example!r}; {choices}")
+        return np.broadcast_to(codes, (n_rows,))
+
+
+@dataclass(frozen=True)
+class Encoder:
+    features: tuple[Feature, ...]
+
+    @classmethod
+    def learn(cls, table: Table, names: Sequence[str]) -> Encoder:
+        return cls(tuple(Feature.learn(table, name) for name in names))
+
+    @property
+    def names(self) -> list[str]:
+        return [feature.name for feature in self.features]
+
+    @property
+    def n_levels(self) -> tuple[int, ...]:
+        """For each feature, with 0 for a number."""
+        return tuple(len(feature.levels or ()) for feature in self.features)
+
+    def encode(self, table: Table) -> Array:
+        """``(rows, features)``, with each feature contiguous."""
+        matrix = np.empty((table.n_rows, len(self.features)), order="F")
+        for index, feature in enumerate(self.features):
+            matrix[:, index] = feature.encode(table)
+        return matrix
+
+
+def _lost(column: Column, values: Array) -> Array:
+    return np.isnan(values) & ~np.isnan(column.values)
+
+
+def _as_levels(column: Column) -> Column:
+    if column.levels is not None:
+        return column
+    distinct, codes = np.unique(column.values, return_inverse=True)
+    return Column(np.where(np.isnan(column.values), np.nan, codes), tuple(map(label, distinct)))
+
+
+def _refuse_identifier(name: str, levels: tuple[str, ...], n_rows: float) -> None:
+    numeric = ~np.isnan([checks.as_number(level) for level in levels])
+    fractional = any("." in level for level, number in zip(levels, numeric, strict=True) if number)
+    like_identifier = len(levels) > 50 and len(levels) > n_rows / 2
+    if len(levels) > 20 and numeric.mean() > 0.9 and (fractional or like_identifier):
+        example = levels[int(np.argmin(numeric))]
+        raise DataError(
+            f"feature column {name!r} holds numbers as text, such as {example!r}, and would be "
+            f"read as {len(levels):,} categories; convert it with pandas.to_numeric"
+        )
+    if like_identifier:
+        raise DataError(
+            f"feature column {name!r} looks like an identifier: {len(levels):,} different texts "
+            f"in {n_rows:,.0f} rows, such as {levels[0]!r}; leave it out of the features"
+        )
+    what = f"levels of feature column {name!r}"
+    limits.require_within(len(levels), limits.LEVELS, what, "merge the rare ones")

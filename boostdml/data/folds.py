@@ -1,0 +1,107 @@
+"""Stratified folds that keep clusters whole and split counted rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from boostdml import limits
+from boostdml.data import checks
+from boostdml.data.sample import Sample
+from boostdml.data.sums import total
+from boostdml.errors import DataError
+from objectives.base import Array
+
+_UNITS_PER_FOLD = 4
+# NumPy's multivariate hypergeometric draw stops here.
+_LARGEST_DRAW = 10**9
+
+
+def given_folds(sample: Sample, column: str) -> Sample:
+    fold, names = checks.groups(sample.table, column, "folds")
+    limits.require_within(len(names), limits.FOLDS, f"folds in column {column!r}", "merge some")
+    if np.count_nonzero(total(np.bincount(fold, sample.weight, len(names)))) < 2:
+        raise DataError(
+            f"folds column {column!r} has one label ({names[0]!r}) in all rows that carry "
+            "weight; cross-fitting needs at least two"
+        )
+    if sample.cluster is not None:
+        fold_of_cluster = np.zeros(sample.n_rows, dtype=np.intp)
+        fold_of_cluster[sample.cluster] = fold
+        split = fold_of_cluster[sample.cluster] != fold
+        fix = "give all rows of a cluster the same fold"
+        sample.table.refuse(column, split, "folds", "splits a cluster", fix)
+    require_enough(sample, 2)
+    return replace(sample, fold=fold, n_folds=len(names))
+
+
+def random_folds(
+    sample: Sample, strata: Sequence[Array], n_folds: int, generator: np.random.Generator
+) -> tuple[Sample, Array]:
+    """The sample in folds, and the row of ``sample`` that each of its rows comes from."""
+    require_enough(sample, n_folds)
+    stratum = (sample.weight > 0).astype(np.intp)
+    for each in strata:
+        distinct, position = np.unique(each, return_inverse=True)
+        stratum = np.unique(stratum * len(distinct) + position, return_inverse=True)[1]
+    origin = np.arange(sample.n_rows)
+    if sample.cluster is not None:
+        sizes = np.bincount(stratum)
+        rarest_first = np.argsort(-sizes[stratum], kind="stable")
+        # A cluster stands in the stratum of its rarest row: the last assignment wins.
+        of_cluster = np.full(sample.cluster.max() + 1, -1)
+        live = rarest_first[sample.weight[rarest_first] > 0]
+        of_cluster[sample.cluster[live]] = stratum[live]
+        fold = _deal(of_cluster, n_folds, generator)[sample.cluster]
+    elif total(np.count_nonzero(sample.count > 1)):
+        return _split_counts(sample, stratum, n_folds, generator)
+    else:
+        fold = _deal(stratum, n_folds, generator)
+    return replace(sample, fold=fold, n_folds=n_folds), origin
+
+
+def require_enough(sample: Sample, n_folds: int) -> None:
+    needed = _UNITS_PER_FOLD * n_folds if sample.cluster is None else max(n_folds, 4)
+    if sample.n_units < needed:
+        units = "rows" if sample.cluster is None else "clusters"
+        raise DataError(
+            f"too few {units}: {sample.n_units} carry weight, and n_folds={n_folds} needs at least "
+            f"{needed}; add data, lower n_folds, or pass counts= if a row stands for many"
+        )
+
+
+def _deal(stratum: Array, n_folds: int, generator: np.random.Generator) -> Array:
+    shuffled = generator.permutation(len(stratum))
+    order = shuffled[np.argsort(stratum[shuffled], kind="stable")]
+    fold = np.empty(len(stratum), dtype=np.intp)
+    fold[order] = np.arange(len(stratum)) % n_folds
+    return fold
+
+
+def _split_counts(
+    sample: Sample, stratum: Array, n_folds: int, generator: np.random.Generator
+) -> tuple[Sample, Array]:
+    """Deals the people, as the expanded table would. Even shares would make all folds alike."""
+    shares = np.zeros((sample.n_rows, n_folds), dtype=np.int64)
+    dealt = 0
+    for each in np.unique(stratum):
+        rows = np.flatnonzero(stratum == each)
+        left = sample.count[rows].astype(np.int64)
+        people = int(left.sum())
+        if people >= _LARGEST_DRAW:
+            shares[rows] = generator.multinomial(left, np.full(n_folds, 1 / n_folds))
+            continue
+        for turn in range(n_folds):
+            size = people // n_folds + (turn < people % n_folds)
+            drawn = generator.multivariate_hypergeometric(left, size)
+            shares[rows, (dealt + turn) % n_folds] = drawn
+            left = left - drawn
+        dealt += people
+    kept = shares > 0
+    kept[sample.count == 0, 0] = True
+    origin, fold = np.nonzero(kept)
+    count = shares[origin, fold].astype(float)
+    weight = count * sample.weight[origin] / np.maximum(sample.count[origin], 1)
+    return Sample(sample.table.take(origin), count, weight, None, fold, n_folds), origin

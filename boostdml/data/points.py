@@ -1,0 +1,96 @@
+"""The points at which a model is read: each row itself, and the row with some columns set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from boostdml.data.features import Encoder
+from objectives.base import Array
+
+Setting = Mapping[str, Any]
+"""Columns to replace, each by one value or by one for each row. Empty for the row as seen."""
+
+
+@dataclass(frozen=True)
+class _Located:
+    codes: dict[int, Array]
+    point: Array
+
+
+@dataclass(frozen=True)
+class Points:
+    """The observed rows come first. A setting adds a point only where it changes the row."""
+
+    encoder: Encoder
+    observed: Array
+    """``(rows, features)``."""
+    row: Array
+    """The row that each point comes from, ``(points,)``."""
+    located: tuple[_Located, ...] = ()
+
+    @classmethod
+    def of(cls, encoder: Encoder, observed: Array) -> Points:
+        return cls(encoder, observed, np.arange(len(observed)))
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    @property
+    def set_features(self) -> list[int]:
+        return sorted({feature for each in self.located for feature in each.codes})
+
+    def including(self, settings: Iterable[Setting]) -> Points:
+        """These points, in place, followed by those that the settings add."""
+        points = self
+        for setting in settings:
+            codes = points._encode(setting)
+            if points._find(codes) is not None:
+                continue
+            point = np.arange(len(self.observed))
+            changed = np.flatnonzero(
+                np.any([values != self.observed[:, at] for at, values in codes.items()], axis=0)
+            )
+            point[changed] = len(points) + np.arange(len(changed))
+            row = np.concatenate([points.row, changed])
+            located = (*points.located, _Located(codes, point))
+            points = Points(self.encoder, self.observed, row, located)
+        return points
+
+    def locate(self, setting: Setting) -> Array:
+        """Each row's point under a setting that was included, ``(rows,)``."""
+        point = self._find(self._encode(setting))
+        assert point is not None
+        return point
+
+    def matrix(self, points: Array, dtype: type = np.float64) -> Array:
+        """The features of some points, ``(points, features)``, built on demand to save memory."""
+        rows = self.row[points]
+        matrix: Array = np.empty((len(points), self.observed.shape[1]), dtype=dtype, order="F")
+        for feature in range(matrix.shape[1]):
+            matrix[:, feature] = self.observed[:, feature][rows]
+        for each in self.located:
+            here = np.flatnonzero(each.point[rows] == points)
+            for feature, values in each.codes.items():
+                matrix[here, feature] = values[rows[here]]
+        return matrix
+
+    def _encode(self, setting: Setting) -> dict[int, Array]:
+        positions = {name: self.encoder.names.index(name) for name in setting}
+        return {
+            at: self.encoder.features[at].encode_setting(setting[name], len(self.observed))
+            for name, at in positions.items()
+        }
+
+    def _find(self, codes: dict[int, Array]) -> Array | None:
+        if not codes:
+            return np.arange(len(self.observed))
+        for each in self.located:
+            if each.codes.keys() == codes.keys() and all(
+                np.array_equal(each.codes[at], values) for at, values in codes.items()
+            ):
+                return each.point
+        return None

@@ -1,0 +1,116 @@
+"""How the rows were sampled: their weights, counts and clusters, and their folds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from boostdml.data import checks
+from boostdml.data.sums import total, weighted_mean
+from boostdml.data.table import Table
+from boostdml.errors import DataError
+from objectives.base import Array
+
+NO_FOLD = -1
+"""The fold of a row that no model learns from. It is predicted by the mean of all folds."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    table: Table
+    count: Array
+    """How many identical people each row stands for."""
+    weight: Array
+    """Count times sampling weight, scaled to sum to the number of people."""
+    cluster: Array | None
+    fold: Array
+    n_folds: int = 1
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        weights: str | None = None,
+        counts: str | None = None,
+        clusters: str | None = None,
+    ) -> Sample:
+        if total(table.n_rows) == 0:
+            raise DataError("the table has 0 rows; check the filter or the file that made it")
+        count = np.ones(table.n_rows)
+        if counts is not None:
+            fix = "counts are numbers of people; pass shares or sampling weights as weights="
+            count = checks.whole_numbers(table, counts, "counts", fix)
+        weight = count
+        if weights is not None:
+            weight = count * checks.non_negative(table, weights, "weights")
+        if total(weight.sum()) == 0:
+            raise DataError(
+                f"column {weights or counts!r} leaves all {total(table.n_rows):,.0f} rows with "
+                "no weight; give some rows a positive weight and count"
+            )
+        count = np.where(weight > 0, count, 0.0)
+        weight = weight * (total(count.sum()) / total(weight.sum()))
+        cluster = None if clusters is None else checks.groups(table, clusters, "clusters")[0]
+        return cls(table, count, weight, cluster, np.zeros(table.n_rows, dtype=np.intp))
+
+    @property
+    def n_rows(self) -> int:
+        return self.table.n_rows
+
+    @cached_property
+    def n_units(self) -> int:
+        """The number of independent draws: clusters if there are any, or else people."""
+        if self.cluster is None:
+            return int(total(self.count.sum()))
+        return int(total(len(np.unique(self.cluster[self.weight > 0]))))
+
+    def mean(self, values: Array) -> Array:
+        return weighted_mean(values, self.weight)
+
+    def take(self, rows: Array) -> Sample:
+        cluster = None if self.cluster is None else self.cluster[rows]
+        return replace(
+            self,
+            table=self.table.take(rows),
+            count=self.count[rows],
+            weight=self.weight[rows],
+            cluster=cluster,
+            fold=self.fold[rows],
+        )
+
+    def learning_from(self, train: Sample) -> Sample:
+        """These rows, in no fold, followed by an independent sample's rows in their folds."""
+        cluster = None
+        if self.cluster is not None and train.cluster is not None:
+            cluster = np.concatenate([self.cluster, train.cluster + self.n_rows])
+        return Sample(
+            self.table.followed_by(train.table),
+            np.concatenate([self.count, train.count]),
+            np.concatenate([self.weight, train.weight]),
+            cluster,
+            np.concatenate([np.full(self.n_rows, NO_FOLD), train.fold]),
+            train.n_folds,
+        )
+
+    @cached_property
+    def learning_weight(self) -> Array:
+        return np.where(self.fold == NO_FOLD, 0.0, self.weight)
+
+    @cached_property
+    def estimating_weight(self) -> Array:
+        """The weights of a target's mean, which leaves out an independent training sample."""
+        apart = self.fold == NO_FOLD
+        return self.weight * apart if total(apart.sum()) else self.weight
+
+    def unit_sums(self, rows: Array) -> sparse.csr_array:
+        """Maps terms at ``rows`` to independent sums, whose squares add up to their variance."""
+        if self.cluster is None:
+            unit, scale = rows, self.weight[rows] / np.sqrt(np.maximum(self.count[rows], 1))
+        else:
+            unit, scale = self.cluster[rows], self.weight[rows]
+        distinct, position = np.unique(unit, return_inverse=True)
+        entries = (scale, (position, np.arange(len(rows))))
+        return sparse.csr_array(entries, shape=(len(distinct), len(rows)))

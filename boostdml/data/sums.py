@@ -1,0 +1,58 @@
+"""The seam through which every reduction over rows passes.
+
+On one machine both calls do nothing. When each worker of a cluster runs the engine on its own
+rows, they combine the workers' parts, so that all of them take the same decisions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from objectives.base import Array
+
+Part = TypeVar("Part")
+
+
+class Workers(Protocol):
+    def total(self, part: Array) -> Array: ...
+
+    def gather(self, part: Part) -> list[Part]: ...
+
+
+_workers: ContextVar[Workers | None] = ContextVar("workers", default=None)
+
+
+def total(part: Any) -> Any:
+    """A sum over this process's rows, completed with the other workers' rows."""
+    workers = _workers.get()
+    return part if workers is None else workers.total(np.asarray(part, dtype=float))[()]
+
+
+def gather(part: Part) -> list[Part]:
+    """A small value from every worker, in the same order on all of them."""
+    workers = _workers.get()
+    return [part] if workers is None else workers.gather(part)
+
+
+def is_shared() -> bool:
+    return _workers.get() is not None
+
+
+@contextmanager
+def shared_between(workers: Workers) -> Iterator[None]:
+    token = _workers.set(workers)
+    try:
+        yield
+    finally:
+        _workers.reset(token)
+
+
+def weighted_mean(values: Array, weight: Array) -> Any:
+    """The mean over the first axis."""
+    sums = weight @ values.reshape(len(weight), int(np.prod(values.shape[1:])))
+    return (total(sums) / total(weight.sum())).reshape(values.shape[1:])[()]

@@ -1,0 +1,164 @@
+"""A user's frame of any kind, read by column name into plain arrays."""
+
+from __future__ import annotations
+
+import difflib
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from boostdml.data.sums import gather, total
+from boostdml.errors import DataError
+from objectives.base import Array
+
+_FLAGS = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
+_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_TEMPORAL = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+
+
+def label(value: Any) -> str:
+    """A level's name. ``1``, ``1.0`` and ``"1"`` are one level, whichever frame held them."""
+    if isinstance(value, bool | np.bool_):
+        return str(bool(value))
+    if isinstance(value, Real) and float(value).is_integer():
+        return str(int(value))  # type: ignore[call-overload]
+    return str(value)
+
+
+def flag(level: str) -> float:
+    """0 or 1 for a spelling of no or yes, and NaN for anything else."""
+    return _FLAGS.get(level.strip().lower(), np.nan)
+
+
+def nearest(name: object, known: Iterable[object]) -> str:
+    """A hint that names the closest known spelling, or else the choices."""
+    names = [str(each) for each in known]
+    by_lowercase = {each.lower(): each for each in names}
+    close = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1)
+    if close:
+        return f"did you mean {by_lowercase[close[0]]!r}?"
+    return f"choose from {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else ''}"
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers, or positions in ``levels`` for text and categories. NaN is missing."""
+
+    values: Array
+    levels: tuple[str, ...] | None = None
+
+    def recode(self, code: Callable[[str], float]) -> Array:
+        """Each row's level, mapped to a number."""
+        assert self.levels is not None
+        codes = np.array([*map(code, self.levels), np.nan])
+        return codes[np.nan_to_num(self.values, nan=-1).astype(np.intp)]
+
+
+class Table:
+    """Columns are converted on first use, and the source is never written to."""
+
+    def __init__(self, names: list[Any], n_rows: int, fetch: Callable[[Any], pd.Series]) -> None:
+        self.names = names
+        self.n_rows = n_rows
+        self._fetch = fetch
+        self._columns: dict[Any, Column] = {}
+
+    @classmethod
+    def of(cls, frame: Any) -> Table:
+        if isinstance(frame, pd.DataFrame):
+            return cls(list(frame.columns), len(frame), frame.__getitem__)
+        import narwhals
+
+        try:
+            wrapped = narwhals.from_native(frame, eager_only=True)
+        except TypeError:
+            raise DataError(
+                f"expected a pandas, Polars or Arrow table with named columns, not "
+                f"{type(frame).__name__}; collect a lazy frame first, and in a Pipeline call "
+                "set_output(transform='pandas')"
+            ) from None
+        except narwhals.exceptions.DuplicateError as error:
+            raise DataError(f"column names must differ; rename them. {error}") from None
+        return cls(wrapped.columns, len(wrapped), lambda name: _as_series(wrapped[name]))
+
+    def take(self, rows: Array) -> Table:
+        return Table(self.names, len(rows), lambda name: self.series(name).iloc[rows])
+
+    def followed_by(self, other: Table) -> Table:
+        def fetch(name: Any) -> pd.Series:
+            return pd.concat([self.series(name), other.series(name)])
+
+        return Table(self.names, self.n_rows + other.n_rows, fetch)
+
+    def with_columns(self, replacements: Mapping[Any, Array]) -> Table:
+        def fetch(name: Any) -> pd.Series:
+            return pd.Series(replacements[name]) if name in replacements else self.series(name)
+
+        added = [name for name in replacements if name not in self.names]
+        return Table(self.names + added, self.n_rows, fetch)
+
+    def series(self, name: Any) -> pd.Series:
+        copies = Counter(self.names)[name]
+        if copies == 0:
+            raise DataError(f"the table has no column {name!r}; {nearest(name, self.names)}")
+        if copies > 1:
+            raise DataError(f"the table has {copies} columns named {name!r}; rename all but one")
+        return self._fetch(name)
+
+    def column(self, name: Any) -> Column:
+        if name not in self._columns:
+            self._columns[name] = _convert(name, self.series(name))
+        return self._columns[name]
+
+    def describe(self, name: Any, bad: Array, role: str, fault: str) -> str | None:
+        """Where the rows marked in ``bad`` are, or None if there are none."""
+        count = int(total(np.count_nonzero(bad)))
+        if count == 0:
+            return None
+        example = ""
+        if bad.any():
+            first = self.series(name).iloc[[int(np.argmax(bad))]]
+            example = f" (first: {first.tolist()[0]!r} in row {first.index.tolist()[0]!r})"
+        rows = "1 row" if count == 1 else f"{count:,} rows"
+        return f"{role} column {name!r} {fault} in {rows}{next(filter(None, gather(example)))}"
+
+    def refuse(self, name: Any, bad: Array, role: str, fault: str, fix: str) -> None:
+        where = self.describe(name, bad, role, fault)
+        if where is not None:
+            raise DataError(f"{where}; {fix}")
+
+
+def _as_series(series: Any) -> pd.Series:
+    if (series.dtype.is_integer() or series.dtype.is_float()) and series.null_count() == 0:
+        return pd.Series(series.to_numpy())
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def _convert(name: Any, series: pd.Series) -> Column:
+    categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    if not categorical and series.dtype.kind in "biuf":
+        return Column(series.to_numpy(dtype=float, na_value=np.nan))
+    kind = "categorical" if categorical else pd.api.types.infer_dtype(series.dropna())
+    if kind in _TEMPORAL or series.dtype.kind in "mM":
+        raise DataError(
+            f"column {name!r} holds dates or durations; turn them into numbers, such as days "
+            "since a fixed date, or into periods and events with boostdml.periods_from_dates"
+        )
+    if kind in _NUMERIC:
+        return Column(series.astype(object).where(series.notna(), np.nan).to_numpy(dtype=float))
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        kind = "nested"
+    if kind in ("nested", "complex"):
+        raise DataError(f"column {name!r} holds {kind} values; give one number or text a row")
+    found = Column(np.where(codes < 0, np.nan, codes), tuple(map(label, distinct)))
+    # Sorted, so that neither the order of the rows nor that of the categories matters.
+    levels = tuple(sorted({level for part in gather(found.levels) for level in part or ()}))
+    position = {level: float(index) for index, level in enumerate(levels)}
+    return Column(found.recode(position.__getitem__), levels)

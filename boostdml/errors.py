@@ -1,0 +1,25 @@
+"""The errors and warnings that users meet."""
+
+
+class DataError(ValueError):
+    """The table cannot support what was asked. The message says where, and what to do."""
+
+
+class InferenceWarning(UserWarning):
+    """The interval may not hold. Each such warning is also kept in ``result_.warnings``."""
+
+
+class OverlapWarning(InferenceWarning):
+    """The target reads the model where the data say little or nothing."""
+
+
+class InfluenceWarning(InferenceWarning):
+    """So few rows or clusters carry the variance that the normal interval is doubtful."""
+
+
+class ConvergenceWarning(InferenceWarning):
+    """A search was still improving at its limit, or ran along a flat direction."""
+
+
+class ModelWarning(InferenceWarning):
+    """The model does not fit, or a condition of its loss or target is not met."""

@@ -1,0 +1,216 @@
+"""Standardised columns for each feature: a line, then splines from smooth to rough."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from boostdml.data.sums import gather
+from objectives.base import Array
+
+_SUMMARY_ROWS = 20_000
+_LEVELS = 100
+"""Levels of one feature that get a column of their own. Rarer ones are left to the trees."""
+_CUTS = 255
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The columns of a numeric feature, orthonormal on its rows and zero where it is missing."""
+
+    centre: float
+    spread: float
+    low: float
+    high: float
+    """The columns are flat outside these ends, so that one wild value cannot steer a fit."""
+    knots: Array
+    splines: Array
+    """B-spline coefficients, ``(B-splines, columns)``. Every leading set spans a sieve."""
+    missing_share: float
+    cuts: Array
+    """Where a step may be placed."""
+
+    @property
+    def kinds(self) -> list[str]:
+        return ["line"] + ["spline"] * self.splines.shape[1] + ["flag"] * (self.missing_share > 0)
+
+    def evaluate(self, values: Array, out: Array) -> None:
+        missing = np.isnan(values)
+        scaled = (np.clip(values, self.low, self.high) - self.centre) / self.spread
+        scaled[missing] = 0.0
+        out[0] = scaled
+        n_splines = self.splines.shape[1]
+        if n_splines:
+            out[1 : 1 + n_splines] = self._spline(scaled).T
+            out[1 : 1 + n_splines, missing] = 0.0
+        if self.missing_share > 0:
+            out[-1] = standardised_flag(missing, self.missing_share)
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import BSpline
+
+        degree = len(self.knots) - len(self.splines) - 1
+        return BSpline(self.knots, self.splines, degree)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Centred indicators of a categorical's levels, with -1 for missing."""
+
+    codes: Array
+    shares: Array
+
+    @property
+    def kinds(self) -> list[str]:
+        return ["level"] * len(self.codes)
+
+    def evaluate(self, values: Array, out: Array) -> None:
+        out[:] = np.nan_to_num(values, nan=-1) == self.codes[:, None]
+        out -= self.shares[:, None]
+        # One scale for all levels, so that a penalty shrinks the rare ones most.
+        out /= np.sqrt(np.sum(self.shares * (1 - self.shares)) or 1.0)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A column of ones, then the columns of each feature in turn."""
+
+    parts: tuple[Curve | Levels, ...]
+
+    @classmethod
+    def learn(
+        cls, matrix: Array, weight: Array, n_levels: tuple[int, ...], n_splines: int
+    ) -> Basis:
+        """With no splines, the basis is that of a linear model: unclipped, with every level."""
+        parts: list[Curve | Levels] = []
+        for values, levels in zip(matrix.T, n_levels, strict=True):
+            distinct, mass = _distribution(values, weight, thin=not levels)
+            if levels:
+                parts.append(_levels(distinct, mass, _LEVELS if n_splines else levels + 1))
+            else:
+                parts.append(_curve(distinct, mass, n_splines))
+        return cls(tuple(parts))
+
+    @cached_property
+    def kinds(self) -> Array:
+        return np.array(["one"] + [kind for part in self.parts for kind in part.kinds])
+
+    @cached_property
+    def feature(self) -> Array:
+        """The feature behind each column, with -1 for the ones."""
+        sizes = [1] + [len(part.kinds) for part in self.parts]
+        return np.repeat(np.arange(-1, len(self.parts)), sizes)
+
+    def columns(self, feature: int, *kinds: str) -> tuple[int, ...]:
+        return tuple(at for at in self._columns[feature] if self.kinds[at] in kinds)
+
+    @cached_property
+    def _columns(self) -> list[list[int]]:
+        return [np.flatnonzero(self.feature == at).tolist() for at in range(len(self.parts))]
+
+    def evaluate(self, matrix: Array) -> Array:
+        """``(columns, points)``."""
+        out = np.empty((len(self.kinds), len(matrix)))
+        out[0] = 1.0
+        start = 1
+        for part, values in zip(self.parts, matrix.T, strict=True):
+            end = start + len(part.kinds)
+            part.evaluate(values, out[start:end])
+            start = end
+        return out
+
+
+def standardised_flag(flags: Array, share: float) -> Array:
+    # The floor keeps a flag of two or three rows from looking like a column of full size.
+    return (flags - share) / np.sqrt(max(share * (1 - share), 0.01))
+
+
+def _distribution(values: Array, weight: Array, thin: bool) -> tuple[Array, Array]:
+    """The distinct values in order, NaN last, and the share of the weight on each."""
+    live = np.flatnonzero(weight > 0)
+    values, weight = values[live], weight[live]
+    if thin and len(live) > _SUMMARY_ROWS:
+        chosen = np.random.default_rng(0).integers(len(live), size=_SUMMARY_ROWS)
+        # The extremes and one missing value always join, so that a rare flag is not lost.
+        known = np.nan_to_num(values, nan=np.nanmax(values, initial=-np.inf))
+        extremes = [np.argmin(known), np.argmax(np.nan_to_num(values, nan=-np.inf))]
+        kept = np.concatenate([chosen, extremes, [np.argmax(values)]])
+        scale = np.where(np.arange(len(kept)) < _SUMMARY_ROWS, len(live) / _SUMMARY_ROWS, 1.0)
+        values, weight = values[kept], weight[kept] * scale
+    parts = gather(_merged(values, weight))
+    distinct, mass = _merged(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+    return distinct, mass / mass.sum()
+
+
+def _merged(values: Array, weight: Array) -> tuple[Array, Array]:
+    distinct, position = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(position, weight)
+
+
+def _levels(distinct: Array, mass: Array, most: int) -> Levels:
+    commonest = np.argsort(-np.round(mass, 12), kind="stable")[:most]
+    return Levels(np.nan_to_num(distinct, nan=-1)[commonest], mass[commonest])
+
+
+def _curve(distinct: Array, mass: Array, n_splines: int) -> Curve:
+    known = ~np.isnan(distinct)
+    missing_share = float(mass[~known].sum())
+    values, mass = distinct[known], mass[known] / (mass[known].sum() or 1.0)
+    nothing = np.empty((0, 0))
+    if len(values) < 2:
+        only = float(values[0]) if len(values) else 0.0
+        return Curve(only, 1.0, only, only, np.empty(0), nothing, missing_share, np.empty(0))
+    # Rounded, so that the scale of the weights cannot tip a quantile over a tie.
+    cumulative = np.round(np.cumsum(mass), 10)
+
+    def quantiles(shares: Any) -> Array:
+        return values[np.searchsorted(cumulative, np.round(shares, 10)).clip(max=len(values) - 1)]
+
+    low, high = -np.inf, np.inf
+    if n_splines:
+        first, last = quantiles([0.01, 0.99])
+        margin = (last - first) / 2 or np.inf
+        low, high = max(values[0], first - margin), min(values[-1], last + margin)
+    clipped = np.clip(values, low, high)
+    centre = float(mass @ clipped)
+    spread = float(np.sqrt(mass @ (clipped - centre) ** 2))
+    if len(values) == 2:
+        spread = max(spread, 0.1 * (values[1] - values[0]))
+    scaled = (clipped - centre) / spread
+    n_splines = min(n_splines, len(np.unique(scaled)) - 2)
+    knots, splines, cuts = np.empty(0), nothing, np.empty(0)
+    if n_splines > 0:
+        degree = min(3, n_splines + 1)
+        inner = np.unique(quantiles(np.linspace(0, 1, n_splines + 3 - degree)[1:-1]))
+        inner = (inner[(inner > low) & (inner < high)] - centre) / spread
+        knots = np.concatenate([[scaled[0]] * (degree + 1), inner, [scaled[-1]] * (degree + 1)])
+        splines = _ordered_splines(scaled, mass, knots, degree)
+        below = np.unique(np.searchsorted(values, quantiles(np.linspace(0, 1, _CUTS + 2)[1:-1])))
+        below = below[below < len(values) - 1]
+        cuts = (values[below] + values[below + 1]) / 2
+    return Curve(centre, spread, float(low), float(high), knots, splines, missing_share, cuts)
+
+
+def _ordered_splines(scaled: Array, mass: Array, knots: Array, degree: int) -> Array:
+    """The Demmler-Reinsch basis of the splines that are orthogonal to a line."""
+    from scipy.interpolate import BSpline
+    from scipy.linalg import null_space
+
+    size = len(knots) - degree - 1
+    design = BSpline(knots, np.eye(size), degree)(scaled)
+    curved = null_space(np.stack([mass, mass * scaled]) @ design)
+    variances, directions = np.linalg.eigh(curved.T @ (design.T * mass) @ design @ curved)
+    supported = variances > 1e-6
+    whitened = curved @ directions[:, supported] / np.sqrt(variances[supported])
+    # Differences of coefficients on quantile knots measure roughness on the scale of ranks. The
+    # part that a line could take over is free, since the line has its own column.
+    differences = np.diff(np.eye(size), 2, axis=0)
+    line = differences @ np.convolve(knots[1:-1], np.ones(degree) / degree, "valid")
+    rough = differences @ whitened
+    rough -= np.outer(line, line @ rough) / (line @ line + 0.1)
+    ordered = whitened @ np.linalg.eigh(rough.T @ rough)[1]
+    return ordered * np.where(ordered[-1] < 0, -1.0, 1.0)

@@ -1,0 +1,158 @@
+"""The one routine that fits the model, its representers and the nuisances."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from boostdml.data.points import Points
+from boostdml.data.sample import NO_FOLD, Sample
+from boostdml.data.sums import total
+from boostdml.learners import newton
+from boostdml.learners.basis import Basis
+from boostdml.learners.boosting import Boosted, boost
+from boostdml.learners.classical import classical_fit
+from boostdml.learners.config import Learner
+from boostdml.learners.function import FittedFunction
+from boostdml.learners.newton import Risk
+from boostdml.learners.start import Hints, Start, smooth_start
+from boostdml.learners.structure import Structure
+from boostdml.learners.terms import CONSTANT, Inputs, SmoothModel, Term, linear_terms
+from objectives.base import Array, Objective
+
+_START_ROWS = 25_000
+"""The start is chosen on a sample of about this many rows. The trees see them all."""
+_ROWS_FOR_THREADS = 5_000
+
+
+@dataclass(frozen=True)
+class Report:
+    """How one fit went. Losses are means over the rows."""
+
+    held_out_loss: float
+    constant_loss: float
+    penalty: str = "none"
+    coefficients: float = np.nan
+    rounds: int = 0
+    hit_limit: bool = False
+    curve: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Learned:
+    function: FittedFunction
+    structure: Structure
+    held_out: Array
+    """At the points of the objective, ``(points, outputs)``."""
+    report: Report
+    terms_in_use: tuple[list[Term], ...] = ()
+
+    def at(self, points: Points, sample: Sample) -> Array:
+        """Held-out predictions at points that begin with those of the objective."""
+        further = np.arange(len(self.held_out), len(points))
+        fold = sample.fold[points.row[further]]
+        return np.concatenate([self.held_out, self.function.predict(points, further, fold)])
+
+
+@dataclass(frozen=True)
+class Engine:
+    learner: Learner
+    seed: int = 0
+    threads: int = 1
+    tick: Callable[[], object] = lambda: None
+
+    def basis(self, points: Points, sample: Sample, structure: Structure) -> Basis:
+        people = total(sample.learning_weight.sum())
+        n_splines = 0 if structure.is_linear else int(np.clip(3 * np.log10(people) - 3, 3, 10))
+        n_levels = points.encoder.n_levels
+        return Basis.learn(points.observed, sample.learning_weight, n_levels, n_splines)
+
+    def learn(
+        self,
+        objective: Objective,
+        points: Points,
+        sample: Sample,
+        structure: Structure,
+        basis: Basis | None = None,
+        hints: Hints | None = None,
+    ) -> Learned:
+        """Minimises an objective on ``points``, once for each fold without that fold's rows.
+
+        With a single fold, the fit is the classical one: linear, unpenalised and on all rows.
+        """
+        basis = basis or self.basis(points, sample, structure)
+        size = total(sample.learning_weight.sum())
+        anchor = objective._anchor() * (sample.n_folds > 1) / size
+        risk = Risk(objective, sample, points.row, anchor)
+        usable = (risk.fold != NO_FOLD) & (risk.weight > 0)
+        used, apart = np.flatnonzero(usable), np.flatnonzero(~usable)
+        fit = self._classical if sample.n_folds == 1 else self._cross_fit
+        learned = fit(risk.take(used), points, used, structure, basis, hints or Hints())
+        held_out = np.empty((len(points), structure.n_outputs))
+        held_out[used] = learned.held_out
+        held_out[apart] = learned.function.predict(points, apart, risk.fold[apart])
+        return replace(learned, held_out=held_out)
+
+    def _classical(
+        self, risk: Risk, points: Points, used: Array, structure: Structure, basis: Basis, _: Hints
+    ) -> Learned:
+        inputs = Inputs.of(basis, points.matrix(used))
+        model = classical_fit(risk, inputs, [CONSTANT, *linear_terms(basis)], structure)
+        raw, size = model.predict(inputs), total(risk.sample.learning_weight.sum())
+        constant = np.broadcast_to(model.constant, raw.shape)
+        report = Report(risk.value(raw) / size, risk.value(constant) / size)
+        return Learned(FittedFunction(basis, (model,)), structure, raw, report)
+
+    def _cross_fit(
+        self,
+        risk: Risk,
+        points: Points,
+        used: Array,
+        structure: Structure,
+        basis: Basis,
+        hints: Hints,
+    ) -> Learned:
+        learner, size = self.learner, total(risk.sample.learning_weight.sum())
+        if learner.start == "smooth" or any(block.linear for block in structure.blocks):
+            chosen = self._start_points(risk)
+            inputs = Inputs.of(basis, points.matrix(used[chosen]))
+            start = smooth_start(risk.take(chosen), inputs, basis, structure, hints, learner.penalty)
+        else:
+            start = _constant_start(risk)
+        self.tick()
+        function = FittedFunction(basis, start.models)
+        raw = function.by_fold(points, used)
+        if structure.is_linear or learner.rounds == 0:
+            held_out = raw[risk.fold, np.arange(len(used))]
+            boosted = Boosted((), held_out, 0, [risk.value(held_out) / size], hit_limit=False)
+        else:
+            matrix, n_levels = points.matrix(used, np.float32), points.encoder.n_levels
+            threads = self.threads if len(used) >= _ROWS_FOR_THREADS else 1
+            boosted = boost(
+                risk, matrix, raw, structure, n_levels, learner, self.seed, threads, self.tick
+            )
+        report = Report(
+            held_out_loss=boosted.curve[boosted.rounds],
+            constant_loss=risk.value(start.constants[risk.fold]) / size,
+            penalty=start.choice,
+            coefficients=start.freedom,
+            rounds=boosted.rounds,
+            hit_limit=boosted.hit_limit,
+            curve=boosted.curve,
+        )
+        function = replace(function, forests=boosted.forests)
+        return Learned(function, structure, boosted.held_out, report, start.terms_in_use)
+
+    def _start_points(self, risk: Risk) -> Array:
+        share = _START_ROWS / total(np.count_nonzero(risk.sample.learning_weight))
+        kept = np.random.default_rng(self.seed).random(risk.sample.n_rows) < share
+        return np.flatnonzero(kept[risk.row])
+
+
+def _constant_start(risk: Risk) -> Start:
+    training = (np.flatnonzero(risk.fold != fold) for fold in range(risk.sample.n_folds))
+    constants = np.array([newton.best_constant(risk.take(points)) for points in training])
+    models = tuple(SmoothModel((CONSTANT,), np.zeros((1, len(c))), c) for c in constants)
+    return Start(models, (), "constant", constants, constants.shape[1])

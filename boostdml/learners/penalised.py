@@ -1,0 +1,240 @@
+"""A penalised smooth model on one fold's training points, grown term by term.
+
+Each term has its own ridge penalty, estimated from the training points alone by empirical Bayes.
+Penalties are in whitened units, where 1 is worth one row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from boostdml.data.sums import total
+from boostdml.learners import newton
+from boostdml.learners.basis import Basis
+from boostdml.learners.newton import Risk
+from boostdml.learners.structure import Structure
+from boostdml.learners.terms import CONSTANT, Inputs, SmoothModel, Term, design
+from objectives.base import Array
+
+MOST_COEFFICIENTS = 400
+"""Past this, only linear terms are added: the cost of a fit grows with the cube."""
+_SMALLEST_PENALTY = 0.02
+_FAMILY_PULL = 0.5
+"""How strongly a term's penalty is drawn to its family's, in degrees of freedom."""
+_FIRST_PENALTY = 10.0
+
+
+class PenalisedFit:
+    def __init__(self, risk: Risk, inputs: Inputs, basis: Basis, structure: Structure) -> None:
+        self.risk, self.inputs, self.basis, self.structure = risk, inputs, basis, structure
+        self.size = float(total(risk.weight.sum()))
+        self.constant = newton.best_constant(risk)
+        self.raw = np.tile(self.constant, (len(risk.weight), 1))
+        gradient, curvature = risk.derivatives(self.raw)
+        self.rotation = newton.whitening(risk.sum(curvature) / self.size, structure)
+        self._keep_derivatives(gradient, curvature)
+        self.value = risk.value(self.raw)
+
+        n_outputs = structure.n_outputs
+        self.terms: list[Term] = [CONSTANT]
+        self._known = {CONSTANT.identity()}
+        self.design = np.ones((1, len(risk.weight)))
+        self.coefficients = np.zeros((n_outputs, 1))
+        """Whitened, ``(outputs, columns)``."""
+        self.allowed = np.ones((n_outputs, 1), dtype=bool)
+        """``(outputs, terms)``, as are ``penalty`` and ``freedom``."""
+        self.penalty = np.zeros((n_outputs, 1))
+        self.freedom = np.ones((n_outputs, 1))
+        self.term_of = np.zeros(1, dtype=np.intp)
+        """The term of each column."""
+        self.roughness = np.ones(1)
+        self._gram: Array | None = None
+        self.noise = self._term_noise()[:, 0]
+        """Variance of a typical score for each unit of curvature, ``(outputs,)``."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the fit leaves only rounding error, so that nothing more can be learned."""
+        size = np.abs(np.linalg.solve(self.rotation, self.constant)).max()
+        return bool(self.noise.max() <= (1e-13 * size) ** 2)
+
+    def outputs_allowing(self, term: Term) -> Array:
+        features = term.features(self.basis)
+        straight = term.family in ("line", "level")
+        allowed = np.zeros(self.structure.n_outputs, dtype=bool)
+        for block in self.structure.blocks:
+            allowed[list(block.outputs)] = straight if block.linear else block.allows(features)
+        return allowed
+
+    def is_new(self, term: Term) -> bool:
+        return term.identity() not in self._known
+
+    def add(self, terms: Iterable[Term]) -> bool:
+        """Adds those that are new and inside the structure, and says whether there were any."""
+        added, allowed = [], []
+        room = MOST_COEFFICIENTS - np.count_nonzero(self.allowed[:, self.term_of])
+        for term in filter(self.is_new, terms):
+            outputs = self.outputs_allowing(term)
+            needed = len(term.columns) * outputs.sum()
+            if needed and (needed <= room or term.family in ("line", "level")):
+                room -= needed
+                self._known.add(term.identity())
+                added.append(term)
+                allowed.append(outputs)
+        if not added:
+            return False
+        sizes = [len(term.columns) for term in added]
+        new_terms = np.repeat(len(self.terms) + np.arange(len(added)), sizes)
+        self.term_of = np.concatenate([self.term_of, new_terms])
+        self.roughness = np.concatenate([self.roughness, *map(self._roughness, added)])
+        self.terms += added
+        self.design = np.concatenate([self.design, design(added, self.inputs)])
+        self.coefficients = _widened(self.coefficients, sum(sizes), 0.0)
+        self.allowed = np.concatenate([self.allowed, np.transpose(allowed)], axis=1)
+        self.penalty = _widened(self.penalty, len(added), _FIRST_PENALTY)
+        self.freedom = _widened(self.freedom, len(added), 0.0)
+        self._gram = None
+        return True
+
+    def settle(self) -> None:
+        """Alternates between the penalties and the coefficients until both are near rest."""
+        if len(self.terms) > 1 and not self.coefficients.any():
+            # The noise can be judged only once the first terms have taken their share.
+            self._descend(self.ridge(), most_steps=6, tolerance=self.coefficients.size * 5)
+        for _ in range(5):
+            self._estimate_penalties()
+            before = self._residual_size()
+            gain = self._descend(self.ridge(), most_steps=1, tolerance=0)
+            near = self.risk.objective.quadratic or gain < 10 + self.freedom.sum()
+            if near and self._residual_size() >= 0.7 * before:
+                break
+
+    def finish(self) -> None:
+        """Converges on the coefficients, given the penalties."""
+        if not self.risk.objective.quadratic:
+            self._descend(self.ridge(), most_steps=8, tolerance=0.5)
+
+    def model(self, multiplier: float = 1.0) -> SmoothModel:
+        """The model so far, with every penalty multiplied."""
+        coefficients = self.coefficients
+        if multiplier != 1:
+            step, length, _, _ = self._step(self.ridge() * multiplier)
+            coefficients = coefficients + length * step
+        raw = coefficients.T @ self.rotation.T
+        return SmoothModel(tuple(self.terms), raw, self.constant)
+
+    def gram(self) -> Array:
+        if self._gram is None:
+            self._gram = newton.gram(self.design, self.curvature * self.risk.weight[:, None, None])
+        return self._gram
+
+    def score(self) -> Array:
+        """``(outputs, columns)``."""
+        return total((self.gradient.T * self.risk.weight) @ self.design.T)
+
+    def score_variance(self, columns: Array, output: int) -> Array:
+        """Of the score of each of ``(columns, points)``, between independent units."""
+        sums = self.risk.units @ (columns * self.gradient[:, output]).T
+        return total(np.einsum("ij,ij->j", sums, sums))
+
+    def _residual_size(self) -> float:
+        return float(self.risk.sum(self.gradient**2).sum())
+
+    def ridge(self) -> Array:
+        return self.penalty[:, self.term_of] * self.roughness
+
+    def _roughness(self, term: Term) -> Array:
+        order = np.arange(len(term.columns))
+        is_spline = self.basis.kinds[term.columns[0]] == "spline"
+        return (1 + order / 1.5) ** 4 if is_spline else np.ones(len(order))
+
+    def _keep_derivatives(self, gradient: Array, curvature: Array) -> None:
+        self.gradient = gradient @ self.rotation
+        self.curvature = newton.rotate(curvature, self.rotation)
+
+    def _active(self) -> Array:
+        return np.flatnonzero(self.allowed[:, self.term_of])
+
+    def _step(self, ridge: Array) -> tuple[Array, float, Array, float]:
+        """A damped Newton step, its length, its change in the scores, and the risk after it."""
+        active = self._active()
+        pull = ridge * self.coefficients
+        matrix = self.gram()[np.ix_(active, active)] + np.diag(ridge.ravel()[active])
+        step = np.zeros(self.coefficients.shape)
+        step.flat[active] = -newton.inverse(matrix) @ (self.score() + pull).ravel()[active]
+        change = (self.rotation @ step @ self.design).T
+        if self.risk.objective.quadratic:
+            return step, 1.0, change, self.value
+        along = (float(np.sum(pull * step)), float(np.sum(ridge * step * step)) / 2)
+        length, value = newton.step_length(self.risk, self.raw, change, self.value, along)
+        return step, length, change, value
+
+    def _descend(self, ridge: Array, most_steps: int, tolerance: float) -> float:
+        """Takes Newton steps, and returns the last one's size in squared standard errors."""
+        gain = 0.0
+        for _ in range(most_steps):
+            step, length, change, self.value = self._step(ridge)
+            moved = length * step.ravel()
+            gain = float(moved @ self.gram() @ moved / (self.noise.mean() or 1.0))
+            self.coefficients = self.coefficients + length * step
+            self.raw = self.raw + length * change
+            self._keep_derivatives(*self.risk.derivatives(self.raw))
+            if self.risk.objective.quadratic:
+                break
+            if gain > 0.01 * self.size:
+                self._gram = None
+            if gain <= tolerance:
+                break
+        return gain
+
+    def _term_noise(self) -> Array:
+        """The variance of each term's score over its curvature, ``(outputs, terms)``."""
+        information = np.diag(self.gram()).reshape(self.coefficients.shape)
+        return np.array(
+            [
+                np.bincount(self.term_of, self.score_variance(self.design, output))
+                / (np.bincount(self.term_of, information[output]) + _SMALLEST_PENALTY)
+                for output in range(len(information))
+            ]
+        )
+
+    def _estimate_penalties(self) -> None:
+        """MacKay's updates on the quadratic approximation, with a heavy-tailed prior by family."""
+        noise = self._term_noise()
+        self.noise = np.median(noise, axis=1)
+        # A term's own estimate is too low where few of its rows have had their rare event.
+        noise = np.maximum(noise, self.noise[:, None]).ravel() + np.finfo(float).tiny
+        active = self._active()
+        n_outputs, n_terms = self.penalty.shape
+        group = (self.term_of + n_terms * np.arange(n_outputs)[:, None]).ravel()[active]
+        roughness = np.tile(self.roughness, n_outputs)[active]
+        names = np.unique([term.family for term in self.terms], return_inverse=True)[1]
+        family = (names + n_terms * np.arange(n_outputs)[:, None]).ravel()
+        members = self.allowed.ravel()
+        family_size = np.bincount(family, members).clip(min=1)
+        gram = self.gram()[np.ix_(active, active)]
+        right = gram @ self.coefficients.ravel()[active] - self.score().ravel()[active]
+        penalty = self.penalty.ravel()
+        free = penalty == 0
+        for _ in range(8):
+            ridge = penalty[group] * roughness
+            covariance = newton.inverse(gram + np.diag(ridge))
+            size = np.bincount(group, roughness * (covariance @ right) ** 2, len(penalty))
+            freedom = np.bincount(group, 1 - ridge * np.diag(covariance), len(penalty)).clip(min=0)
+            typical = (np.bincount(family, penalty * members) / family_size)[family]
+            prior = _FAMILY_PULL / typical.clip(min=_SMALLEST_PENALTY)
+            with np.errstate(over="ignore"):
+                updated = (freedom + _FAMILY_PULL) / (size / noise + prior)
+            updated = np.where(free, 0.0, updated.clip(_SMALLEST_PENALTY, 30 * self.size))
+            moved = np.abs(updated - penalty) * freedom.clip(max=1) / (penalty + 0.3 * self.size)
+            penalty = updated
+            if moved.max() < 0.01:
+                break
+        self.penalty = penalty.reshape(n_outputs, n_terms)
+        self.freedom = freedom.reshape(n_outputs, n_terms)
+
+
+def _widened(matrix: Array, columns: int, fill: float) -> Array:
+    return np.concatenate([matrix, np.full((len(matrix), columns), fill)], axis=1)

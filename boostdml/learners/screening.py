@@ -1,0 +1,272 @@
+"""Finds the terms that a smooth model lacks, by their score against its gradient.
+
+Trees are slow to find a product of two features that have no effect of their own, and splines
+blur a jump. A cheap pass makes a shortlist, and each entry must then pass a score test that
+allows for the terms already in the model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boostdml.data.sums import total
+from boostdml.learners import newton
+from boostdml.learners.basis import Basis, Curve
+from boostdml.learners.penalised import PenalisedFit
+from boostdml.learners.terms import (
+    Factor,
+    Index,
+    Single,
+    Step,
+    Term,
+    design,
+    linear_terms,
+    spline_terms,
+)
+from objectives.base import Array
+
+_SCREENED_COLUMNS = 120
+_SHORTLIST = 12
+_STEPS = 4
+_LENIENT = 5.0
+"""The squared z-score asked of a term that is one of few, and that a penalty can still remove."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    probe: Term
+    """One column, whose squared z-score must pass ``threshold`` for ``terms`` to be added."""
+    threshold: float
+    terms: tuple[Term, ...]
+
+
+def bins_of(basis: Basis, matrix: Array) -> dict[int, Array]:
+    """For each feature that may jump, how many cuts lie under each point."""
+    return {
+        feature: np.searchsorted(part.cuts, np.nan_to_num(matrix[:, feature], nan=-np.inf))
+        for feature, part in enumerate(basis.parts)
+        if isinstance(part, Curve) and len(part.cuts) > 1
+    }
+
+
+def crossed(terms: Sequence[Term], modifier: Factor, basis: Basis) -> list[Term]:
+    own = modifier.features(basis)
+    return [
+        term.times(modifier, f"crossed {term.family}")
+        for term in terms
+        if len(term.factors) < 2 and own.isdisjoint(term.features(basis))
+    ]
+
+
+def terms_in_use(fit: PenalisedFit, least_freedom: float = 0.3) -> list[Term]:
+    used = fit.freedom.max(axis=0) > least_freedom
+    return [term for term, kept in zip(fit.terms[1:], used[1:], strict=True) if kept]
+
+
+def extend(fit: PenalisedFit, bins: dict[int, Array], modifiers: list[Factor]) -> bool:
+    """Adds the terms that pass, and says whether any did. A new modifier joins ``modifiers``."""
+    candidates = _splines(fit) + _steps(fit, bins)
+    crossing: list[Term] = []
+    if any(len(group) > 1 for block in fit.structure.blocks for group in block.groups):
+        pairs, modifier = _pairs(fit, modifiers)
+        candidates += pairs + _bends(fit, modifiers)
+        if modifier is not None:
+            modifiers.append(modifier)
+            crossing = crossed(linear_terms(fit.basis), modifier, fit.basis)
+        curved = [term for term in terms_in_use(fit) if term.family in ("spline", "step")]
+        crossing += [term for each in modifiers for term in crossed(curved, each, fit.basis)]
+    candidates = [each for each in candidates if fit.is_new(each.terms[0])]
+    return fit.add(crossing + [term for each in _passing(fit, candidates) for term in each.terms])
+
+
+def _passing(fit: PenalisedFit, candidates: list[Candidate]) -> list[Candidate]:
+    if not candidates:
+        return []
+    columns = design([each.probe for each in candidates], fit.inputs)
+    allowed = np.array([fit.outputs_allowing(each.terms[0]) for each in candidates])
+    strength = np.zeros(len(candidates))
+    size = len(fit.design)
+    score = fit.score()
+    for output in range(fit.structure.n_outputs):
+        curved = columns * (fit.curvature[:, output, output] * fit.risk.weight)
+        own = slice(output * size, (output + 1) * size)
+        ridge = np.where(fit.allowed[output, fit.term_of], fit.ridge()[output], 1e12)
+        shared = total(curved @ fit.design.T)
+        projection = shared @ newton.inverse(fit.gram()[own, own] + np.diag(ridge))
+        information = total(np.sum(curved * columns, axis=1)) - np.sum(projection * shared, axis=1)
+        remainder = columns - projection @ fit.design
+        # The larger of two variances: the first fails under uneven noise, the second in cells
+        # that have not yet had a rare event.
+        variance = np.maximum(
+            fit.noise[output] * (information + 1), fit.score_variance(remainder, output)
+        )
+        pull = score[output] + fit.ridge()[output] * fit.coefficients[output]
+        fresh = total(columns @ (fit.gradient[:, output] * fit.risk.weight)) - projection @ pull
+        strength = np.maximum(strength, allowed[:, output] * _ratio(fresh**2, variance))
+    order = np.argsort(-strength, kind="stable")
+    return [candidates[at] for at in order if strength[at] > candidates[at].threshold]
+
+
+def _splines(fit: PenalisedFit) -> list[Candidate]:
+    return [
+        Candidate(Term("spline", (column,)), _LENIENT + 2 * order, (term,))
+        for term in filter(fit.is_new, spline_terms(fit.basis))
+        for order, column in enumerate(term.columns[:3])
+    ]
+
+
+def _steps(fit: PenalisedFit, bins: dict[int, Array]) -> list[Candidate]:
+    """The sharpest local change in the mean gradient along each of a few features."""
+    weight = fit.risk.weight
+    scores = fit.gradient.T * weight
+    found = []
+    for feature, position in bins.items():
+        part = fit.basis.parts[feature]
+        assert isinstance(part, Curve)
+        terms = (weight, *scores, *(scores**2 / fit.risk.people))
+        sums = total(np.array([np.bincount(position, t, len(part.cuts) + 1) for t in terms]))
+        below = np.cumsum(np.pad(sums, ((0, 0), (1, 0))), axis=1)
+        at = np.arange(1, len(part.cuts) + 1)
+        reach = max(len(at) // 8, 1)
+        left = below[:, at] - below[:, np.maximum(at - reach, 0)]
+        right = below[:, np.minimum(at + reach, len(at) + 1)] - below[:, at]
+        mean, square = slice(1, 1 + len(scores)), slice(1 + len(scores), None)
+        contrast = right[mean] * left[0] - left[mean] * right[0]
+        strength = _ratio(contrast**2, right[square] * left[0] ** 2 + left[square] * right[0] ** 2)
+        # The two tests of a jump find it roughly; the running score peaks exactly on it.
+        near = int(np.argmax(strength.max(axis=0)))
+        window = np.arange(max(near - 3, 0), min(near + 4, len(at)))
+        running = np.abs(below[mean][np.argmax(strength[:, near]), window + 1])
+        for best in {near, int(window[np.argmax(running)])}:
+            step = Step(feature, float(part.cuts[best]), 1 - below[0, best + 1] / below[0, -1])
+            found.append((-strength.max(), len(found), Term("step", factors=(step,))))
+    threshold = _strict(30 * len(bins) * len(scores))
+    return [Candidate(term, threshold, (term,)) for *_, term in sorted(found)[: 2 * _STEPS]]
+
+
+def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate], Factor | None]:
+    """The strongest products, and the column, if any, that changes many slopes at once."""
+    basis = fit.basis
+    singles = _screened_singles(fit)
+    used = terms_in_use(fit, 0.7)
+    children: list[Factor] = [*singles, *(t.factors[0] for t in used if t.family == "step")]
+    parents = [Term("pair", factors=(child,)) for child in children]
+    parents += [
+        term
+        for term in used
+        if len(term.columns) == 1
+        and len(term.identity()) == 2
+        and not any(isinstance(factor, Index) for factor in term.factors)
+    ][:_SHORTLIST]
+    left = design(parents, fit.inputs)
+    right = left[: len(children)]
+    squares = left * left
+    strength = np.zeros((fit.structure.n_outputs, len(parents), len(children)))
+    for output, score in enumerate(fit.gradient.T * fit.risk.weight):
+        spread = total((squares * (score * score / fit.risk.people)) @ squares[: len(children)].T)
+        strength[output] = _ratio(total((left * score) @ right.T) ** 2, spread)
+    features = np.zeros((len(parents), len(basis.parts)))
+    for at, parent in enumerate(parents):
+        features[at, list(parent.features(basis))] = 1
+    strength *= _may_interact(fit, features, len(children))
+
+    modifier = _modifier(fit, singles, strength, modifiers)
+    best = np.tril(strength.max(axis=0), -1)
+    threshold = _strict(np.count_nonzero(best) * len(strength))
+    found: list[Candidate] = []
+    for flat in np.argsort(-best, axis=None, kind="stable")[: 3 * _SHORTLIST]:
+        parent, child = parents[flat // len(children)], children[flat % len(children)]
+        term = parent.times(child, "pair")
+        if best.flat[flat] > 2 and len(found) < _SHORTLIST and fit.is_new(term):
+            found.append(Candidate(term, threshold, (term, *_tensor_terms(term, basis))))
+    return found, modifier
+
+
+def _screened_singles(fit: PenalisedFit) -> list[Single]:
+    basis = fit.basis
+    features = range(len(basis.parts))
+    columns = [at for each in features for at in basis.columns(each, "line", "flag", "level")[:6]]
+    if len(columns) > _SCREENED_COLUMNS:
+        size = np.zeros(len(basis.kinds))
+        for term, freedom in zip(fit.terms, fit.freedom.max(axis=0), strict=True):
+            if not term.factors:
+                size[list(term.columns)] = freedom
+        columns = sorted(columns, key=lambda at: -size[at])
+    bent = {term.columns[0] for term in terms_in_use(fit) if term.family == "spline"}
+    curved = [term.columns[0] for term in spline_terms(basis)]
+    columns += [at for at in curved if at in bent or len(curved) <= 10]
+    return [Single(at) for at in columns[:_SCREENED_COLUMNS]]
+
+
+def _may_interact(fit: PenalisedFit, features: Array, n_children: int) -> Array:
+    """``(outputs, parents, children)``, from which features each parent holds."""
+    allowed = np.zeros((fit.structure.n_outputs, len(features), n_children), dtype=bool)
+    for block in fit.structure.blocks:
+        for group in block.groups:
+            inside = features[:, list(group)].sum(axis=1) == features.sum(axis=1)
+            allowed[list(block.outputs)] |= np.outer(inside, inside[:n_children])
+    return allowed & (features @ features[:n_children].T == 0)
+
+
+def _modifier(
+    fit: PenalisedFit, singles: list[Single], strength: Array, known: list[Factor]
+) -> Factor | None:
+    straight = [at for at, each in enumerate(singles) if fit.basis.kinds[each.column] != "spline"]
+    # Capped, so that one strong pair does not make a modifier of both its features.
+    among = strength[:, straight][:, :, straight].clip(max=9)
+    tests = np.count_nonzero(among, axis=(0, 2))
+    excess = (among.sum(axis=(0, 2)) - tests) / np.sqrt(2 * tests.clip(min=4))
+    excess[[singles[at] in known for at in straight]] = 0
+    if len(known) < 2 and excess.max(initial=0) > 3.5:
+        return singles[straight[int(np.argmax(excess))]]
+    return None
+
+
+def _tensor_terms(pair: Term, basis: Basis) -> list[Term]:
+    """Lets each side of a pair bend, and gives it the rest of a categorical's levels."""
+    if len(pair.factors) != 2 or pair.columns != (0,):
+        return []
+    terms = []
+    for own, other in (pair.factors, pair.factors[::-1]):
+        if isinstance(own, Single) and basis.kinds[own.column] != "flag":
+            feature = int(basis.feature[own.column])
+            wider = basis.columns(feature, "spline")[:4] or basis.columns(feature, "level")[:12]
+            terms += [Term("tensor", wider, (other,))] if wider else []
+            terms += [Term("tensor", (at,), (other,)) for at in basis.columns(feature, "line")]
+    return terms
+
+
+def _bends(fit: PenalisedFit, modifiers: list[Factor]) -> list[Candidate]:
+    """Polynomials in the additive part of the fit, for a sum that passes through a link."""
+    apart = {feature for each in modifiers for feature in each.features(fit.basis)}
+    used = [
+        term
+        for term in terms_in_use(fit, 0.1)
+        if not term.factors and apart.isdisjoint(term.features(fit.basis))
+    ]
+    if len({feature for term in used for feature in term.features(fit.basis)}) < 2:
+        return []
+    columns = tuple(column for term in used for column in term.columns)
+    positions = np.flatnonzero(np.isin(fit.term_of, [fit.terms.index(term) for term in used]))
+    found = []
+    for weights in fit.coefficients[:, positions]:
+        spread = np.sqrt(fit.risk.sum((weights @ fit.design[positions]) ** 2) / fit.size)
+        if spread == 0:
+            continue
+        scaled = tuple((weights / spread).tolist())
+        powers = [Term("bend", factors=(Index(columns, scaled, degree),)) for degree in (1, 2, 3)]
+        terms = (*powers[1:], *(t for each in modifiers for t in crossed(powers, each, fit.basis)))
+        found += [Candidate(term, _LENIENT + np.log(len(terms)), terms) for term in terms]
+    return found
+
+
+def _strict(n_tests: int) -> float:
+    """A squared z-score that noise passes in about one screening in five."""
+    return 2 * float(np.log(n_tests + 3)) + 1
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)

@@ -1,0 +1,149 @@
+"""The terms of a smooth model: columns of the basis, times the factors that modify them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boostdml.learners.basis import Basis, standardised_flag
+from objectives.base import Array
+
+_INDEX_RANGE = 3.0
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Some points, ready for terms to be evaluated at them."""
+
+    matrix: Array
+    """``(points, features)``."""
+    base: Array
+    """``(columns of the basis, points)``."""
+
+    @classmethod
+    def of(cls, basis: Basis, matrix: Array) -> Inputs:
+        return cls(matrix, basis.evaluate(matrix))
+
+    def take(self, points: Array) -> Inputs:
+        return Inputs(self.matrix.T.take(points, axis=1).T, self.base.take(points, axis=1))
+
+
+@dataclass(frozen=True)
+class Single:
+    """One column of the basis."""
+
+    column: int
+
+    def evaluate(self, inputs: Inputs) -> Array:
+        return inputs.base[self.column]
+
+    def features(self, basis: Basis) -> set[int]:
+        return {int(basis.feature[self.column])}
+
+
+@dataclass(frozen=True)
+class Step:
+    """A jump in a numeric feature, above which lies ``share`` of the rows."""
+
+    feature: int
+    cut: float
+    share: float
+
+    def evaluate(self, inputs: Inputs) -> Array:
+        return standardised_flag(inputs.matrix[:, self.feature] > self.cut, self.share)
+
+    def features(self, basis: Basis) -> set[int]:
+        return {self.feature}
+
+
+@dataclass(frozen=True)
+class Index:
+    """A Hermite polynomial in an additive score. It bends a sum, as an unknown link would."""
+
+    columns: tuple[int, ...]
+    weights: tuple[float, ...]
+    degree: int
+
+    def evaluate(self, inputs: Inputs) -> Array:
+        weights = np.zeros(len(inputs.base))
+        weights[list(self.columns)] = self.weights
+        score = np.clip(weights @ inputs.base, -_INDEX_RANGE, _INDEX_RANGE)
+        if self.degree == 1:
+            return score
+        if self.degree == 2:
+            return (score * score - 1) / np.sqrt(2)
+        return score * (score * score - 3) / np.sqrt(6)
+
+    def features(self, basis: Basis) -> set[int]:
+        return set(basis.feature[list(self.columns)].tolist())
+
+
+Factor = Single | Step | Index
+
+
+@dataclass(frozen=True)
+class Term:
+    """Columns that are penalised together."""
+
+    family: str
+    """Terms of one family are expected to be of a similar size."""
+    columns: tuple[int, ...] = (0,)
+    factors: tuple[Factor, ...] = ()
+
+    def features(self, basis: Basis) -> set[int]:
+        own = set(basis.feature[list(self.columns)].tolist()) - {-1}
+        return own.union(*(factor.features(basis) for factor in self.factors))
+
+    def identity(self) -> frozenset[object]:
+        """The same for two terms with the same values, however their products are written."""
+        own = Single(self.columns[0]) if len(self.columns) == 1 else self.columns
+        return frozenset([own, *self.factors]) - {Single(0)}
+
+    def times(self, factor: Factor, family: str) -> Term:
+        return Term(family, self.columns, (*self.factors, factor))
+
+
+CONSTANT = Term("constant")
+
+
+def design(terms: Sequence[Term], inputs: Inputs) -> Array:
+    """``(columns of the terms, points)``."""
+    out = inputs.base[[column for term in terms for column in term.columns]]
+    values: dict[Factor, Array] = {}
+    start = 0
+    for term in terms:
+        for factor in term.factors:
+            if factor not in values:
+                values[factor] = factor.evaluate(inputs)
+            out[start : start + len(term.columns)] *= values[factor]
+        start += len(term.columns)
+    return out
+
+
+def linear_terms(basis: Basis) -> list[Term]:
+    terms = []
+    for feature in range(len(basis.parts)):
+        terms += [Term("line", (column,)) for column in basis.columns(feature, "line", "flag")]
+        if levels := basis.columns(feature, "level"):
+            terms.append(Term("level", levels))
+    return terms
+
+
+def spline_terms(basis: Basis) -> list[Term]:
+    columns = (basis.columns(feature, "spline") for feature in range(len(basis.parts)))
+    return [Term("spline", each) for each in columns if each]
+
+
+@dataclass(frozen=True)
+class SmoothModel:
+    terms: tuple[Term, ...]
+    coefficients: Array
+    """``(columns of the terms, outputs)``."""
+    constant: Array
+    """``(outputs,)``, kept apart so that a large offset costs the rest no precision."""
+
+    def predict(self, inputs: Inputs) -> Array:
+        """``(points, outputs)``."""
+        return self.constant + design(self.terms, inputs).T @ self.coefficients
