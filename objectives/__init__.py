@@ -3,6 +3,7 @@
 from objectives.base import Objective
 from objectives.beta_geometric import BetaGeometric
 from objectives.constraints import interaction_constraints
+from objectives.custom import Custom
 from objectives.effects import DRIV, DRLearner, LogOddsRatio, LogRelativeRisk, RLearner
 from objectives.product import Product
 from objectives.quantile import Quantile
@@ -12,6 +13,7 @@ from objectives.riesz import DensityRatio, Representer, Riesz
 __all__ = [
     "DRIV",
     "BetaGeometric",
+    "Custom",
     "DRLearner",
     "DensityRatio",
     "LogOddsRatio",

@@ -108,7 +108,7 @@ class Objective(ABC):
         return minimise_constant(self)
 
     def for_xgboost(self, *, offset: ArrayLike = 0.0) -> boosters.Gradients:
-        """The ``obj`` of ``xgboost.train``. The raw score is the booster's margin plus ``offset``."""
+        """The ``obj`` of ``xgboost.train``. The raw score is its margin plus ``offset``."""
         return boosters.Gradients(self, offset)
 
     def for_lightgbm(self, *, offset: ArrayLike = 0.0) -> boosters.Gradients:

@@ -1,4 +1,4 @@
-"""The nearest positive semidefinite matrix to each of a stack of symmetric ones."""
+"""Positive semidefinite stand-ins for a stack of symmetric matrices."""
 
 from __future__ import annotations
 
@@ -53,3 +53,21 @@ def _without_negative_eigenvalues(matrices: Array) -> Array:
         return factor[:, None, None] * shifted
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1)
+
+
+def shrink_to_semidefinite(matrices: Array) -> Array:
+    """A repair that commutes with a change of each output's units, as the nearest matrix does not.
+
+    Negative diagonal entries become zero, and the others shrink to correlations of at most one.
+    If no matrix is indefinite, return ``matrices`` itself.
+    """
+    rows = np.flatnonzero(_indefinite(matrices))
+    if not len(rows):
+        return matrices
+    broken = matrices[rows]
+    root = np.sqrt(np.maximum(np.diagonal(broken, axis1=1, axis2=2), 0))
+    bound = root[:, :, None] * root[:, None, :]
+    correlations = broken.clip(-bound, bound) / np.where(bound > 0, bound, 1)
+    repaired = matrices.copy()
+    repaired[rows] = bound * nearest_semidefinite(correlations)
+    return repaired
