@@ -1,0 +1,79 @@
+"""The figure of both experiments: bias, standard error and coverage against the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
+
+from examples.summaries import LEVEL
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
+MARKERS = "os^Dv"
+PANELS = {"bias": "Absolute bias", "sd": "Standard error", "coverage": "Coverage of 95% intervals"}
+
+
+def draw_performance(
+    summary: pd.DataFrame,
+    path: Path,
+    methods: Mapping[str, str],
+    *,
+    arms: Mapping[str, str] | None = None,
+    bound: float | None = None,
+) -> None:
+    """Draws the labelled methods, with bars of one Monte Carlo error.
+
+    Args:
+        arms: Labels for two arms that share methods; the second is dashed.
+        bound: The efficient influence function's standard deviation.
+    """
+    figure = Figure(figsize=(12, 4.4), layout="constrained")
+    panels = dict(zip(PANELS, figure.subplots(1, 3), strict=True))
+    dashes = dict(zip(arms or (), ("-", "--"), strict=False))
+    legend = []
+    for at, (method, label) in enumerate(methods.items()):
+        style = {"color": COLOURS[at], "marker": MARKERS[at], "markersize": 4, "linewidth": 1.3}
+        legend.append(Line2D([], [], label=label, **style))
+        # Methods often coincide, and would hide each other without a nudge.
+        nudge = 1.025 ** (at - len(methods) / 2)
+        for arm, line in summary[summary["method"] == method].sort_values("rows").groupby("arm"):
+            for name, axes in panels.items():
+                values, errors = line[name].abs().to_numpy(), line[f"{name}_mc"].to_numpy()
+                rows = line["rows"].to_numpy() * nudge
+                axes.errorbar(rows, values, errors, linestyle=dashes.get(arm, "-"), **style)
+    for arm, label in (arms or {}).items():
+        legend.append(Line2D([], [], color="grey", linestyle=dashes[arm], label=label))
+
+    sizes = np.unique(summary["rows"])
+    reference = {"color": "black", "linestyle": ":", "linewidth": 1.2}
+    if bound is not None:
+        legend += panels["sd"].plot(
+            sizes, bound / sizes**0.5, label="efficiency bound", **reference
+        )
+    panels["coverage"].axhline(LEVEL, **reference)
+    label_panels(panels, sizes)
+    figure.legend(handles=legend, loc="outside lower center", ncols=len(legend), frameon=False)
+    figure.savefig(path, dpi=150)
+    print(f"Saved {path}.")
+
+
+def label_panels(panels: Mapping[str, Axes], sizes: np.ndarray) -> None:
+    for name, axes in panels.items():
+        axes.set(title=PANELS[name], xlabel="rows", xscale="log")
+        axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        axes.set_xticks([], minor=True)
+        axes.spines[["top", "right"]].set_visible(False)
+    panels["bias"].set_ylim(bottom=0)
+    panels["sd"].set_yscale("log")
+    panels["sd"].yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+    panels["sd"].yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    panels["sd"].yaxis.set_minor_formatter(NullFormatter())
+    panels["coverage"].set_ylim(top=1.005)
+    panels["coverage"].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
