@@ -1,0 +1,1 @@
+"""Studies of validity and speed. Run each as ``python -m benchmarks.<name>``."""
