@@ -26,12 +26,15 @@ def minimise_constant(objective: Objective) -> Array:
     constant = objective._initial()
     values = objective._value(spread(constant))
     loss = objective._mean(values)
-    negligible = _TOLERANCE * objective._mean(np.abs(values))
+    # A loss that falls toward zero forever needs a floor under its size, or it would never stop.
+    floor = min(float(objective._mean(np.abs(values))), 1.0)
     for _ in range(_STEPS):
+        negligible = _TOLERANCE * max(float(objective._mean(np.abs(values))), floor)
         step = _newton_step(objective, spread(constant))
         step /= max(1.0, np.abs(step[log_scale]).max(initial=0) / _LOG_SCALE_STEP)
         for _ in range(_HALVINGS):
-            trial = objective._mean(objective._value(spread(constant + step)))
+            values = objective._value(spread(constant + step))
+            trial = objective._mean(values)
             if trial <= loss + negligible:
                 break
             step /= 2

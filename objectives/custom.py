@@ -15,6 +15,7 @@ from objectives.differences import (
     require_finite,
     require_separate_rows,
     require_slopes,
+    share_of_jumps,
 )
 from objectives.semidefinite import shrink_to_semidefinite
 
@@ -24,6 +25,9 @@ RowFunction = Callable[[Any, Mapping[str, Array]], Any]
 # max(θ, 0) + log1p(exp(−|θ|)), has its seam and autograd would find no curvature.
 _BESIDE_ZERO = 2.0**-100
 _PROBED_ROWS = 7
+# A guard such as a clipped probability makes the gradient jump too, but in very few rows.
+_JUMPS = 0.05
+_SMOOTH = "Smooth a kink, as in sqrt(r**2 + width**2) for abs(r), or use the Quantile loss"
 
 
 class Custom(Objective):
@@ -173,40 +177,60 @@ class Custom(Objective):
                 "the loss mixes rows: a row's loss changed when other rows were left out; compute "
                 "any mean or scale of a column beforehand, and pass the result as a column"
             )
-        self.take(few)._gradient_and_hessian(scores[few])
+        self.take(few)._require_traceable(scores[few])
         if raw is None:
             scores = self._spread(self._initial())
         hessian = self._check_derivatives(scores)
-        curved = np.diagonal(hessian, axis1=1, axis2=2) > 0
+        around = self._scattered(scores, hessian)
         if raw is None:
             # A constant start hides many mistakes: at zero, exp(θ) and 1 + θ are the same.
-            hessian = self._check_derivatives(self._scattered(scores, hessian))
-            curved |= np.diagonal(hessian, axis1=1, axis2=2) > 0
-        for output in np.flatnonzero(~curved.any(axis=0)):
+            hessian = np.maximum(hessian, self._check_derivatives(around))
+        flat = np.flatnonzero(np.diagonal(hessian.max(axis=0)) <= 0)
+        if len(flat):
             raise ValueError(
-                f"the Hessian of the loss is zero or negative in every row for output {output}: "
-                "the loss is not smooth, ignores that output, or has the wrong sign. Smooth a "
-                "kink, as in sqrt(r**2 + width**2) for abs(r), or use the Quantile loss; negate a "
-                "log likelihood; or pass an `initial` nearer to the data"
+                f"the Hessian of the loss is zero or negative in every row for output {flat[0]}: "
+                f"the loss is not smooth, ignores that output, or has the wrong sign. {_SMOOTH}; "
+                "negate a log likelihood; or pass an `initial` nearer to the data"
             )
+        rows = self._checked_rows()
+        if share_of_jumps(self.take(rows)._gradient, scores[rows], around[rows]) > _JUMPS:
+            raise ValueError(
+                "the loss is not smooth: its gradient jumps, so its Hessian misses part of its "
+                f"curvature. {_SMOOTH}"
+            )
+
+    def _checked_rows(self) -> Array:
+        return np.linspace(0, self.n_rows - 1, min(self.n_rows, CHECKED_ROWS)).round().astype(int)
 
     def _value_of_some(self, rows: Array, raw: Array) -> Array:
         try:
             return self.take(rows)._value(raw[rows])
+        except _UnknownColumn:
+            raise
         except (ValueError, IndexError) as error:
             raise ValueError(
                 f"the loss failed on the first {len(rows)} rows: {error}. It must work on any "
                 "rows, so it must read its data from `row` alone"
             ) from error
 
+    def _require_traceable(self, raw: Array) -> None:
+        if self.gradient_function is not None and self.hessian_function is not None:
+            return
+        from objectives.tracing import NotDifferentiable
+
+        try:
+            self._gradient_and_hessian(raw)
+        except NotDifferentiable as error:
+            if self.gradient_function is None:
+                raise ValueError(f"in the loss, {error}; or supply its derivatives") from error
+            raise ValueError(f"in `gradient`, {error}; or supply `hessian` too") from error
+
     def _check_derivatives(self, raw: Array) -> Array:
         """Compare both derivatives with differences, and return the Hessian."""
         gradient, hessian = self._gradient_and_hessian(raw)
         require_finite(gradient, raw, "the gradient of the loss", automatic.DERIVATIVE_FIX)
         require_finite(hessian, raw, "the Hessian of the loss", automatic.DERIVATIVE_FIX)
-        rows = np.arange(self.n_rows)
-        if self.n_rows > CHECKED_ROWS:
-            rows = np.linspace(0, self.n_rows - 1, CHECKED_ROWS).astype(int)
+        rows = self._checked_rows()
         some = self.take(rows)
         what, fix = _blame("gradient", self.gradient_function)
         require_slopes(some._value, raw[rows], gradient[rows], what, fix, labels=rows)
@@ -232,9 +256,15 @@ class Custom(Objective):
         return raw
 
 
+class _UnknownColumn(ValueError, KeyError):
+    """Bad input, and also what a mapping must raise."""
+
+
 class _Row(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
-        raise KeyError(f"the loss reads {name!r}, which is not among its columns {list(self)}")
+        raise _UnknownColumn(
+            f"the loss reads {name!r}, which is not among its columns {list(self)}"
+        )
 
 
 def _off_the_seam(raw: Array) -> Array:

@@ -78,6 +78,29 @@ def require_slopes(
             )
 
 
+@np.errstate(all="ignore")
+def share_of_jumps(gradient: Callable[[Array], Array], start: Array, end: Array) -> float:
+    """How much of the gradient's change from ``start`` to ``end`` happens in jumps.
+
+    Each row's path is halved again and again, keeping the half with the larger change. A smooth
+    gradient's change then vanishes, and a jump stays.
+    """
+    path = np.where(np.abs(end - start) > 1e3 * _ROUNDING * np.abs(start), end - start, 0)
+
+    def slope(position: Array) -> Array:
+        return (gradient(start + position[:, None] * path) * path).sum(axis=1)
+
+    position = np.zeros(len(start))
+    before, after = slope(position), slope(position + 1)
+    total = np.nansum(np.abs(after - before))
+    for width in 0.5 ** np.arange(1, 25):
+        middle = slope(position + width)
+        later = np.abs(after - middle) > np.abs(middle - before)
+        position += width * later
+        before, after = np.where(later, middle, before), np.where(later, after, middle)
+    return float(np.nansum(np.abs(after - before)) / total) if total else 0.0
+
+
 def _size(raw: Array) -> Array:
     size = np.abs(raw).mean(axis=0)
     return np.where(size > 0, size, 1.0)

@@ -47,6 +47,10 @@ class _Converted(NotDifferentiable):
     """Something asked for the plain numbers in a traced array."""
 
 
+class _NoAttribute(NotDifferentiable, AttributeError):
+    """Also an ``AttributeError``, since NumPy probes for optional attributes."""
+
+
 class Traced(NDArrayOperatorsMixin):
     def __init__(self, box: Any) -> None:
         self.box = box
@@ -83,7 +87,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if name not in _METHODS:
-            raise AttributeError(f"a traced array has no attribute {name!r}; {_FIX}")
+            raise _NoAttribute(f"autograd cannot follow the array attribute {name!r}")
         return lambda *args, **kwargs: getattr(np, name)(self, *args, **kwargs)
 
     def reshape(self, *shape: Any) -> Traced:
