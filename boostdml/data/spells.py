@@ -1,0 +1,182 @@
+"""Dates and cohort tables, turned into the periods and events of the beta-geometric loss.
+
+A row with ``event`` 1 failed in period ``periods``, which is at least 1. A row with ``event`` 0
+was still there at the end of period ``periods``, which may be 0.
+"""
+
+from __future__ import annotations
+
+import datetime
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from boostdml.data import checks
+from boostdml.data.table import Table, nearest
+from boostdml.errors import DataError
+from objectives.base import Array
+
+_DAYS = {"day": 1, "week": 7}
+_MONTHS = {"month": 1, "year": 12}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?!\d)")
+_NO_DATE = np.datetime64("NaT", "D")
+
+
+def periods_from_dates(start: Any, end: Any, as_of: Any, *, unit: str) -> pd.DataFrame:
+    """Count each spell's periods from its own start date.
+
+    A spell that ends on an anniversary of its start failed in the period that closes on that day.
+    Where a month lacks the anniversary, its last day serves. Times of day are ignored.
+
+    Only periods that were complete on ``as_of`` count. A spell that ended in the period under way
+    is censored at the last complete one, like the spells still running: counting that period's
+    failures without its survivors would overstate the hazard.
+
+    Args:
+        start: A column of dates, or of text such as ``"2024-01-31"``.
+        end: The same, missing where the spell has not ended.
+        as_of: The date up to which the data are complete: one for all rows, or a column.
+        unit: "day", "week", "month" or "year".
+
+    Returns:
+        The columns ``periods`` and ``event``, with the index of ``start`` if it has one.
+    """
+    units = (*_DAYS, *_MONTHS)
+    if unit not in units:
+        raise ValueError(f"unknown unit {unit!r}; {nearest(unit, units)}")
+    table, index = _side_by_side({"start": start, "end": end, "as_of": as_of})
+    began, ended, observed = (_dates(table, name) for name in table.names)
+    table.refuse("start", np.isnat(began), "date", "is missing", "fill or remove those rows")
+    table.refuse("as_of", np.isnat(observed), "date", "is missing", "fill or remove those rows")
+    table.refuse("start", began > observed, "date", "is after as_of", "remove those rows")
+    table.refuse("end", ended < began, "date", "is before the start", "correct those rows")
+
+    complete = _complete_periods(began, observed, unit)
+    last_day = np.where(np.isnat(ended), observed, ended)
+    failed_in = _complete_periods(began, np.maximum(last_day - 1, began), unit) + 1
+    event = ~np.isnat(ended) & (failed_in <= complete)
+    periods = np.where(event, failed_in, complete)
+    return pd.DataFrame({"periods": periods, "event": event.astype(np.int64)}, index=index)
+
+
+def rows_from_cohorts(table: Any, remaining: Sequence[Any]) -> pd.DataFrame:
+    """Turn a retention table, with one row for each cohort, into counted rows.
+
+    Fit the result with ``BetaGeometric(time="periods", event="event")`` and ``counts="count"``.
+
+    Args:
+        table: A pandas, Polars or Arrow table.
+        remaining: The columns that hold each cohort's size at the start, then the number left at
+            the end of period 1, 2 and so on. Periods that a cohort has not reached are missing.
+
+    Returns:
+        The table's other columns, then ``periods``, ``event`` and ``count``.
+    """
+    source = Table.of(table)
+    names = [] if isinstance(remaining, str) else list(remaining)
+    if len(set(names)) < max(len(names), 2):
+        raise ValueError(
+            "remaining must list two or more different columns: the size at the start, then the "
+            f"number left after each period; got {remaining!r}"
+        )
+    carried = [name for name in source.names if name not in names]
+    for name in ("periods", "event", "count"):
+        if name in carried:
+            raise DataError(f"the result adds a column {name!r}; rename the one in the table")
+    left = _numbers_left(source, names)
+
+    last = np.count_nonzero(~np.isnan(left), axis=1) - 1
+    counts = np.zeros((*left.shape, 2))
+    counts[:, 1:, 1] = np.nan_to_num(-np.diff(left))
+    cohorts = np.arange(len(left))
+    counts[cohorts, last, 0] = left[cohorts, last]
+    cohort, period, event = np.nonzero(counts)
+    rows = {name: source.series(name).iloc[cohort].reset_index(drop=True) for name in carried}
+    count = counts[cohort, period, event].astype(np.int64)
+    return pd.DataFrame({**rows, "periods": period, "event": event, "count": count})
+
+
+def _side_by_side(given: dict[str, Any]) -> tuple[Table, pd.Index]:
+    columns: dict[str, pd.Series] = {}
+    for name, values in given.items():
+        if name == "as_of" and (isinstance(values, str) or not hasattr(values, "__len__")):
+            values = [values] * len(columns["start"])
+        if isinstance(values, str) or not hasattr(values, "__len__") or np.ndim(values) != 1:
+            raise DataError(f"{name} must be a column of dates, such as table['{name}']")
+        columns[name] = pd.Series(values.to_pylist() if hasattr(values, "to_pylist") else values)
+    index = columns["start"].index
+    for name, column in columns.items():
+        if len(column) != len(index):
+            raise DataError(f"start has {len(index):,} rows, but {name} has {len(column):,}")
+        both_indexed = all(isinstance(given[each], pd.Series) for each in ("start", name))
+        if both_indexed and not column.index.equals(index):
+            raise DataError(f"start and {name} have different indexes; take them from one table")
+    return Table(list(columns), len(index), lambda name: columns[name].set_axis(index)), index
+
+
+def _dates(table: Table, name: str) -> Array:
+    series = table.series(name)
+    if pd.api.types.is_datetime64_any_dtype(series.dtype) and series.dtype.kind == "M":
+        return pd.DatetimeIndex(series).tz_localize(None).to_numpy().astype("datetime64[D]")
+    codes, distinct = pd.factorize(series)
+    days = [*map(_date, distinct), _NO_DATE]
+    fix = "write dates as 2024-01-31, or convert them with pandas.to_datetime and its format"
+    unread = np.array([day is None for day in days])[codes]
+    table.refuse(name, unread, "date", "is not an unambiguous date", fix)
+    return np.array(days, dtype="datetime64[D]")[codes]
+
+
+def _date(value: Any) -> np.datetime64 | None:
+    if isinstance(value, str):
+        if not value.strip():
+            return _NO_DATE
+        # Only the year-first form, because 01/02/2024 means two different days.
+        found = _ISO_DATE.match(value.strip())
+        try:
+            return np.datetime64(found[0], "D") if found else None
+        except ValueError:
+            return None
+    if isinstance(value, datetime.date):
+        return np.datetime64(datetime.date(value.year, value.month, value.day), "D")
+    return value.astype("datetime64[D]") if isinstance(value, np.datetime64) else None
+
+
+def _complete_periods(start: Array, until: Array, unit: str) -> Array:
+    if unit in _DAYS:
+        return (until - start).astype(np.int64) // _DAYS[unit]
+    first_month, last_month = start.astype("datetime64[M]"), until.astype("datetime64[M]")
+    last_day = (last_month + 1).astype("datetime64[D]") - 1
+    anniversary = np.minimum(last_month + (start - first_month), last_day)
+    months = (last_month - first_month).astype(np.int64) - (until < anniversary)
+    return months // _MONTHS[unit]
+
+
+def _numbers_left(table: Table, names: list[Any]) -> Array:
+    """``(cohorts, periods + 1)``, with NaN for the periods that a cohort has not reached."""
+    if table.n_rows == 0:
+        raise DataError("the cohort table has no rows")
+    left = np.full((table.n_rows, len(names)), np.nan)
+    fix = "give head counts: multiply shares by the cohort's size, and round"
+    for period, name in enumerate(names):
+        reached = ~table.series(name).isna().to_numpy() | (period == 0)
+        rows = np.flatnonzero(reached)
+        left[rows, period] = checks.whole_numbers(table.take(rows), name, "cohort", fix)
+        if period > 0:
+            before, previous = left[:, period - 1], names[period - 1]
+            fault = f"follows a blank in {previous!r}"
+            table.refuse(name, reached & np.isnan(before), "cohort", fault, "fill the gap")
+            fault = f"is larger than {previous!r}"
+            fix_rise = "count those who have never left, and list the columns in order of time"
+            table.refuse(name, left[:, period] > before, "cohort", fault, fix_rise)
+    if (left[:, 0] == 100).all():
+        warnings.warn(
+            "every cohort starts at 100; if these are percentages, multiply them by the cohorts' "
+            "sizes, because the intervals depend on the real counts",
+            UserWarning,
+            stacklevel=3,
+        )
+    return left
