@@ -1,0 +1,11 @@
+"""Tables read from files as people save them.
+
+Bytes become rows of cells (``encoding``, ``delimited``, ``workbook``), the table is found among
+the rows (``header``, ``body``), and its cells become columns (``columns``, ``numbers``,
+``categories``). Whatever is skipped, merged or guessed on the way raises a warning, and what
+cannot be settled raises a ``DataError``.
+"""
+
+from boostdml.files.read import read_table
+
+__all__ = ["read_table"]

@@ -1,0 +1,76 @@
+"""The cells of a file, and the words in which messages point to them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from boostdml.data.table import label
+from objectives.base import Array
+
+Cell = str | float
+"""Text, or a number that a workbook stored as one. An empty cell is empty text."""
+
+Row = tuple[int, Sequence[Cell]]
+"""A row's number as an editor or a spreadsheet shows it, and its cells."""
+
+_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u200e\u200f\ufeff]")
+
+
+def tidy(cell: Cell) -> str:
+    """A cell's text without padding or invisible marks, and with its accents composed."""
+    if not isinstance(cell, str):
+        return label(cell)
+    if cell.isascii() and cell.isprintable():
+        return cell.strip()
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).strip()
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def name_rows(numbers: Sequence[int] | Array) -> str:
+    if len(numbers) == 1:
+        return f"row {numbers[0]}"
+    return f"{len(numbers):,} rows (first: row {numbers[0]})"
+
+
+def tell(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=2)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column, held as its distinct values so that each is examined once."""
+
+    name: str
+    values: list[Cell]
+    codes: Array
+    """Each row's position in ``values``."""
+    rows: Array
+
+    @classmethod
+    def of(cls, name: str, column: pd.Series) -> Cells:
+        raw_codes, raw = pd.factorize(column.to_numpy(dtype=object, na_value=""))
+        tidied = [tidy(cell) if isinstance(cell, str) else cell for cell in raw]
+        codes, values = pd.factorize(np.array(tidied, dtype=object))
+        return cls(name, list(values), codes[raw_codes], column.index.to_numpy())
+
+    @property
+    def counts(self) -> Array:
+        return np.bincount(self.codes, minlength=len(self.values))
+
+    def describe(self, marked: Sequence[bool] | Array) -> str:
+        """The first of the marked values, and the rows that hold any of them."""
+        rows = np.flatnonzero(np.asarray(marked)[self.codes])
+        first = tidy(self.values[self.codes[rows[0]]])
+        shown = quoted(first) if first else "a blank"
+        others = " or the like" if np.count_nonzero(marked) > 1 else ""
+        return f"column {self.name!r} holds {shown}{others} in {name_rows(self.rows[rows])}"

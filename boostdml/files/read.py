@@ -1,0 +1,87 @@
+"""A file's bytes to a frame. The content decides the format, so standard input needs no name."""
+
+from __future__ import annotations
+
+import gzip
+import re
+import zlib
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from boostdml.errors import DataError
+from boostdml.files.columns import convert
+from boostdml.files.delimited import read_delimited
+from boostdml.files.encoding import decode, marked_encoding
+from boostdml.files.parquet import read_parquet
+from boostdml.files.workbook import read_workbook
+
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    b"%PDF": "a PDF document",
+    b"ARROW1": "an Arrow (Feather) file",
+    b"<stata_dta>": "a Stata file",
+    b"<?xml": "an XML document",
+    b"<!DOCTYPE": "a web page",
+    b"<html": "a web page",
+    b'[{"': "JSON",
+    b'{"': "JSON",
+}
+_BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]")
+
+
+def read_table(
+    data: bytes,
+    columns: Sequence[str],
+    *,
+    labels: Mapping[str, Sequence[str]] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read some columns of a CSV, TSV, Parquet or Excel file, which may be gzipped.
+
+    Args:
+        data: The file's content.
+        columns: The names to read. They also serve to find the header, separator and sheet.
+        labels: The columns that hold text even where it looks like numbers, each with the
+            categories that are already known.
+        encoding: Of a text file. By default it is detected.
+        decimal: "point" or "comma". By default the values decide.
+        sheet: Of a workbook. By default the one that has the columns.
+
+    Returns:
+        A frame whose index is the rows' numbers in the file, so that later errors point there.
+    """
+    data = _unzipped(data)
+    wanted = list(dict.fromkeys(columns))
+    usual_mark = None
+    if data.startswith(b"PK\x03\x04"):
+        cells = read_workbook(data, wanted, sheet)
+    elif sheet is not None:
+        raise DataError("--sheet was given, but this is not an .xlsx workbook")
+    elif data.startswith(b"PAR1") and not data[4:5].decode("latin-1").isprintable():
+        cells = read_parquet(data, wanted)
+    else:
+        _require_text(data, encoding)
+        cells, separator = read_delimited(decode(data, encoding), wanted)
+        # Where the comma marks decimals, programs separate with something else.
+        usual_mark = "." if separator == "," else None
+    return convert(cells, labels or {}, decimal, usual_mark)
+
+
+def _unzipped(data: bytes) -> bytes:
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        return gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"this gzip file is damaged ({error}); copy it again") from error
+
+
+def _require_text(data: bytes, encoding: str | None) -> None:
+    kind = next((kind for start, kind in _UNREAD.items() if data.startswith(start)), None)
+    if not (kind or encoding or marked_encoding(data)) and len(_BINARY.findall(data[:1000])) > 10:
+        kind = "binary data of an unknown kind"
+    if kind:
+        raise DataError(f"this is {kind}; save the table as CSV, Parquet or a plain .xlsx workbook")
