@@ -1,0 +1,32 @@
+"""Debiased inference with gradient boosting: name a loss and a target, get an interval."""
+
+from boostdml import losses, targets
+from boostdml.backtesting import backtest
+from boostdml.data.spells import periods_from_dates, rows_from_cohorts
+from boostdml.errors import (
+    ConvergenceWarning,
+    DataError,
+    InferenceWarning,
+    InfluenceWarning,
+    ModelWarning,
+    OverlapWarning,
+)
+from boostdml.estimators.autodml import AutoDML
+from boostdml.learners.config import LightGBM, XGBoost
+
+__all__ = [
+    "AutoDML",
+    "ConvergenceWarning",
+    "DataError",
+    "InferenceWarning",
+    "InfluenceWarning",
+    "LightGBM",
+    "ModelWarning",
+    "OverlapWarning",
+    "XGBoost",
+    "backtest",
+    "losses",
+    "periods_from_dates",
+    "rows_from_cohorts",
+    "targets",
+]

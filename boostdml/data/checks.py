@@ -33,7 +33,8 @@ def numbers(table: Table, name: str, role: str) -> Array:
     column = table.column(name)
     table.refuse(name, np.isnan(column.values), role, "is missing", _FILL_OR_DROP)
     values = column.values if column.levels is None else column.recode(as_number)
-    table.refuse(name, np.isnan(values), role, "is not a number", "convert it to numbers")
+    fix = "expected numbers, True/False or Yes/No"
+    table.refuse(name, np.isnan(values), role, "is not a number", fix)
     refuse_infinite(table, name, values, role)
     return values
 
@@ -41,6 +42,13 @@ def numbers(table: Table, name: str, role: str) -> Array:
 def non_negative(table: Table, name: str, role: str) -> Array:
     values = numbers(table, name, role)
     table.refuse(name, values < 0, role, "is negative", "expected zero or more")
+    return values
+
+
+def proportions(table: Table, name: str, role: str) -> Array:
+    values = numbers(table, name, role)
+    fix = "expected 0/1, True/False, Yes/No or a proportion"
+    table.refuse(name, (values < 0) | (values > 1), role, "is outside 0 to 1", fix)
     return values
 
 

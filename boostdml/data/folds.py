@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from boostdml import limits
 from boostdml.data import checks
@@ -15,6 +16,8 @@ from boostdml.errors import DataError
 from objectives.base import Array
 
 _UNITS_PER_FOLD = 4
+_RARE_PER_FOLD = 20
+_FEW_LEVELS = 10
 # NumPy's multivariate hypergeometric draw stops here.
 _LARGEST_DRAW = 10**9
 
@@ -44,8 +47,8 @@ def random_folds(
     require_enough(sample, n_folds)
     stratum = (sample.weight > 0).astype(np.intp)
     for each in strata:
-        distinct, position = np.unique(each, return_inverse=True)
-        stratum = np.unique(stratum * len(distinct) + position, return_inverse=True)[1]
+        position, distinct = pd.factorize(each, sort=True)
+        stratum = pd.factorize(stratum * len(distinct) + position, sort=True)[0]
     origin = np.arange(sample.n_rows)
     if sample.cluster is not None:
         sizes = np.bincount(stratum)
@@ -60,6 +63,23 @@ def random_folds(
     else:
         fold = _deal(stratum, n_folds, generator)
     return replace(sample, fold=fold, n_folds=n_folds), origin
+
+
+def rare_levels(matrix: Array, sample: Sample, n_folds: int) -> Array:
+    """A stratum for each row: the rarest of the rare feature levels that it has, if any.
+
+    Common levels reach every fold by chance. Not asking which feature is the treatment keeps the
+    folds the same whichever targets are asked for.
+    """
+    stratum, rarest = np.zeros(len(matrix)), np.full(len(matrix), float(_RARE_PER_FOLD * n_folds))
+    for at, values in enumerate(matrix.T):
+        if len(np.unique(values[:500])) <= _FEW_LEVELS:
+            level = pd.factorize(values, use_na_sentinel=False)[0]
+            if level.max(initial=0) < _FEW_LEVELS:
+                people = np.bincount(level, sample.count)[level]
+                stratum = np.where(people < rarest, 1 + at * _FEW_LEVELS + level, stratum)
+                rarest = np.minimum(people, rarest)
+    return stratum
 
 
 def require_enough(sample: Sample, n_folds: int) -> None:

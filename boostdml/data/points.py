@@ -78,6 +78,14 @@ class Points:
                 matrix[here, feature] = values[rows[here]]
         return matrix
 
+    def feature(self, at: int) -> Array:
+        """One feature at all the points."""
+        values = self.observed[:, at][self.row]
+        for each in self.located:
+            if at in each.codes:
+                values[each.point] = each.codes[at]
+        return values
+
     def _encode(self, setting: Setting) -> dict[int, Array]:
         positions = {name: self.encoder.names.index(name) for name in setting}
         return {

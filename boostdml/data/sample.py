@@ -63,9 +63,12 @@ class Sample:
     @cached_property
     def n_units(self) -> int:
         """The number of independent draws: clusters if there are any, or else people."""
+        return self.units_among(self.weight > 0)
+
+    def units_among(self, rows: Array) -> int:
         if self.cluster is None:
-            return int(total(self.count.sum()))
-        return int(total(len(np.unique(self.cluster[self.weight > 0]))))
+            return int(total(self.count[rows].sum()))
+        return int(total(len(np.unique(self.cluster[rows]))))
 
     def mean(self, values: Array) -> Array:
         return weighted_mean(values, self.weight)
@@ -105,12 +108,25 @@ class Sample:
         apart = self.fold == NO_FOLD
         return self.weight * apart if total(apart.sum()) else self.weight
 
-    def unit_sums(self, rows: Array) -> sparse.csr_array:
+    def unit_sums(self, rows: Array) -> sparse.csc_array:
         """Maps terms at ``rows`` to independent sums, whose squares add up to their variance."""
         if self.cluster is None:
             unit, scale = rows, self.weight[rows] / np.sqrt(np.maximum(self.count[rows], 1))
         else:
             unit, scale = self.cluster[rows], self.weight[rows]
-        distinct, position = np.unique(unit, return_inverse=True)
-        entries = (scale, (position, np.arange(len(rows))))
-        return sparse.csr_array(entries, shape=(len(distinct), len(rows)))
+        position = np.cumsum(np.bincount(unit) > 0) - 1
+        columns = (scale, position[unit], np.arange(len(rows) + 1))
+        return sparse.csc_array(columns, shape=(position.max(initial=-1) + 1, len(rows)))
+
+    def unit_terms(self, influence: Array) -> Array:
+        """Each independent unit's part in the error of a mean, from ``(rows, components)``."""
+        rows = np.flatnonzero(self.estimating_weight)
+        return self.unit_sums(rows) @ influence[rows] / total(self.estimating_weight.sum())
+
+    def covariance_of_mean(self, influence: Array) -> Array:
+        terms = self.unit_terms(influence)
+        covariance = total(terms.T @ terms)
+        if self.cluster is None:
+            return covariance
+        clusters = total(len(terms))
+        return covariance * clusters / (clusters - 1)

@@ -70,6 +70,8 @@ class Table:
 
     @classmethod
     def of(cls, frame: Any) -> Table:
+        if isinstance(frame, Table):
+            return frame
         if isinstance(frame, pd.DataFrame):
             return cls(list(frame.columns), len(frame), frame.__getitem__)
         import narwhals

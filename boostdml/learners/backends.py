@@ -43,6 +43,8 @@ class Trees(Protocol):
 
 
 class Grower(Protocol):
+    def __init__(self, matrix: Array, settings: TreeSettings) -> None: ...
+
     def grow(self, gradient: Array, curvature: Array) -> Array:
         """Adds one round, and returns the sum of all trees at the points, ``(points, outputs)``."""
 

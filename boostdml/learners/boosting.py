@@ -57,13 +57,13 @@ class _Fold:
         self.held_out = np.flatnonzero(risk.fold == fold)
         self.risk = risk.take(self.training)
         self.start = start
-        self.rotation, self.scale = np.eye(structure.n_outputs), 1.0
+        self.rotation, self.scale = np.eye(structure.n_outputs), np.ones(structure.n_outputs)
         if whiten:
             gradient, curvature = self.risk.derivatives(start[self.training])
             size = total(risk.sample.learning_weight[risk.sample.fold != fold].sum())
             self.rotation = newton.whitening(self.risk.sum(curvature) / size, structure)
-            spread = np.sqrt(self.risk.sum((gradient @ self.rotation) ** 2).mean() / size)
-            self.scale = float(spread) or 1.0
+            spread = np.sqrt(self.risk.sum((gradient @ self.rotation) ** 2) / size)
+            self.scale = np.where(spread > 0, spread, 1.0)
         self.raw = start
 
     def derivatives(self) -> tuple[Array, Array]:
@@ -73,7 +73,7 @@ class _Fold:
         return gradient @ (self.rotation / self.scale) * weight, diagonal.clip(min=0) * weight
 
     def move_to(self, margin: Array) -> None:
-        self.raw = self.start + margin @ (self.rotation.T * self.scale)
+        self.raw = self.start + margin @ (self.rotation * self.scale).T
 
 
 def boost(
@@ -146,7 +146,7 @@ def boost(
     for block, grower in zip(blocks, growers, strict=True):
         if (trees := grower.keep(best_round)) is not None:
             part = np.ix_(block.outputs, block.outputs)
-            rotation = np.array([fold.rotation[part] * fold.scale for fold in folds])
+            rotation = np.array([(fold.rotation * fold.scale)[part] for fold in folds])
             forests.append(Forest(block.outputs, trees, rotation))
     hit_limit = learner.rounds is None and best_round >= 0.95 * limit
     return Boosted(tuple(forests), best_raw, best_round, curve, hit_limit)

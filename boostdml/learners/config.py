@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
 from boostdml.data.table import nearest
-from boostdml.learners.backends import Grower, LightGBMGrower, TreeSettings, XGBoostGrower
-from objectives.base import Array
+from boostdml.learners.backends import Grower, LightGBMGrower, XGBoostGrower
 
 
 def require_whole(name: str, value: Any, least: int) -> None:
@@ -52,7 +51,7 @@ class Learner:
     min_leaf_rows: float = 20.0
     parameters: Mapping[str, Any] | None = None
 
-    grower: ClassVar[Callable[[Array, TreeSettings], Grower]]
+    grower: ClassVar[type[Grower]]
     reserved: ClassVar[frozenset[str]]
     """Parameters that would break the engine's own use of the library."""
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
 from boostdml.data.sums import total
+from boostdml.errors import ConvergenceWarning
 from boostdml.learners import newton
 from boostdml.learners.basis import Basis
 from boostdml.learners.boosting import Boosted, boost
@@ -20,6 +21,7 @@ from boostdml.learners.newton import Risk
 from boostdml.learners.start import Hints, Start, smooth_start
 from boostdml.learners.structure import Structure
 from boostdml.learners.terms import CONSTANT, Inputs, SmoothModel, Term, linear_terms
+from boostdml.notes import Notes
 from objectives.base import Array, Objective
 
 _START_ROWS = 25_000
@@ -38,6 +40,15 @@ class Report:
     rounds: int = 0
     hit_limit: bool = False
     curve: list[float] = field(default_factory=list)
+
+    def record(self, notes: Notes, function: str, role: str, **more: object) -> None:
+        notes.record("fits", function=function, role=role, **more, **asdict(self))
+        if self.hit_limit:
+            message = (
+                f"boosting of {function!r} was still improving at its limit of about {self.rounds} "
+                "rounds; raise the learner's max_rounds or learning_rate"
+            )
+            notes.warn("round limit", ConvergenceWarning(message))
 
 
 @dataclass(frozen=True)
@@ -118,7 +129,9 @@ class Engine:
         if learner.start == "smooth" or any(block.linear for block in structure.blocks):
             chosen = self._start_points(risk)
             inputs = Inputs.of(basis, points.matrix(used[chosen]))
-            start = smooth_start(risk.take(chosen), inputs, basis, structure, hints, learner.penalty)
+            start = smooth_start(
+                risk.take(chosen), inputs, basis, structure, hints, learner.penalty
+            )
         else:
             start = _constant_start(risk)
         self.tick()

@@ -38,7 +38,7 @@ class Risk:
         return self.sample.count[self.row].clip(min=1)
 
     @cached_property
-    def units(self) -> sparse.csr_array:
+    def units(self) -> sparse.csc_array:
         """Maps terms at the points to weighted sums over independent units."""
         return self.sample.unit_sums(self.row)
 
@@ -168,3 +168,12 @@ def solve_scaled(matrix: Array, right: Array, tolerance: float = 1e-12) -> Array
     scale = np.where(scale > 0, scale, 1.0)
     scaled = np.linalg.pinv(matrix / np.outer(scale, scale), rcond=tolerance, hermitian=True)
     return scaled / np.outer(scale, scale) @ right
+
+
+def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:
+    """Columns, orthonormal under a semi-definite matrix, that span all but its flat directions."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    kept = values > tolerance * max(values.max(initial=0), 1.0)
+    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]

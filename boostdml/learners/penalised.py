@@ -58,7 +58,7 @@ class PenalisedFit:
     def is_exact(self) -> bool:
         """Whether the fit leaves only rounding error, so that nothing more can be learned."""
         size = np.abs(np.linalg.solve(self.rotation, self.constant)).max()
-        return bool(self.noise.max() <= (1e-13 * size) ** 2)
+        return bool(self._residual_size() <= self.size * (1e-13 * size) ** 2)
 
     def outputs_allowing(self, term: Term) -> Array:
         features = term.features(self.basis)

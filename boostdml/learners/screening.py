@@ -122,7 +122,7 @@ def _steps(fit: PenalisedFit, bins: dict[int, Array]) -> list[Candidate]:
     """The sharpest local change in the mean gradient along each of a few features."""
     weight = fit.risk.weight
     scores = fit.gradient.T * weight
-    found = []
+    found: list[tuple[float, int, Term]] = []
     for feature, position in bins.items():
         part = fit.basis.parts[feature]
         assert isinstance(part, Curve)
@@ -175,7 +175,7 @@ def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate],
 
     modifier = _modifier(fit, singles, strength, modifiers)
     best = np.tril(strength.max(axis=0), -1)
-    threshold = _strict(np.count_nonzero(best) * len(strength))
+    threshold = _strict(int(np.count_nonzero(best)) * len(strength))
     found: list[Candidate] = []
     for flat in np.argsort(-best, axis=None, kind="stable")[: 3 * _SHORTLIST]:
         parent, child = parents[flat // len(children)], children[flat % len(children)]

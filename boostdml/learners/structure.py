@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from boostdml.data.table import nearest
@@ -46,6 +46,15 @@ class Structure:
             shared.setdefault((_groups(own, features), linear), []).append(index)
         blocks = (Block(tuple(outputs), *shape) for shape, outputs in shared.items())
         return cls(tuple(blocks), len(features))
+
+    def part(self, outputs: slice) -> Structure:
+        """The structure of some consecutive outputs, counted from the first of them."""
+        wanted = range(outputs.start, outputs.stop)
+        blocks = (
+            replace(block, outputs=tuple(wanted.index(at) for at in block.outputs if at in wanted))
+            for block in self.blocks
+        )
+        return Structure(tuple(block for block in blocks if block.outputs), self.n_features)
 
     @property
     def n_outputs(self) -> int:

@@ -1,0 +1,62 @@
+"""How well the beta-geometric would have forecast periods that are now known."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from boostdml.data.sample import Sample
+from boostdml.data.table import Table
+from boostdml.errors import DataError
+from boostdml.estimators.base import Estimator
+from boostdml.learners.config import require_whole
+from boostdml.losses.spell_fit import kaplan_meier
+from boostdml.losses.spells import BetaGeometric
+from boostdml.targets.survival import Survival
+
+
+def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int]) -> pd.DataFrame:
+    """Refits with the follow-up cut at ``cutoff``, and sets the forecasts beside Kaplan-Meier.
+
+    An interval covers sampling error, not a wrong model: this shows how large the latter is.
+    ``model`` gives the settings. It need not be fitted, and is not changed. Kaplan-Meier is a fair
+    standard only if censoring does not depend on the features.
+    """
+    loss = model.loss
+    if not isinstance(loss, BetaGeometric):
+        raise ValueError(f"backtest needs the BetaGeometric loss, not {type(loss).__name__}")
+    require_whole("cutoff", cutoff, 1)
+    target = Survival(np.atleast_1d(horizons).tolist())
+    periods = np.array(target.horizon)
+    whole = Table.of(table)
+    sample = Sample.of(whole, model.weights, model.counts, model.clusters)
+    spells = loss.spells(whole)
+    last = int(spells.time[sample.weight > 0].max())
+    if cutoff >= last or periods.max() > last:
+        raise DataError(
+            f"time column {loss.time!r} ends at period {last}; the cutoff must be before it, and "
+            "the horizons no later, or there is nothing to compare with"
+        )
+
+    seen = spells.between(0, cutoff)
+    replaced = {loss.time: seen.time, loss.event: seen.event}
+    if loss.entry is not None:
+        replaced[loss.entry] = seen.entry
+    cut = whole.with_columns(replaced)
+    features = model._problem(whole, None).encoder.names
+    summary = clone(model).set_params(target=target, features=features).fit(cut).summary()
+    observed, error = kaplan_meier(spells, sample, periods)
+    return pd.DataFrame(
+        {
+            "horizon": periods,
+            "forecast": summary["estimate"],
+            "ci_low": summary["ci_low"],
+            "ci_high": summary["ci_high"],
+            "observed": observed,
+            "observed_std_error": error,
+        }
+    )

@@ -1,0 +1,58 @@
+"""The table as a user's own function sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from boostdml.data.table import Table, flag
+from objectives.base import Array
+
+
+class YesNo(np.ndarray):
+    """Ones and zeros that also equal "Yes" and "No", so that neither reading is silently false."""
+
+    def __eq__(self, other: Any) -> Any:
+        return np.asarray(self) == (flag(other) if isinstance(other, str) else other)
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        # autograd knows only the plain array type.
+        return np.asarray(array)[()]
+
+
+class Row(Mapping[str, Array]):
+    """Whole columns by name: floats for numbers and Yes/No, and text for the rest."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+
+    def __getitem__(self, name: str) -> Array:
+        column = self._table.column(name)
+        if column.levels is None:
+            values = column.values.view()
+        elif not np.isnan([flag(level) for level in column.levels]).any():
+            values = column.recode(flag).view(YesNo)
+        else:
+            values = self._table.series(name).to_numpy().view()
+        # A view, so that a function that writes to its input cannot change the user's table.
+        values.flags.writeable = False
+        return values
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._table.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table.names)
+
+    def __len__(self) -> int:
+        return len(self._table.names)

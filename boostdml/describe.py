@@ -1,0 +1,27 @@
+"""Losses and targets, written as the calls that make them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import MISSING, fields
+from typing import Any
+
+
+def show(value: Any) -> str:
+    """A function by its name, which unlike its address is the same in every run."""
+    if callable(value) and hasattr(value, "__name__"):
+        return str(value.__name__)
+    return repr(value)
+
+
+def call_of(instance: Any, shown: Callable[[str, Any], str] = lambda _, value: show(value)) -> str:
+    """A dataclass's name and the arguments that differ from their defaults."""
+    arguments = []
+    for each in fields(instance):
+        value = getattr(instance, each.name)
+        default = each.default if each.default_factory is MISSING else each.default_factory()
+        if default is MISSING:
+            arguments.append(shown(each.name, value))
+        elif show(value) != show(default):
+            arguments.append(f"{each.name}={shown(each.name, value)}")
+    return f"{type(instance).__name__}({', '.join(arguments)})"

@@ -1,0 +1,126 @@
+"""autoDML, stabilized autoDML and autoTML."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from boostdml.data.folds import require_enough
+from boostdml.estimators.base import Estimator
+from boostdml.estimators.debiasing import METHODS, Debiaser
+from boostdml.estimators.model import learn_model
+from boostdml.estimators.problem import Problem
+from boostdml.estimators.repeats import Repeat
+from boostdml.estimators.resources import thread_count
+from boostdml.estimators.split import Split
+from boostdml.learners.config import Learner, as_learner, require_choice
+from boostdml.learners.engine import Engine
+from boostdml.losses.base import Loss
+
+
+class AutoDML(Estimator):
+    """Debiased estimates of targets of a boosted model, with intervals.
+
+    Args:
+        loss: One of ``boostdml.losses``.
+        target: One of ``boostdml.targets``, a list of them, or ``{name: target}``.
+        features: The columns that θ depends on. Those that a target sets or groups by are added.
+        structure: "full", "additive", "linear", "auto", a list of groups of features that may
+            interact, or ``{output: structure}``. Under "additive" and "linear" a treatment's effect
+            is one constant on the model's scale, which changes what an effect estimates.
+        learner: "xgboost", "lightgbm", ``XGBoost(...)`` or ``LightGBM(...)``.
+        riesz_learner: The learner of the representers. By default, ``learner``.
+        method: The estimate to report: "tml", "one_step" or "stabilized". A fit gives all three.
+        hessian: In the Riesz loss: "exact", "curvature", or "auto" for the curvature followed by a
+            small refit under the exact Hessian.
+        weights: A column of sampling weights.
+        counts: A column that says how many identical people each row stands for.
+        clusters: A column of cluster ids.
+        n_folds: 1 gives the classical, unpenalised fit of a linear model.
+        folds: A column of fold labels, used instead of random ones.
+        n_repeats: How many random splits to average.
+        random_state: Fixes the folds and the learners.
+        n_jobs: Threads. By default, every core.
+        progress: True, False, or "auto" to show it on long fits in a terminal or notebook.
+    """
+
+    def __init__(
+        self,
+        loss: Loss,
+        target: Any,
+        features: Sequence[str],
+        *,
+        structure: Any = "full",
+        learner: str | Learner = "xgboost",
+        riesz_learner: str | Learner | None = None,
+        method: str = "tml",
+        hessian: str = "auto",
+        weights: str | None = None,
+        counts: str | None = None,
+        clusters: str | None = None,
+        n_folds: int = 5,
+        folds: str | None = None,
+        n_repeats: int = 1,
+        random_state: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.loss = loss
+        self.target = target
+        self.features = features
+        self.structure = structure
+        self.learner = learner
+        self.riesz_learner = riesz_learner
+        self.method = method
+        self.hessian = hessian
+        self.weights = weights
+        self.counts = counts
+        self.clusters = clusters
+        self.n_folds = n_folds
+        self.folds = folds
+        self.n_repeats = n_repeats
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _repeat(
+        self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]
+    ) -> Repeat:
+        generator = np.random.default_rng(seed)
+        engine = Engine(
+            as_learner(self.learner),
+            int(generator.integers(2**31)),
+            thread_count(self.n_jobs),
+            tick,
+        )
+        riesz_engine = replace(engine, learner=as_learner(self.riesz_learner or self.learner))
+
+        split = Split.of(problem, self.n_folds, self.folds, generator)
+        debiaser = Debiaser(split, riesz_engine, self.hessian)
+        for part in split.parts(debiaser, engine):
+            model = learn_model(split, part, engine, choose_structure=self.structure == "auto")
+            debiaser.models.append((part, model))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = [target.estimate(split.scope(debiaser)) for target in problem.targets]
+
+        models = [(part, model.function, model.held_out) for part, model in debiaser.models]
+        return Repeat.of(split, found, debiaser.means, models)
+
+    def _methods(self) -> tuple[Sequence[str], str]:
+        return METHODS, self.method
+
+    def _check(self, problem: Problem) -> None:
+        require_choice("method", self.method, METHODS[1:])
+        require_choice("hessian", self.hessian, ("auto", "exact", "curvature"))
+        if self.n_folds > 1:
+            return
+        require_enough(problem.sample, 1)
+        if not problem.structure.is_linear:
+            raise ValueError(
+                "n_folds=1 has no cross-fitting, so it needs structure='linear' or features=[]"
+            )
+        if self.folds is not None and not problem.loss.has_nuisances:
+            raise ValueError("n_folds=1 has no use for folds= here; leave one of the two out")

@@ -1,0 +1,169 @@
+"""What AutoDML and AutoSieve share: the way from a table to a result, and what follows a fit."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from boostdml import limits
+from boostdml.data.sample import Sample
+from boostdml.data.table import Table
+from boostdml.estimators import resources
+from boostdml.estimators.fitted import Fitted, like
+from boostdml.estimators.problem import Problem, named_targets
+from boostdml.estimators.repeats import Repeat, pool
+from boostdml.inference.result import Result
+from boostdml.learners.config import require_whole
+from boostdml.losses.base import Loss, column_list
+from boostdml.targets.base import Target
+
+
+class Estimator(BaseEstimator):
+    loss: Loss
+    target: Any
+    features: Sequence[str]
+    structure: Any
+    weights: str | None
+    counts: str | None
+    clusters: str | None
+    n_folds: int
+    folds: str | None
+    n_repeats: int
+    random_state: int | None
+    n_jobs: int | None
+    progress: bool | str
+
+    result_: Result
+    _fitted: Fitted
+
+    def _methods(self) -> tuple[Sequence[str], str]:
+        """The methods that a fit gives, and the one that is reported."""
+        raise NotImplementedError
+
+    def _check(self, problem: Problem) -> None:
+        """Refuses the estimator's own arguments, if they are wrong."""
+
+    def _repeat(
+        self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]
+    ) -> Repeat:
+        raise NotImplementedError
+
+    def fit(self, table: Any, y: Any = None, *, train: Any = None) -> Self:
+        """Fits the model, and estimates every target.
+
+        Args:
+            table: A pandas, Polars or Arrow table. It is not changed.
+            y: Unused. The loss names the outcome; this argument lets a ``Pipeline`` pass one.
+            train: An independent sample with the same columns. The nuisances, the model and the
+                representers are then learned on it, and the estimates are made on ``table``.
+        """
+        for name in ("result_", "_fitted"):
+            self.__dict__.pop(name, None)
+        self._check_arguments()
+        with resources.serial_algebra():
+            problem = self._problem(table, train)
+            self._check(problem)
+            repeats = self._repeats(problem)
+            names = [name for name, _ in named_targets(self.target)]
+            index = pd.RangeIndex(problem.sample.n_rows)
+            index = table.index if isinstance(table, pd.DataFrame) else index
+            self.result_ = pool(repeats, problem, names, *self._methods(), index)
+        functions = tuple(each.functions for each in repeats)
+        self._fitted = Fitted(problem.encoder, functions, problem.steps)
+        for warning in self.result_.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return self
+
+    def summary(
+        self, *, method: str | None = None, level: float = 0.95, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Estimates with their errors, intervals and p-values.
+
+        Args:
+            method: One method, or "all". By default, the estimator's own.
+            level: The coverage of the intervals.
+            simultaneous: Widen the intervals to hold for all the targets at once.
+        """
+        self._require_fitted()
+        return self.result_.summary(method=method, level=level, simultaneous=simultaneous)
+
+    def predict(self, table: Any, *, target: Target | None = None) -> Any:
+        """The model's raw outputs, or a target's value, for each row.
+
+        It averages the untargeted model of all folds and repeats, so its mean is not the debiased
+        estimate. The result is the kind of frame that ``table`` is.
+        """
+        self._require_fitted()
+        if target is not None and not isinstance(target, Target):
+            raise TypeError(f"target must be one of boostdml.targets, not {target!r}")
+        with resources.serial_algebra():
+            return like(table, self._fitted.predict(Table.of(table), self.loss, target))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the fitted model and its results to one file, which ``boostdml.load`` opens."""
+        from boostdml.saving import save
+
+        self._require_fitted()
+        save(self, path)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The features, followed by the columns that the targets added."""
+        self._require_fitted()
+        return np.array(self._fitted.encoder.names, dtype=object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def _require_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"this {type(self).__name__} is not fitted; call fit(table) first")
+
+    def _named_columns(self) -> list[str]:
+        """Every column that the arguments name."""
+        names = column_list(self.features, "features") + self.loss.named_columns()
+        names += [name for _, each in named_targets(self.target) for name in each.named_columns()]
+        design = (self.weights, self.counts, self.clusters, self.folds)
+        return list(dict.fromkeys(names + [name for name in design if name is not None]))
+
+    def _check_arguments(self) -> None:
+        if not isinstance(self.loss, Loss):
+            raise TypeError(f"loss must be one of boostdml.losses, not {self.loss!r}")
+        require_whole("n_folds", self.n_folds, 1)
+        limits.require_within(self.n_folds, limits.FOLDS, "n_folds", "use fewer")
+        limits.require_within(len(self.loss.output_names), limits.OUTPUTS, "outputs", "use fewer")
+        require_whole("n_repeats", self.n_repeats, 1)
+        if self.random_state is not None:
+            require_whole("random_state", self.random_state, 0)
+        resources.thread_count(self.n_jobs)
+        for name in ("weights", "counts", "clusters", "folds"):
+            if np.ndim(getattr(self, name)):
+                raise TypeError(f"{name} must be the name of a column; add its values to the table")
+        if self.folds is not None and self.n_repeats > 1:
+            raise ValueError("n_repeats draws new folds each time, so it cannot go with folds=")
+
+    def _problem(self, table: Any, train: Any) -> Problem:
+        def sample_of(frame: Any) -> Sample:
+            return Sample.of(Table.of(frame), self.weights, self.counts, self.clusters)
+
+        is_auto = isinstance(self.structure, str) and self.structure == "auto"
+        return Problem.of(
+            self.loss,
+            [target for _, target in named_targets(self.target)],
+            column_list(self.features, "features"),
+            "full" if is_auto else self.structure,
+            sample_of(table),
+            None if train is None else sample_of(train),
+        )
+
+    def _repeats(self, problem: Problem) -> list[Repeat]:
+        seeds = np.random.SeedSequence(self.random_state).spawn(self.n_repeats)
+        with resources.progress_display(self.progress) as tick:
+            return [self._repeat(problem, seed, tick) for seed in seeds]

@@ -1,0 +1,88 @@
+"""What a fit keeps for prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from boostdml.data.features import Encoder
+from boostdml.data.points import Points, Setting
+from boostdml.data.table import Table
+from boostdml.errors import DataError
+from boostdml.learners.function import FittedFunction
+from boostdml.losses.base import Loss
+from boostdml.targets.base import Target
+from boostdml.targets.linearized import Linearized
+from boostdml.targets.scope import Request, Scope
+from objectives.base import Array
+
+
+@dataclass(frozen=True)
+class Fitted:
+    encoder: Encoder
+    functions: tuple[tuple[FittedFunction, ...], ...]
+    """For each repeat, the model of each part."""
+    steps: dict[str, float]
+    """See ``Scope.steps``."""
+
+    def scores(self, points: Points, indices: Array) -> Array:
+        """The mean over folds and repeats, ``(points, outputs)``."""
+        by_repeat = [
+            np.hstack([function.predict(points, indices) for function in parts])
+            for parts in self.functions
+        ]
+        return np.mean(by_repeat, axis=0)
+
+    def predict(self, table: Table, loss: Loss, target: Target | None) -> dict[str, Array]:
+        reader = _RowReader(self, table)
+        if target is None:
+            return dict(zip(loss.output_names, reader.scores([{}])[0].T, strict=True))
+        with np.errstate(all="ignore"):
+            found = target.estimate(Scope(loss, table, reader, None, steps=self.steps))
+        if count := np.count_nonzero(~np.isfinite(found.value).all(axis=1)):
+            raise DataError(
+                f"{target!r} is infinite or NaN in {count:,} rows; look for missing values in the "
+                "columns that it reads, or a division by zero"
+            )
+        return {
+            target.describe(key): each for key, each in zip(found.keys, found.value.T, strict=True)
+        }
+
+
+class _RowReader:
+    """Answers a request with each row's own value."""
+
+    def __init__(self, fitted: Fitted, table: Table) -> None:
+        self.fitted, self.table = fitted, table
+        # A column that the target sets at every point need not be in the table.
+        self.absent = [name for name in fitted.encoder.names if name not in table.names]
+        blank = dict.fromkeys(self.absent, np.full(table.n_rows, np.nan))
+        self.points = Points.of(fitted.encoder, fitted.encoder.encode(table.with_columns(blank)))
+
+    def scores(self, settings: Sequence[Setting]) -> list[Array]:
+        for setting in settings:
+            for name in (name for name in self.absent if name not in setting):
+                self.table.series(name)
+            for name in (name for name in setting if name not in self.fitted.encoder.names):
+                raise ValueError(f"the target sets {name!r}, which is not a feature of the model")
+        points = self.points.including(settings)
+        return [self.fitted.scores(points, points.locate(setting)) for setting in settings]
+
+    def mean(self, request: Request) -> Linearized:
+        functional = request.functional
+        values = functional.read(self.scores(functional.settings))[0]
+        return Linearized(values, np.zeros((len(values), 0, values.shape[1])), functional.keys)
+
+
+def like(frame: Any, columns: dict[str, Array]) -> Any:
+    """The columns, in the kind of frame that the user gave."""
+    if isinstance(frame, pd.DataFrame):
+        return pd.DataFrame(columns, index=frame.index)
+    import narwhals
+
+    contiguous = {name: np.ascontiguousarray(values) for name, values in columns.items()}
+    return narwhals.from_dict(contiguous, backend=narwhals.get_native_namespace(frame)).to_native()

@@ -1,0 +1,144 @@
+"""Gathers the estimates of each split, and pools the splits into one result."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from boostdml.errors import DataError
+from boostdml.estimators.debiasing import Debiased
+from boostdml.estimators.problem import Problem
+from boostdml.estimators.split import Part, Split
+from boostdml.inference.diagnostics import Diagnostics, examine_influence
+from boostdml.inference.result import Result
+from boostdml.inference.rows import Rows
+from boostdml.learners.function import FittedFunction
+from boostdml.notes import Notes
+from boostdml.targets.linearized import Key, Linearized, side_by_side
+from objectives.base import Array
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """One split's results, for the rows of the user's table."""
+
+    keys: list[tuple[Key, ...]]
+    """For each target."""
+    is_ratio: list[bool]
+    estimates: Array
+    """``(methods, components)``."""
+    influence: Array
+    """``(methods, rows, components)``."""
+    theta: Array
+    representer: Array
+    """``(rows, components, outputs)``."""
+    nuisances: dict[str, Array]
+    fold: Array
+    functions: tuple[FittedFunction, ...]
+    notes: Notes
+
+    @classmethod
+    def of(
+        cls,
+        split: Split,
+        found: Sequence[Linearized],
+        means: Sequence[Debiased],
+        models: Sequence[tuple[Part, FittedFunction, Array]],
+    ) -> Repeat:
+        """``models`` holds each part, its function, and its held-out scores."""
+        whole = side_by_side(found)
+        representer = sum(
+            np.einsum("cm,rmo->rco", loading[-1], means[source].representer)
+            for source, loading in whole.sources.items()
+        )
+        theta = np.hstack([held_out[: split.sample.n_rows] for _, _, held_out in models])
+        nuisances = {name: split.on_table(each) for name, each in split.notes.nuisances.items()}
+        return cls(
+            keys=[each.keys for each in found],
+            is_ratio=[each.is_ratio for each in found for _ in each.keys],
+            estimates=whole.value,
+            influence=np.array([split.on_table(each) for each in whole.influence]),
+            theta=split.on_table(theta),
+            representer=split.on_table(np.asarray(representer)),
+            nuisances=nuisances,
+            fold=split.fold_on_table(),
+            functions=tuple(function for _, function, _ in models),
+            notes=split.notes,
+        )
+
+
+def pool(
+    repeats: Sequence[Repeat],
+    problem: Problem,
+    given_names: Sequence[str | None],
+    methods: Sequence[str],
+    method: str,
+    index: Any,
+) -> Result:
+    first, sample = repeats[0], problem.sample
+    names = _names(given_names, problem, first.keys)
+    by_repeat = np.array([each.estimates for each in repeats])
+    influence = _average([each.influence for each in repeats])
+    covariances = {}
+    for at, name in enumerate(methods):
+        covariance = sample.covariance_of_mean(influence[at])
+        if len(repeats) > 1:
+            covariance = covariance + np.cov(by_repeat[:, at], rowvar=False) / len(repeats)
+        broken = ~np.isfinite(by_repeat[:, at].sum(axis=0) + np.diag(covariance))
+        if broken.any():
+            raise DataError(
+                f"the {name} estimate of {names[int(np.argmax(broken))]} or its error is not "
+                "finite; look for a division by zero, or rescale very large outcomes"
+            )
+        if name != "plugin":
+            covariances[name] = covariance
+
+    notes = Notes()
+    for number, repeat in enumerate(repeats):
+        for topic, warning in repeat.notes.warnings.items():
+            notes.warn(topic, warning)
+        for table, rows in repeat.notes.tables.items():
+            notes.tables[table] += [{**row, "repeat": number} for row in rows]
+    examine_influence(names, influence[methods.index(method)], sample, index, notes)
+    held_out = Rows(
+        index=index,
+        outputs=problem.loss.output_names,
+        influence={name: influence[methods.index(name)] for name in covariances},
+        theta=_average([each.theta for each in repeats]),
+        representer=_average([each.representer for each in repeats]),
+        nuisances={
+            name: _average([r.nuisances[name] for r in repeats]) for name in first.nuisances
+        },
+        folds=np.column_stack([each.fold for each in repeats]),
+    )
+    return Result(
+        names=names,
+        keys=[key for keys in first.keys for key in keys],
+        is_ratio=np.array(first.is_ratio),
+        method=method,
+        values=dict(zip(methods, by_repeat.mean(axis=0), strict=True)),
+        covariances=covariances,
+        degrees_of_freedom=None if sample.cluster is None else sample.n_units - 1,
+        diagnostics=Diagnostics.of(notes),
+        warnings=list(notes.warnings.values()),
+        rows=held_out,
+    )
+
+
+def _average(arrays: Sequence[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else sum(arrays[1:], arrays[0]) / len(arrays)
+
+
+def _names(given: Sequence[str | None], problem: Problem, keys: list[tuple[Key, ...]]) -> list[str]:
+    names, seen = [], Counter[str]()
+    for own, target, components in zip(given, problem.targets, keys, strict=True):
+        for key in components:
+            where = ", ".join(f"{column}={level}" for column, level in key)
+            name = target.describe(key) if own is None else own + (f"[{where}]" if where else "")
+            seen[name] += 1
+            names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return names

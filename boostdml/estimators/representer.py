@@ -1,0 +1,163 @@
+"""Learns the Riesz representer of a functional, by the engine that learned the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+import objectives
+from boostdml.data.sums import total
+from boostdml.estimators.view import View
+from boostdml.learners import newton
+from boostdml.learners.engine import Engine, Learned, Report
+from boostdml.learners.start import Hints
+from objectives.base import Array
+
+_MOST_DIRECTIONS = 6
+_LEFT_OVER = 0.01
+"""The share of any horizon's derivative that the directions may leave unexplained."""
+_FLOOR = 0.5
+_WEAKEST_EXACT = 0.1
+"""The exact Hessian counts as positive where it is at least this share of the curvature."""
+
+
+@dataclass(frozen=True)
+class Representer:
+    """Each component's representer is a combination of a few directions."""
+
+    directions: Array
+    """``(directions, points, outputs)``, held out."""
+    loadings: Array
+    """``(directions, components)``."""
+    reports: tuple[Report, ...]
+
+
+def learn_representer(
+    view: View, linear: Array, model: Learned, engine: Engine, hessian: str, crossed: Sequence[int]
+) -> Representer:
+    """``linear`` is ``(points, components, outputs)``. ``crossed`` are features it turns on."""
+    objective, sample = view.part.objective, view.sample
+    own = view.scores[: view.n_own]
+    exact = hessian == "exact" or (hessian == "auto" and sample.n_folds == 1)
+    matrices = np.zeros((len(view.points), *[objective.n_outputs] * 2))
+    matrices[: view.n_own] = objective.hessian(own) if exact else objective.curvature(own)
+    if sample.n_folds > 1:
+        matrices[: view.n_own] += np.diag(anchor_of(view))
+    typical = _mean(view, objective.curvature(own)) + np.diag(anchor_of(view))
+    rotation = newton.whitening(typical, model.structure)
+    mixtures, loadings = _principal_parts(view, linear @ rotation, complete=sample.n_folds == 1)
+    if hessian != "exact" and not model.structure.is_linear:
+        matrices += _floor(view, linear)[:, None, None] * typical
+
+    hints = Hints(crossed, model.terms_in_use)
+    directions, reports = [], []
+    for mixture in mixtures:
+        riesz = objectives.Riesz(matrices, np.einsum("pco,c->po", linear, mixture))
+        basis = model.function.basis
+        learned = engine.learn(riesz, view.points, sample, model.structure, basis, hints)
+        direction = learned.held_out
+        if hessian == "auto" and not exact and not objective.curvature_is_exact:
+            direction = _toward_exact(view, direction, model)
+        directions.append(direction)
+        reports.append(learned.report)
+    return Representer(np.array(directions), loadings, tuple(reports))
+
+
+def anchor_of(view: View) -> Array:
+    """The pull that kept the model finite along a flat direction, for one unit of weight."""
+    if view.sample.n_folds == 1:
+        return np.zeros(view.scores.shape[1])
+    return view.part.objective._anchor() / total(view.sample.learning_weight.sum())
+
+
+def information_along(view: View, directions: Array, exact: bool) -> Array:
+    """By the exact Hessian if that is wanted and positive, or else by the curvature."""
+    objective, own = view.part.objective, view.scores[: view.n_own]
+    anchor = np.diag(anchor_of(view))
+    safe = view.information(directions, objective.curvature(own) + anchor)
+    if exact and not objective.curvature_is_exact:
+        found = view.information(directions, objective.hessian(own) + anchor)
+        if view.sample.n_folds == 1 or is_positive(found, safe):
+            return found
+    return safe
+
+
+def is_positive(exact: Array, safe: Array) -> bool:
+    root = newton.inverse_root(safe)
+    return bool(np.linalg.eigvalsh(root.T @ exact @ root).min(initial=1) > _WEAKEST_EXACT)
+
+
+def _mean(view: View, terms: Array) -> Array:
+    weight = view.sample.learning_weight
+    sums = np.tensordot(weight[view.points.row[: len(terms)]], terms, 1)
+    return total(sums) / total(weight.sum())
+
+
+def _principal_parts(view: View, linear: Array, complete: bool) -> tuple[Array, Array]:
+    """The few mixtures of components that span them all, and each one's loadings on them.
+
+    Neighbouring horizons have nearly the same derivative, so a long curve needs few fits.
+    """
+    if linear.shape[1] == 1:
+        return np.ones((1, 1)), np.ones((1, 1))
+    weight = view.sample.learning_weight[view.points.row, None]
+    gram = total(sum((each * weight).T @ each for each in linear.transpose(2, 0, 1)))
+    size = np.sqrt(np.diag(gram))
+    size = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+    values, vectors = values[::-1].clip(min=0), vectors[:, ::-1]
+    left_over = np.cumsum((vectors**2 * values)[:, ::-1], axis=1)[:, ::-1].max(axis=0)
+    kept = min(np.count_nonzero(left_over > _LEFT_OVER**2), _MOST_DIRECTIONS)
+    if complete:
+        kept = np.count_nonzero(values > 1e-14 * values[0])
+    return vectors[:, :kept].T / size, vectors[:, :kept].T * size
+
+
+def _floor(view: View, linear: Array) -> Array:
+    """A little curvature at the unobserved points that the target reads, ``(points,)``.
+
+    Where overlap fails, the Riesz loss is otherwise unbounded below. The floor acts like a clip
+    on a propensity, and vanishes as the sample grows.
+    """
+    floor = np.zeros(len(view.points))
+    units = view.sample.units_among(view.sample.learning_weight > 0)
+    for point in view.located:
+        seen = float(_mean(view, (point < view.sample.n_rows).astype(float))) or 0.5
+        floor[point] = _FLOOR * np.sqrt(seen / units)
+    floor[: view.sample.n_rows] = 0.0
+    return floor * linear.any(axis=(1, 2))
+
+
+def _toward_exact(view: View, representer: Array, model: Learned) -> Array:
+    """Refits a few components of a representer under the exact Hessian.
+
+    Under a right model the two Hessians agree on average, so the refit is shrunk by how little
+    the data show them to differ.
+    """
+    objective, own = view.part.objective, view.scores[: view.n_own]
+    components = []
+    for block in model.structure.blocks:
+        for into, source in product(block.outputs, (*block.outputs, None)):
+            components.append(np.zeros(representer.shape))
+            components[-1][:, into] = 1.0 if source is None else representer[:, source]
+    directions = np.array(components)
+    anchor = np.diag(anchor_of(view))
+    curvature, hessian = objective.curvature(own) + anchor, objective.hessian(own) + anchor
+    safe = view.information(directions, curvature)
+    directions = np.tensordot(newton.inverse_root(safe, 1e-6).T, directions, 1)
+    if not len(directions):
+        return representer
+    gaps = view.along(
+        directions, np.einsum("pij,pj->pi", curvature - hessian, representer[: view.n_own])
+    )
+    gap = total(view.weight[: len(gaps)] @ gaps)
+    root = newton.inverse_root(view.sample.covariance_of_mean(gaps - gap), 1e-6)
+    evidence = float(np.sum((gap @ root) ** 2))
+    if evidence <= root.shape[1]:
+        return representer
+    values, vectors = np.linalg.eigh(view.information(directions, hessian))
+    step = vectors @ (gap @ vectors / values.clip(min=2 * _WEAKEST_EXACT))
+    return representer + (1 - root.shape[1] / evidence) * np.tensordot(step, directions, 1)

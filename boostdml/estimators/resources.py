@@ -1,0 +1,57 @@
+"""Threads and the progress display."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any
+
+_QUIET_SECONDS = 2.0
+
+
+def thread_count(n_jobs: Any) -> int:
+    """As in scikit-learn, but None means every core, or ``OMP_NUM_THREADS`` where that is set."""
+    import joblib
+
+    if n_jobs is None:
+        limit = os.environ.get("OMP_NUM_THREADS", "")
+        return int(limit) if limit.isdigit() and int(limit) > 0 else joblib.cpu_count()
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be None, a number of threads, or -1 for all: {n_jobs!r}")
+    return int(n_jobs) if int(n_jobs) > 0 else max(joblib.cpu_count() + 1 + int(n_jobs), 1)
+
+
+def serial_algebra() -> AbstractContextManager[Any]:
+    """Idle BLAS threads spin against the boosters' own, and would make sums vary with n_jobs."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def progress_display(progress: Any) -> Iterator[Callable[[], object]]:
+    """Yields a function to call after each step."""
+    if progress != "auto" and not isinstance(progress, bool):
+        raise ValueError(f"progress must be 'auto', True or False, not {progress!r}")
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if progress is False or (progress == "auto" and not watched):
+        yield _nothing
+        return
+    from tqdm import tqdm
+
+    delay = 0.0 if progress is True else _QUIET_SECONDS
+    with tqdm(desc="boostdml: fitting", unit=" steps", delay=delay, leave=False) as bar:
+        yield bar.update
+
+
+def _nothing() -> None:
+    pass

@@ -1,0 +1,124 @@
+"""One division of the rows into folds, and the objectives on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from boostdml.data.folds import given_folds, random_folds, rare_levels
+from boostdml.data.points import Points
+from boostdml.data.sample import NO_FOLD, Sample
+from boostdml.estimators.problem import Problem
+from boostdml.learners.engine import Engine
+from boostdml.learners.structure import Structure
+from boostdml.losses.base import Loss, Workspace
+from boostdml.losses.nuisances import Nuisances
+from boostdml.notes import Notes
+from boostdml.targets.scope import Reader, Scope
+from objectives.base import Array, Objective
+
+_NUISANCE_FOLDS = 5
+"""Where the model itself is not cross-fitted, its nuisances still are."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of the losses of a product, or the whole of any other loss."""
+
+    name: str
+    loss: Loss
+    outputs: slice
+    structure: Structure
+    objective: Objective
+    points: Points
+    """Those that the objective is on."""
+    workspace: Workspace
+
+
+@dataclass(frozen=True)
+class Split:
+    problem: Problem
+    folded: Sample
+    """Counted rows may be divided between folds, and an independent sample's rows come last."""
+    sample: Sample
+    """The same, but in a single fold if the model is not cross-fitted."""
+    origin: Array
+    """The row of the user's table behind each row that is estimated on."""
+    points: Points
+    notes: Notes
+
+    @classmethod
+    def of(
+        cls, problem: Problem, n_folds: int, folds: str | None, generator: np.random.Generator
+    ) -> Split:
+        learning = problem.train or problem.sample
+        matrix = problem.encoder.encode(learning.table)
+        origin = np.arange(learning.n_rows)
+        if folds is not None:
+            learning = given_folds(learning, folds)
+        elif n_folds > 1 or problem.loss.has_nuisances:
+            count = n_folds if n_folds > 1 else _NUISANCE_FOLDS
+            strata = [*problem.loss.strata(learning), rare_levels(matrix, learning, count)]
+            learning, origin = random_folds(learning, strata, count, generator)
+            if len(origin) > len(matrix):
+                matrix = np.asfortranarray(matrix[origin])
+        folded = learning
+        if problem.train is not None:
+            folded, origin = (
+                problem.sample.learning_from(learning),
+                np.arange(problem.sample.n_rows),
+            )
+            estimated_on = problem.encoder.encode(problem.sample.table)
+            matrix = np.asfortranarray(np.concatenate([estimated_on, matrix]))
+        sample = folded
+        if n_folds == 1:
+            sample = replace(folded, fold=np.where(folded.fold == NO_FOLD, NO_FOLD, 0), n_folds=1)
+        return cls(problem, folded, sample, origin, Points.of(problem.encoder, matrix), Notes())
+
+    def scope(self, reader: Reader) -> Scope:
+        problem = self.problem
+        return Scope(
+            problem.loss, self.sample.table, reader, self.sample, self.notes, problem.steps
+        )
+
+    def parts(self, reader: Reader, engine: Engine) -> Iterator[Part]:
+        """Fits each part's nuisances, and builds its objective from them."""
+        loss, features = self.problem.loss, self.problem.encoder.names
+        for name, leaf in loss.leaves().items():
+            outputs = loss.part(name or None)[1]
+            structure = self.problem.structure.part(outputs)
+            nuisances = Nuisances(
+                self.folded,
+                list(dict.fromkeys(features + leaf.control_columns())),
+                engine,
+                self.notes,
+                getattr(leaf, "nuisances", None) or {},
+                prefix=f"{name}." if name else "",
+            )
+            workspace = Workspace(
+                self.scope(reader), self.sample, self.points, structure, nuisances, self.notes
+            )
+            yield Part(name, leaf, outputs, structure, *leaf.build(workspace), workspace)
+
+    def on_table(self, values: Array) -> Array:
+        """Values for these rows, as values for the rows of the user's table."""
+        values = values[: len(self.origin)]
+        if len(self.origin) == self.problem.sample.n_rows:
+            return values
+        return (self._merging @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    @cached_property
+    def _merging(self) -> sparse.csr_array:
+        count = self.sample.count.clip(min=1)
+        share = count / np.bincount(self.origin, count)[self.origin]
+        return sparse.csr_array((share, (self.origin, np.arange(len(share)))))
+
+    def fold_on_table(self) -> Array:
+        """Each row's fold, or -1 for a row that lies in several or in none."""
+        fold = np.full(self.problem.sample.n_rows, NO_FOLD)
+        fold[self.origin] = self.folded.fold[: len(self.origin)]
+        return np.where(np.bincount(self.origin) == 1, fold, NO_FOLD)

@@ -1,0 +1,90 @@
+"""The model as one functional sees it: at the loss's points and at the functional's own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from boostdml.data.points import Points
+from boostdml.data.sample import Sample
+from boostdml.data.sums import total
+from boostdml.errors import DataError
+from boostdml.estimators.split import Part
+from boostdml.targets.functional import Functional
+from objectives.base import Array
+
+
+@dataclass(frozen=True)
+class View:
+    part: Part
+    sample: Sample
+    points: Points
+    """The loss's points come first."""
+    located: tuple[Array, ...]
+    """For each of the functional's settings, each row's point."""
+    scores: Array
+    """θ at the points, ``(points, outputs)``."""
+
+    @property
+    def n_own(self) -> int:
+        """How many points the loss reads."""
+        return len(self.part.points)
+
+    @cached_property
+    def weight(self) -> Array:
+        """Of each point, in the sums that make the estimate."""
+        weight = self.sample.estimating_weight
+        return weight[self.points.row] / total(weight.sum())
+
+    def moved(self, change: Array) -> View:
+        return replace(self, scores=self.scores + change)
+
+    def linear_term(self, slopes: Sequence[Array]) -> Array:
+        """The functional's derivative at each point, ``(points, components, outputs)``."""
+        own = [each[:, :, self.part.outputs] for each in slopes]
+        linear = np.zeros((len(self.points), *own[0].shape[1:]))
+        for point, slope in zip(self.located, own, strict=True):
+            linear[point] += slope
+        return linear
+
+    def by_row(self, terms: Array) -> Array:
+        """Sums terms at the first points, ``(points, columns)``, within each row."""
+        n_rows = self.sample.n_rows
+        if len(terms) == n_rows:
+            return terms
+        row = self.points.row[: len(terms)]
+        return np.column_stack([np.bincount(row, each, n_rows) for each in terms.T])
+
+    def along(self, directions: Array, vectors: Array) -> Array:
+        """Each row's inner product of a gradient with each direction, ``(rows, directions)``."""
+        return self.by_row(np.einsum("dpo,po->pd", directions[:, : len(vectors)], vectors))
+
+    def information(self, directions: Array, matrices: Array) -> Array:
+        """The mean Hessian in the coefficients of ``(directions, points, outputs)``."""
+        own = directions[:, : len(matrices)]
+        bent = np.einsum("pij,dpj->dpi", matrices * self.weight[: len(matrices), None, None], own)
+        return total(bent.reshape(len(own), -1) @ own.reshape(len(own), -1).T)
+
+    def pairing(self, directions: Array, linear: Array) -> Array:
+        """The target's derivative along each direction, ``(directions, components)``."""
+        weighted = directions * self.weight[:, None]
+        return total(sum(weighted[:, :, at] @ linear[:, :, at] for at in range(linear.shape[2])))
+
+
+def read(functional: Functional, views: Sequence[View], name: str) -> tuple[Array, list[Array]]:
+    scores = [
+        np.hstack([view.scores[view.located[at]] for view in views])
+        for at in range(len(functional.settings))
+    ]
+    with np.errstate(all="ignore"):
+        values, slopes = functional.read(scores)
+        broken = ~np.isfinite(values.sum(axis=1) + sum(each.sum(axis=(1, 2)) for each in slopes))
+    if count := int(total(np.count_nonzero(broken))):
+        raise DataError(
+            f"{name} or its derivative is infinite or NaN in {count:,} rows; look for missing "
+            "values in the columns that it reads, or for settings far outside the data"
+        )
+    return values, slopes

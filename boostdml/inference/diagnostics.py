@@ -1,0 +1,102 @@
+"""Tables that show how far an interval can be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from boostdml.data.sample import Sample
+from boostdml.data.sums import gather, total
+from boostdml.errors import InfluenceWarning
+from boostdml.notes import Notes
+from objectives.base import Array
+
+_FEW = 5
+_DOMINANT_SHARE = 0.4
+_ROWS_TO_EXPECT_LESS = 40
+"""Among fewer rows or clusters than this, one often holds such a share by chance."""
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """Each table is empty where it does not apply."""
+
+    fits: pd.DataFrame
+    """Every nuisance, model and representer: held-out loss, penalty and rounds."""
+    learning_curves: pd.DataFrame
+    """Their held-out loss after each round. ``fit`` is the row of ``fits``."""
+    representers: pd.DataFrame
+    """The stabilising scale, the targeting step and the effective sample size."""
+    influence: pd.DataFrame
+    """The share of each variance that is due to the most influential rows or clusters."""
+    balance: pd.DataFrame
+    """Standardised differences in each feature, before and after weighting by the representer."""
+    clipping: pd.DataFrame
+    survival: pd.DataFrame
+    """Fitted against Kaplan-Meier survival, inside the observed periods."""
+    orthogonality: pd.DataFrame
+    structures: pd.DataFrame
+    """The held-out loss of each structure, where the data chose one."""
+
+    @classmethod
+    def of(cls, notes: Notes) -> Diagnostics:
+        rows = dict(notes.tables)
+        rows["learning_curves"] = [
+            {"fit": number, "function": fit["function"], "round": done, "held_out_loss": loss}
+            for number, fit in enumerate(rows.get("fits", []))
+            for done, loss in enumerate(fit["curve"])
+        ]
+        tables = {each.name: pd.DataFrame(rows.get(each.name, [])) for each in fields(cls)}
+        tables["fits"] = tables["fits"].drop(columns="curve", errors="ignore")
+        return cls(**tables)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those that are not empty, by name."""
+        every = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: table for name, table in every.items() if len(table)}
+
+    def __repr__(self) -> str:
+        shown = {name: each for name, each in self.tables().items() if name != "learning_curves"}
+        return "\n\n".join(
+            f"{name}\n{table.to_string(max_rows=30)}" for name, table in shown.items()
+        )
+
+
+def examine_influence(
+    names: Sequence[str], influence: Array, sample: Sample, index: Any, notes: Notes
+) -> None:
+    """A counted row stands for many people, so its share is that of one of them."""
+    squares = sample.unit_terms(influence) ** 2
+    rows = np.flatnonzero(sample.estimating_weight)
+    people = sample.count[rows]
+    if sample.cluster is not None:
+        rows = rows[np.unique(sample.cluster[rows], return_index=True)[1]]
+        people = np.ones(len(rows))
+    unit = "row" if sample.cluster is None else "cluster, that of row"
+    for name, square in zip(names, squares.T, strict=True):
+        shares = square / people / (total(square.sum()) or np.inf)
+        top = np.argpartition(-shares, min(_FEW, len(shares)) - 1)[:_FEW]
+        own = [
+            (shares[at], str(index[rows[at]]))
+            for at in top
+            for _ in range(int(min(people[at], _FEW)))
+        ]
+        largest = sorted((each for part in gather(own) for each in part), reverse=True)[:_FEW]
+        share, row = largest[0]
+        notes.record(
+            "influence",
+            target=name,
+            top_row=row,
+            top_share=share,
+            top_5_share=sum(each for each, _ in largest),
+        )
+        if share > _DOMINANT_SHARE and sample.n_units >= _ROWS_TO_EXPECT_LESS:
+            message = (
+                f"one {unit} {row}, makes {share:.0%} of the variance of {name}, so the normal "
+                "interval is doubtful; check that row, and its weight, for errors"
+            ).replace("one row ", "one row, ")
+            notes.warn("influence", InfluenceWarning(message))

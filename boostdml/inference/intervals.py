@@ -1,0 +1,57 @@
+"""Intervals, bands and tests from estimates and their covariance."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from objectives.base import Array
+
+_DRAWS = 20_000
+_BATCHES = 10
+
+
+def critical_value(level: float, freedom: int | None) -> float:
+    tail = (1 + level) / 2
+    return float(special.ndtri(tail) if freedom is None else special.stdtrit(freedom, tail))
+
+
+def two_sided_p(z_scores: Array, freedom: int | None) -> Array:
+    below = -np.abs(z_scores)
+    return 2 * (special.ndtr(below) if freedom is None else special.stdtr(freedom, below))
+
+
+def largest_deviations(covariance: Array, freedom: int | None) -> Array:
+    """Sorted draws of the largest standardised error among all the estimates.
+
+    This is the multiplier bootstrap with normal multipliers. A sum of influence values times such
+    multipliers is exactly normal with this covariance, so the rows themselves are not needed.
+    """
+    error = np.sqrt(np.diag(covariance))
+    unit = np.where(error > 0, error, np.inf)
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    root = (vectors * np.sqrt(values.clip(min=0)))[:, values > 1e-12].T
+    generator = np.random.default_rng(0)
+    shape = (_DRAWS // _BATCHES, len(root))
+    batches = (generator.standard_normal(shape) @ root for _ in range(_BATCHES))
+    largest = np.concatenate([np.abs(each).max(axis=1) for each in batches])
+    if freedom is not None:
+        largest /= np.sqrt(generator.chisquare(freedom, len(largest)) / freedom)
+    return np.sort(largest)
+
+
+def wald(gaps: Array, covariance: Array, freedom: int | None) -> tuple[float, int, float]:
+    """The statistic, its degrees of freedom (the rank) and its p-value."""
+    error = np.sqrt(np.diag(covariance))
+    unit = np.where(error > 0, error, np.inf)
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    kept = values > 1e-8
+    rank = int(kept.sum())
+    if rank == 0 or (freedom is not None and rank > freedom):
+        raise ValueError("these estimates do not vary independently enough to be tested jointly")
+    statistic = float(np.sum((gaps / unit @ vectors[:, kept]) ** 2 / values[kept]))
+    if freedom is None:
+        return statistic, rank, float(special.chdtrc(rank, statistic))
+    # Hotelling's form, which allows for a covariance estimated from few clusters.
+    rest = freedom - rank + 1
+    return statistic, rank, float(special.fdtrc(rank, rest, statistic * rest / (freedom * rank)))

@@ -1,0 +1,169 @@
+"""The result of a fit: estimates, their covariance, and what was learned on the way."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from boostdml.data.table import nearest
+from boostdml.errors import InferenceWarning
+from boostdml.inference import intervals
+from boostdml.inference.diagnostics import Diagnostics
+from boostdml.inference.rows import Rows
+from boostdml.targets.linearized import Key
+from objectives.base import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    names: list[str]
+    """One for each row of the summary."""
+    keys: list[Key]
+    is_ratio: Array
+    method: str
+    values: dict[str, Array]
+    """The estimates, by method."""
+    covariances: dict[str, Array]
+    """By method, for those that have an interval."""
+    degrees_of_freedom: int | None
+    """Of the t distribution, where there are clusters."""
+    diagnostics: Diagnostics
+    warnings: list[InferenceWarning]
+    rows: Rows | None
+    """None once the model has been saved and loaded."""
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each target, and a column for each method."""
+        return pd.DataFrame(self.values, index=pd.Index(self.names, name="target"))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The joint covariance of the reported estimates."""
+        return pd.DataFrame(self.covariances[self.method], index=self.names, columns=self.names)
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """Each row's influence value on each reported estimate."""
+        rows = self._rows()
+        return pd.DataFrame(rows.influence[self.method], index=rows.index, columns=self.names)
+
+    @property
+    def theta(self) -> pd.DataFrame:
+        """The model's held-out raw outputs."""
+        rows = self._rows()
+        return pd.DataFrame(rows.theta, index=rows.index, columns=list(rows.outputs))
+
+    @property
+    def representer(self) -> pd.DataFrame:
+        """The held-out Riesz representer, with a column for each target and output."""
+        rows = self._rows()
+        columns = pd.MultiIndex.from_product([self.names, rows.outputs], names=["target", "output"])
+        flat = rows.representer.reshape(len(rows.index), -1)
+        return pd.DataFrame(flat, index=rows.index, columns=columns)
+
+    @property
+    def nuisances(self) -> pd.DataFrame:
+        """The held-out nuisances, before any clipping."""
+        rows = self._rows()
+        return pd.DataFrame(rows.nuisances, index=rows.index)
+
+    @property
+    def folds(self) -> pd.DataFrame:
+        """Each row's fold in each repeat, or -1 if it lies in several or in none."""
+        rows = self._rows()
+        return pd.DataFrame(rows.folds, index=rows.index).rename_axis(columns="repeat")
+
+    def summary(
+        self, *, method: str | None = None, level: float = 0.95, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """See ``AutoDML.summary``."""
+        if not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+        if method not in (None, "all", *self.values):
+            raise ValueError(f"unknown method {method!r}; {nearest(method, [*self.values, 'all'])}")
+        methods = list(self.values) if method == "all" else [method or self.method]
+        tables = [self._summary(each, level, simultaneous) for each in methods]
+        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+    def wald_test(
+        self,
+        *,
+        targets: Sequence[str] | None = None,
+        null: ArrayLike | None = None,
+        equal: bool = False,
+    ) -> pd.Series:
+        """Tests several estimates at once, and returns ``statistic``, ``df`` and ``p_value``.
+
+        Args:
+            targets: Names from the summary. By default, all.
+            null: Their values under the hypothesis. By default 0, or 1 for a ratio.
+            equal: Test instead that they are all the same, whatever the value.
+        """
+        for name in (name for name in targets or () if name not in self.names):
+            raise ValueError(f"there is no target {name!r}; {nearest(name, self.names)}")
+        chosen = [self.names.index(name) for name in targets or self.names]
+        if equal and (null is not None or len(chosen) < 2):
+            raise ValueError("equal=True needs at least two targets, and no null")
+        is_ratio = self.is_ratio[chosen]
+        if equal and not is_ratio.all():
+            is_ratio = np.zeros(len(chosen), dtype=bool)
+        values = self.values[self.method][chosen]
+        scaled, slope = _on_test_scale(values, is_ratio)
+        covariance = self.covariances[self.method][np.ix_(chosen, chosen)] * np.outer(slope, slope)
+        if null is not None:
+            scaled = scaled - _on_test_scale(np.broadcast_to(null, values.shape), is_ratio)[0]
+        contrasts = np.diff(np.eye(len(chosen)), axis=0) if equal else np.eye(len(chosen))
+        found = intervals.wald(
+            contrasts @ scaled, contrasts @ covariance @ contrasts.T, self.degrees_of_freedom
+        )
+        return pd.Series(found, index=["statistic", "df", "p_value"])
+
+    def _summary(self, method: str, level: float, simultaneous: bool) -> pd.DataFrame:
+        estimate, freedom = self.values[method], self.degrees_of_freedom
+        table = pd.DataFrame({"target": self.names, "method": method, "estimate": estimate})
+        if method not in self.covariances:
+            return table.assign(std_error=np.nan, ci_low=np.nan, ci_high=np.nan, p_value=np.nan)
+        error = np.sqrt(np.diag(self.covariances[method]))
+        # Only a method that is not the reported one can leave a ratio of the wrong sign.
+        logarithmic = self.is_ratio & (estimate > 0)
+        centre, slope = _on_test_scale(estimate, logarithmic)
+        gap = centre - (self.is_ratio & ~logarithmic)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z_scores = np.where(gap == 0, 0.0, gap / (error * slope))
+        critical = intervals.critical_value(level, freedom)
+        p_value = intervals.two_sided_p(z_scores, freedom)
+        if simultaneous and len(estimate) > 1:
+            draws = intervals.largest_deviations(self.covariances[method], freedom)
+            critical = max(critical, float(np.quantile(draws, level)))
+            p_value = np.maximum(p_value, 1 - np.searchsorted(draws, np.abs(z_scores)) / len(draws))
+        ends = centre + np.outer([-critical, critical], error * slope)
+        with np.errstate(over="ignore"):
+            low, high = np.where(logarithmic, np.exp(ends), ends)
+        return table.assign(std_error=error, ci_low=low, ci_high=high, p_value=p_value)
+
+    def _rows(self) -> Rows:
+        if self.rows is None:
+            raise AttributeError("values for each row are not saved with a model; fit it again")
+        return self.rows
+
+    def __repr__(self) -> str:
+        notes = [f"{type(each).__name__}: {each}" for each in self.warnings]
+        return "\n".join([self.summary().to_string(index=False), *notes])
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        notes = (f"<p>{type(each).__name__}: {escape(str(each))}</p>" for each in self.warnings)
+        return self.summary().to_html(index=False) + "".join(notes)
+
+
+def _on_test_scale(values: Array, is_ratio: Array) -> tuple[Array, Array]:
+    """The logarithm of a ratio and any other value itself, with the slope of that change."""
+    positive = np.where(is_ratio, values, 1.0)
+    return np.where(is_ratio, np.log(positive), values), 1 / positive

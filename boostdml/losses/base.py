@@ -1,0 +1,142 @@
+"""What every loss offers: from the table's columns to an objective."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from boostdml.data.points import Points
+from boostdml.data.sample import Sample
+from boostdml.data.table import Table
+from boostdml.describe import call_of
+from boostdml.notes import Notes
+from objectives.base import Array, Objective
+
+if TYPE_CHECKING:
+    from boostdml.learners.structure import Structure
+    from boostdml.losses.nuisances import Nuisances
+    from boostdml.targets.scope import Scope
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """What a loss may draw on, once the rows are in their folds."""
+
+    scope: Scope
+    sample: Sample
+    points: Points
+    """The observed rows."""
+    structure: Structure
+    nuisances: Nuisances
+    notes: Notes
+
+
+class Loss:
+    """The model's loss.
+
+    A subclass is a frozen dataclass that names its ``outputs`` and its ``column_fields``, and
+    gives ``objective``. Everything else has a default.
+    """
+
+    outputs: ClassVar[Sequence[str]]
+    column_fields: ClassVar[tuple[str, ...]]
+    """The fields that name columns."""
+    outcome_fields: ClassVar[tuple[str, ...]] = ("outcome",)
+    """Those among them whose columns the model must not see."""
+    response_is_raw: ClassVar[bool] = True
+    is_spell_model: ClassVar[bool] = False
+    is_effect: ClassVar[bool] = False
+    """Whether θ is itself a conditional effect."""
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        """Unweighted, on the table's rows."""
+        raise NotImplementedError
+
+    def strata(self, sample: Sample) -> list[Array]:
+        """Checks the loss's columns, and returns those that every fold needs its share of."""
+        return []
+
+    def response(self, raw: Array) -> tuple[Array, Array]:
+        """What ``Mean()`` averages, ``(rows, 1)``, and its slopes, ``(rows, outputs)``."""
+        return raw, np.ones(raw.shape)
+
+    def build(self, workspace: Workspace) -> tuple[Objective, Points]:
+        """The objective, and the points that it is on."""
+        return self.objective(workspace.sample.table, workspace.nuisances), workspace.points
+
+    def rehearse(self, scope: Scope) -> None:
+        """Makes, before any fitting, the requests that ``build`` will make of the model."""
+
+    def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        """Records diagnostics of the fitted model that only this loss can give."""
+
+    def centre(self, scores: Array, sample: Sample) -> Array:
+        """Allows, in each row's part of the correction, for constants estimated from the rows."""
+        return scores
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(self.outputs)
+
+    @property
+    def has_nuisances(self) -> bool:
+        return False
+
+    def leaves(self) -> Mapping[str, Loss]:
+        """The losses that are fitted one by one, by name."""
+        return {"": self}
+
+    def part(self, name: str | None) -> tuple[Loss, slice]:
+        """The loss that a target reads, and where its outputs lie."""
+        if name is not None:
+            raise ValueError(f"part={name!r} needs a Product loss, not {type(self).__name__}")
+        return self, slice(0, len(self.output_names))
+
+    def require_response(self) -> None:
+        if len(self.output_names) > 1:
+            other = "Survival(horizon), or " if self.is_spell_model else "targets.Custom, or "
+            raise ValueError(
+                f"a bare Mean() has no meaning for {type(self).__name__}, whose outputs are "
+                f"{list(self.output_names)}; use {other}Mean(output=...)"
+            )
+
+    def refuse_setting(self, column: str) -> None:
+        if column in self.outcome_columns():
+            advice = "a target can set only features"
+            if self.is_effect:
+                advice = "its θ is already the effect, so use Mean() for the average effect"
+            raise ValueError(
+                f"the target sets {column!r}, which {type(self).__name__} models; {advice}"
+            )
+
+    def own_columns(self) -> list[str]:
+        return self._columns(self.column_fields)
+
+    def outcome_columns(self) -> list[str]:
+        return self._columns(self.outcome_fields)
+
+    def named_columns(self) -> list[str]:
+        return self.own_columns() + list(self.control_columns())
+
+    def control_columns(self) -> list[str]:
+        return column_list(getattr(self, "controls", None), "controls")
+
+    def _columns(self, fields: tuple[str, ...]) -> list[str]:
+        return [getattr(self, name) for name in fields if getattr(self, name) is not None]
+
+    def __repr__(self) -> str:
+        return call_of(self)
+
+
+def column_list(given: Any, what: str) -> list[str]:
+    if given is None:
+        return []
+    if isinstance(given, str | set | frozenset) or not np.iterable(given):
+        raise TypeError(f"{what} must be a list of column names, not {given!r}")
+    names = [name.item() if isinstance(name, np.generic) else name for name in given]
+    for name in (name for name in names if names.count(name) > 1):
+        raise ValueError(f"{what} lists {name!r} twice")
+    return names

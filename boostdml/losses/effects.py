@@ -1,0 +1,259 @@
+"""Neyman-orthogonal losses whose θ is a conditional effect."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+import objectives
+from boostdml.data import checks
+from boostdml.data.sample import Sample
+from boostdml.data.table import Table, nearest
+from boostdml.errors import DataError, ModelWarning, OverlapWarning
+from boostdml.losses.base import Loss, Workspace
+from boostdml.losses.nuisances import CLIP, Nuisances
+from boostdml.losses.regression import outcome_strata
+from objectives.base import Array, Objective
+
+_ARM_NUISANCES = ("propensity", "outcome", "outcome_control", "outcome_treated")
+_WEAK_COMPLIANCE = 0.1
+"""A row's compliance is kept to at least this share of the mean one."""
+
+
+@dataclass(frozen=True, repr=False)
+class EffectLoss(Loss):
+    outcome: str
+    treatment: str
+    _: KW_ONLY
+    controls: Sequence[str] | None = None
+    """Further columns that the nuisances, but not θ, depend on."""
+    nuisances: Mapping[str, Any] | None = None
+    """For any nuisance, a scikit-learn learner or a column of held-out predictions."""
+
+    outputs = ("effect",)
+    column_fields: ClassVar[tuple[str, ...]] = ("outcome", "treatment")
+    outcome_fields: ClassVar[tuple[str, ...]] = ("outcome", "treatment")
+    is_effect = True
+    has_nuisances = True
+    nuisance_names: ClassVar[tuple[str, ...]] = _ARM_NUISANCES
+
+    def __post_init__(self) -> None:
+        self.control_columns()
+        for name, source in (self.nuisances or {}).items():
+            if name not in self.nuisance_names:
+                hint = nearest(name, self.nuisance_names)
+                raise ValueError(f"{type(self).__name__} has no nuisance {name!r}; {hint}")
+            if not (isinstance(source, str) or hasattr(source, "fit")):
+                raise TypeError(
+                    f"nuisance {name!r} must be a scikit-learn learner or the name of a column of "
+                    f"predictions, not {type(source).__name__}"
+                )
+            if (
+                name == "outcome"
+                and isinstance(source, str)
+                and self.nuisance_names == _ARM_NUISANCES
+            ):
+                raise ValueError(
+                    f"{type(self).__name__} needs the outcome's mean in each arm; give the columns "
+                    "'outcome_control' and 'outcome_treated'"
+                )
+
+    def read_outcome(self, table: Table) -> Array:
+        return checks.numbers(table, self.outcome, "outcome")
+
+    def read_treatment(self, table: Table) -> Array:
+        return checks.flags(table, self.treatment, "treatment")
+
+    def strata(self, sample: Sample) -> list[Array]:
+        treatment = self.read_treatment(sample.table)
+        checks.require_variation(self.treatment, treatment[sample.weight > 0], "treatment")
+        own = [treatment] if checks.is_binary(treatment) else []
+        return own + outcome_strata(sample, self.read_outcome(sample.table), self.outcome)
+
+    def named_columns(self) -> list[str]:
+        given = (self.nuisances or {}).values()
+        return super().named_columns() + [each for each in given if isinstance(each, str)]
+
+    def arms(self, table: Table, nuisances: Nuisances) -> tuple[Array, Array, Array, Array, Array]:
+        """The outcome, the treatment, the propensity, and the mean outcome in each arm."""
+        outcome, treatment = self.read_outcome(table), self.read_treatment(table)
+        propensity = nuisances.mean("propensity", treatment)
+        propensity = nuisances.clipped("propensity", propensity, is_propensity=True)
+        return outcome, treatment, propensity, *nuisances.arm_means(outcome, self.treatment)
+
+
+@dataclass(frozen=True, repr=False)
+class RLearner(EffectLoss):
+    """θ is the effect of one unit of a binary or continuous treatment, by residuals on residuals.
+
+    With ``features=[]`` it is the partially linear model. The nuisances are "outcome" and
+    "propensity": the means of the outcome and of the treatment.
+    """
+
+    nuisance_names = ("outcome", "propensity")
+
+    def read_treatment(self, table: Table) -> Array:
+        return checks.numbers(table, self.treatment, "treatment")
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        outcome, treatment = self.read_outcome(table), self.read_treatment(table)
+        residual = treatment - nuisances.mean("propensity", treatment)
+        return objectives.RLearner(outcome - nuisances.mean("outcome", outcome), residual)
+
+    def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        sample = workspace.sample
+        treatment = self.read_treatment(sample.table)
+        mean = workspace.notes.nuisances[workspace.nuisances.prefix + "propensity"]
+        variance = sample.mean((treatment - sample.mean(treatment)) ** 2)
+        fault = None
+        if sample.mean((treatment - mean) ** 2) < 0.02 * variance:
+            fault = "the controls all but determine the treatment; leave out any that it causes"
+        elif workspace.points.encoder.names and checks.is_binary(treatment):
+            certain = sample.mean((mean * (1 - mean) < 4 * CLIP * variance).astype(float))
+            if certain > 0.1:
+                fault = (
+                    f"the treatment is all but certain in {certain:.0%} of the rows, where the "
+                    "effect is extrapolated; restrict the table, or use features=[] with controls"
+                )
+        if fault is not None:
+            workspace.notes.warn("overlap", OverlapWarning(f"overlap is poor: {fault}"))
+
+
+@dataclass(frozen=True, repr=False)
+class DRLearner(EffectLoss):
+    """θ is the effect of a binary treatment, by the doubly robust pseudo-outcome.
+
+    The nuisances are "propensity", "outcome_control" and "outcome_treated". A learner given as
+    "outcome" is fitted in each arm.
+    """
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        return objectives.DRLearner(*self.arms(table, nuisances))
+
+
+@dataclass(frozen=True, repr=False)
+class LogOddsRatio(EffectLoss):
+    """θ is the log odds ratio of a binary treatment. The nuisances are ``DRLearner``'s.
+
+    The loss is orthogonal only if θ's class holds the true effect given all the controls.
+    """
+
+    outputs = ("log_odds_ratio",)
+
+    def read_outcome(self, table: Table) -> Array:
+        return checks.proportions(table, self.outcome, "outcome")
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        *known, control, treated = self.arms(table, nuisances)
+        control = nuisances.clipped("outcome_control", control)
+        treated = nuisances.clipped("outcome_treated", treated)
+        return objectives.LogOddsRatio(known[0], known[1], known[2], control, treated)
+
+    def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        unseen = set(self.control_columns()) - set(workspace.points.encoder.names)
+        if unseen or not workspace.structure.is_full:
+            message = (
+                "LogOddsRatio is orthogonal only if θ's class holds the true effect given all the "
+                "controls, and this one is narrower; make the controls features under "
+                "structure='full', unless the odds ratio is known not to vary with them"
+            )
+            workspace.notes.warn("narrow class", ModelWarning(message))
+
+
+@dataclass(frozen=True, repr=False)
+class LogRelativeRisk(EffectLoss):
+    """θ is the log ratio of the mean outcomes in two arms. The nuisances are ``DRLearner``'s."""
+
+    outputs = ("log_relative_risk",)
+
+    def read_outcome(self, table: Table) -> Array:
+        return checks.non_negative(table, self.outcome, "outcome")
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        outcome, treatment, propensity, control, treated = self.arms(table, nuisances)
+        least = CLIP * float(nuisances.sample.mean(outcome))
+        control = nuisances.limit("outcome_control", control, control.clip(min=least), least)
+        treated = nuisances.limit("outcome_treated", treated, treated.clip(min=least), least)
+        return objectives.LogRelativeRisk(outcome, treatment, propensity, control, treated)
+
+
+@dataclass(frozen=True, repr=False)
+class DRIV(EffectLoss):
+    """θ is the effect of a treatment that an instrument moves. Its mean is not the LATE.
+
+    The nuisances are the means "outcome", "propensity" (of the treatment) and "instrument";
+    "compliance", the covariance of treatment and instrument; and "first_effect", a first θ.
+    """
+
+    instrument: str
+
+    column_fields = outcome_fields = ("outcome", "treatment", "instrument")
+    nuisance_names = ("outcome", "propensity", "instrument", "compliance", "first_effect")
+
+    def read_treatment(self, table: Table) -> Array:
+        return checks.numbers(table, self.treatment, "treatment")
+
+    def strata(self, sample: Sample) -> list[Array]:
+        instrument = checks.numbers(sample.table, self.instrument, "instrument")
+        checks.require_variation(self.instrument, instrument[sample.weight > 0], "instrument")
+        return ([instrument] if checks.is_binary(instrument) else []) + super().strata(sample)
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        offer = checks.numbers(table, self.instrument, "instrument")
+        observed = (self.read_outcome(table), self.read_treatment(table), offer)
+        outcome, treatment, instrument = (
+            values - nuisances.mean(name, values)
+            for name, values in zip(self.nuisance_names, observed, strict=False)
+        )
+        strength = self._strength(treatment * instrument, nuisances)
+        compliance = self._compliance(treatment, instrument, offer, strength, nuisances)
+        constant = nuisances.sample.mean(outcome * instrument) / strength
+        pseudo = constant + (outcome - constant * treatment) * instrument / compliance
+        if "first_effect" in nuisances.given:
+            first = nuisances.supplied("first_effect", pseudo)
+        else:
+            weighted = objectives.PseudoOutcome(pseudo, pseudo_weight=(compliance / strength) ** 2)
+            first = nuisances.keep("first_effect", nuisances.minimiser("first_effect", weighted)[0])
+        return objectives.DRIV(outcome, treatment, instrument, compliance, first)
+
+    def _strength(self, product: Array, nuisances: Nuisances) -> float:
+        strength = float(nuisances.sample.mean(product))
+        if strength == 0:
+            raise DataError(f"instrument column {self.instrument!r} does not move the treatment")
+        if (
+            strength**2
+            < 10 * nuisances.sample.covariance_of_mean(product[:, None] - strength)[0, 0]
+        ):
+            message = (
+                f"the instrument {self.instrument!r} is weak: its covariance with the treatment is "
+                "within about three standard errors of zero, so the interval may not hold; report "
+                "the instrument's own effect instead"
+            )
+            nuisances.notes.warn("weak instrument", ModelWarning(message))
+        return strength
+
+    def _compliance(
+        self, treatment: Array, instrument: Array, offer: Array, mean: float, nuisances: Nuisances
+    ) -> Array:
+        if "compliance" in nuisances.given:
+            raw = nuisances.supplied("compliance", treatment * instrument)
+        elif checks.is_binary(offer):
+            # A binary instrument's variance follows from its mean, so only the slope is learned.
+            slope = nuisances.minimiser("compliance", objectives.RLearner(treatment, instrument))[0]
+            chance = offer - instrument
+            raw = nuisances.keep("compliance", slope * chance * (1 - chance))
+        else:
+            raw = nuisances.own("compliance", treatment * instrument)
+        least = _WEAK_COMPLIANCE * abs(mean)
+        weak = np.abs(raw) < least
+        share = nuisances.sample.mean(weak.astype(float))
+        if share > 0.05:
+            message = (
+                f"the instrument barely moves the treatment in {share:.0%} of the rows, where the "
+                "effect is extrapolated; estimate the LATE, as a ratio over a Product"
+            )
+            nuisances.notes.warn("overlap", OverlapWarning(message))
+        return nuisances.limit("compliance", raw, np.where(weak, np.sign(mean) * least, raw), least)

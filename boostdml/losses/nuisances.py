@@ -1,0 +1,152 @@
+"""Cross-fitted nuisances: by our own engine, by a user's learner, or from a column."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+import objectives
+from boostdml.data import checks
+from boostdml.data.features import Encoder
+from boostdml.data.points import Points, Setting
+from boostdml.data.sample import Sample
+from boostdml.data.sums import gather, total
+from boostdml.errors import OverlapWarning
+from boostdml.learners import external
+from boostdml.learners.engine import Engine
+from boostdml.learners.start import Hints
+from boostdml.learners.structure import Structure
+from boostdml.notes import Notes
+from objectives.base import Array, Objective
+
+CLIP = 0.01
+"""How far a probability that divides is kept from 0 and 1; at most a tenth of the rarer share."""
+_CLIPPED_SHARE = 0.02
+
+
+@dataclass
+class Nuisances:
+    sample: Sample
+    """In the folds on which nuisances are cross-fitted."""
+    columns: list[str]
+    """The features and the controls."""
+    engine: Engine
+    notes: Notes
+    given: Mapping[str, Any] = field(default_factory=dict)
+    prefix: str = ""
+    """The name of the part of a product that they belong to."""
+
+    def mean(self, name: str, outcome: Array) -> Array:
+        """The held-out mean of ``outcome`` given the controls, ``(rows,)``."""
+        return self.supplied(name, outcome) if name in self.given else self.own(name, outcome)
+
+    def own(self, name: str, outcome: Array) -> Array:
+        return self.keep(name, self._regress(name, outcome, [{}])[0])
+
+    def supplied(self, name: str, outcome: Array, rows: Array | None = None) -> Array:
+        """From the user's column, or from their learner fitted on the marked rows."""
+        return self._from(self.given[name], name, outcome, rows)
+
+    def mean_at(self, name: str, outcome: Array, setting: Setting, source: Any) -> Array:
+        """The mean of ``outcome`` where some columns, which are not controls, have given values."""
+        if source is None:
+            return self.keep(name, self._regress(name, outcome, [setting])[0])
+        rows = np.ones(self.sample.n_rows, dtype=bool)
+        for feature in Encoder.learn(self.sample.table, list(setting)).features:
+            rows &= feature.encode(self.sample.table) == feature.encode_setting(
+                setting[feature.name], 1
+            )
+        return self._from(source, name, outcome, rows)
+
+    def arm_means(self, outcome: Array, treatment: str) -> tuple[Array, Array]:
+        """The mean outcome without and with a binary treatment."""
+        names, settings = ("outcome_control", "outcome_treated"), [{treatment: 0}, {treatment: 1}]
+        sources = [self.given.get(name, self.given.get("outcome")) for name in names]
+        # One model for both arms lets the smaller borrow from the larger.
+        shared = []
+        if any(source is None for source in sources):
+            shared = self._regress("outcome", outcome, settings)
+        control, treated = (
+            self.keep(name, shared[arm])
+            if source is None
+            else self.mean_at(name, outcome, settings[arm], source)
+            for arm, (name, source) in enumerate(zip(names, sources, strict=True))
+        )
+        return control, treated
+
+    def minimiser(
+        self, name: str, objective: Objective, settings: Sequence[Setting] = ({},)
+    ) -> list[Array]:
+        """The held-out minimiser of an objective of one output, under each setting."""
+        further = list(dict.fromkeys(column for each in settings for column in each))
+        points = self._points(further)
+        structure = Structure.parse("full", points.encoder.names, [name])
+        hints = Hints([points.encoder.names.index(column) for column in further])
+        learned = self.engine.learn(objective, points, self.sample, structure, hints=hints)
+        learned.report.record(self.notes, self.prefix + name, "nuisance")
+        points = points.including(settings)
+        raw = learned.at(points, self.sample)[:, 0]
+        return [raw[points.locate(setting)] for setting in settings]
+
+    def keep(self, name: str, values: Array) -> Array:
+        self.notes.nuisances[self.prefix + name] = values
+        return values
+
+    def clipped(self, name: str, values: Array, *, is_propensity: bool = False) -> Array:
+        """Probabilities moved away from 0 and 1. The raw ones stay in the result."""
+        share = float(self.sample.mean(values.clip(0, 1)))
+        bound = max(min(CLIP, min(share, 1 - share) / 10), 1e-6)
+        clipped = self.limit(name, values, values.clip(bound, 1 - bound), bound)
+        moved = self.sample.mean((clipped != values).astype(float))
+        if is_propensity and moved > _CLIPPED_SHARE:
+            message = (
+                f"overlap is poor: {moved:.0%} of the propensities are within {bound:.2g} of 0 "
+                "or 1, and were clipped; restrict the table to rows that could have had either "
+                "treatment, or use RLearner with features=[] for an overlap-weighted effect"
+            )
+            self.notes.warn("overlap", OverlapWarning(message))
+        return clipped
+
+    def limit(self, name: str, raw: Array, limited: Array, bound: float) -> Array:
+        self.notes.record(
+            "clipping",
+            nuisance=self.prefix + name,
+            bound=bound,
+            rows_clipped=int(total(self.sample.count[limited != raw].sum())),
+            raw_min=min(gather(raw.min(initial=np.inf))),
+            raw_max=max(gather(raw.max(initial=-np.inf))),
+        )
+        return limited
+
+    def _points(self, further: Sequence[str] = ()) -> Points:
+        names = list(dict.fromkeys([*self.columns, *further]))
+        encoder = Encoder.learn(self.sample.table, names)
+        return Points.of(encoder, encoder.encode(self.sample.table))
+
+    def _regress(self, name: str, outcome: Array, settings: Sequence[Setting]) -> list[Array]:
+        link: Callable[[Array], Array] = np.asarray
+        objective: Objective = objectives.SquaredError(outcome)
+        if checks.is_binary(outcome):
+            link, objective = expit, objectives.Logistic(outcome)
+        return [link(raw) for raw in self.minimiser(name, objective, settings)]
+
+    def _from(self, source: Any, name: str, outcome: Array, rows: Array | None) -> Array:
+        sample = self.sample
+        role = f"nuisance {name!r}"
+        if not isinstance(source, str):
+            values = external.cross_predict(
+                source, role, self._points(), outcome, rows, sample, self.engine.seed
+            )
+        elif name in ("propensity", "instrument") and checks.is_binary(outcome):
+            values = checks.proportions(sample.table, source, role)
+        else:
+            values = checks.numbers(sample.table, source, role)
+        weight = sample.weight if rows is None else sample.weight * rows
+        external.report_of(outcome, values, weight).record(
+            self.notes, self.prefix + name, "nuisance"
+        )
+        return self.keep(name, values)

@@ -1,0 +1,172 @@
+"""Losses for a conditional mean or quantile."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import objectives
+from boostdml.data import checks
+from boostdml.data.sample import Sample
+from boostdml.data.sums import total
+from boostdml.data.table import Table
+from boostdml.errors import ModelWarning
+from boostdml.losses.base import Loss, Workspace
+from objectives.base import Array, Objective
+from objectives.regression import sigmoid_and_slope
+
+if TYPE_CHECKING:
+    from boostdml.losses.nuisances import Nuisances
+
+_TIED_SHARE = 0.05
+
+
+def outcome_strata(sample: Sample, values: Array, name: str) -> list[Array]:
+    """An outcome must vary. One that is mostly zero is spread evenly over the folds."""
+    checks.require_variation(name, values[sample.weight > 0], "outcome")
+    mostly_zero = sample.mean((values == 0).astype(float)) > 0.8
+    return [values != 0] if mostly_zero or checks.is_binary(values) else []
+
+
+@dataclass(frozen=True, repr=False)
+class SquaredError(Loss):
+    """θ is the mean of ``outcome``."""
+
+    outcome: str
+
+    outputs = ("mean",)
+    column_fields = ("outcome",)
+
+    def strata(self, sample: Sample) -> list[Array]:
+        values = checks.numbers(sample.table, self.outcome, "outcome")
+        return outcome_strata(sample, values, self.outcome)
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        return objectives.SquaredError(checks.numbers(table, self.outcome, "outcome"))
+
+
+@dataclass(frozen=True, repr=False)
+class PseudoOutcome(Loss):
+    """θ is the mean of ``outcome``, with each row's squared error times ``pseudo_weight``.
+
+    Unlike a sampling weight, ``pseudo_weight`` does not enter a target's average.
+    """
+
+    outcome: str
+    _: KW_ONLY
+    pseudo_weight: str | None = None
+
+    outputs = ("mean",)
+    column_fields = ("outcome", "pseudo_weight")
+
+    def strata(self, sample: Sample) -> list[Array]:
+        values = checks.numbers(sample.table, self.outcome, "outcome")
+        weight = self._weight(sample.table)
+        if weight is not None and total(weight @ sample.weight) == 0:
+            fix = "give some rows a positive one"
+            sample.table.refuse(self.pseudo_weight, weight == 0, "pseudo-weight", "is zero", fix)
+        return outcome_strata(sample, values, self.outcome)
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        outcome = checks.numbers(table, self.outcome, "outcome")
+        return objectives.PseudoOutcome(outcome, pseudo_weight=self._weight(table))
+
+    def _weight(self, table: Table) -> Array | None:
+        name = self.pseudo_weight
+        return None if name is None else checks.non_negative(table, name, "pseudo-weight")
+
+
+@dataclass(frozen=True, repr=False)
+class Logistic(Loss):
+    """θ is the log odds of ``outcome``, which is 0/1, True/False, Yes/No or a proportion."""
+
+    outcome: str
+
+    outputs = ("log_odds",)
+    column_fields = ("outcome",)
+    response_is_raw = False
+
+    def strata(self, sample: Sample) -> list[Array]:
+        values = checks.proportions(sample.table, self.outcome, "outcome")
+        return outcome_strata(sample, values, self.outcome)
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        return objectives.Logistic(checks.proportions(table, self.outcome, "outcome"))
+
+    def response(self, raw: Array) -> tuple[Array, Array]:
+        return sigmoid_and_slope(raw)
+
+
+@dataclass(frozen=True, repr=False)
+class Poisson(Loss):
+    """θ is the logarithm of the rate of ``outcome`` for one unit of ``exposure``."""
+
+    outcome: str
+    _: KW_ONLY
+    exposure: str | None = None
+
+    outputs = ("log_rate",)
+    column_fields = ("outcome", "exposure")
+    response_is_raw = False
+
+    def strata(self, sample: Sample) -> list[Array]:
+        return outcome_strata(sample, self._columns_of(sample.table)[0], self.outcome)
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        outcome, exposure = self._columns_of(table)
+        return objectives.Poisson(outcome, exposure=exposure)
+
+    def response(self, raw: Array) -> tuple[Array, Array]:
+        rate = np.exp(raw)
+        return rate, rate
+
+    def _columns_of(self, table: Table) -> tuple[Array, Array | None]:
+        outcome = checks.non_negative(table, self.outcome, "outcome")
+        if self.exposure is None:
+            return outcome, None
+        exposure = checks.non_negative(table, self.exposure, "exposure")
+        impossible = (exposure == 0) & (outcome > 0)
+        fix = "a row with a count needs a positive exposure"
+        table.refuse(self.exposure, impossible, "exposure", "is zero beside a count", fix)
+        return outcome, exposure
+
+
+@dataclass(frozen=True, repr=False)
+class Quantile(Loss):
+    """θ is the quantile ``q`` of ``outcome``, which must have a density there."""
+
+    outcome: str
+    q: float
+
+    outputs = ("quantile",)
+    column_fields = ("outcome",)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.q, Real) or not 0 < float(self.q) < 1:
+            raise ValueError(f"q must be a number strictly between 0 and 1, not {self.q!r}")
+
+    def strata(self, sample: Sample) -> list[Array]:
+        values = checks.numbers(sample.table, self.outcome, "outcome")
+        return outcome_strata(sample, values, self.outcome)
+
+    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
+        return objectives.Quantile(checks.numbers(table, self.outcome, "outcome"), self.q)
+
+    def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        sample = workspace.sample
+        outcome = checks.numbers(sample.table, self.outcome, "outcome")
+        values, position, copies = np.unique(outcome, return_inverse=True, return_counts=True)
+        share = np.bincount(position, sample.weight) / sample.weight.sum()
+        lumps = values[(share > _TIED_SHARE) & (copies * sample.count.max() > 5)]
+        reach = 0.5 * sample.mean(np.abs(outcome - held_out[:, 0]))
+        near = (np.abs(held_out - lumps) <= reach).any(axis=1)
+        if sample.mean(near.astype(float)) > 0.2:
+            message = (
+                f"outcome column {self.outcome!r} has many ties near its quantile, so it has no "
+                "density there and the interval may not hold; model the mean, or the chance of "
+                "passing a threshold with Logistic"
+            )
+            workspace.notes.warn("ties", ModelWarning(message))

@@ -1,0 +1,118 @@
+"""How a beta-geometric model fits the periods that were observed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+import objectives
+from boostdml.data.sample import Sample
+from boostdml.data.sums import gather, total
+from boostdml.errors import ModelWarning
+from boostdml.notes import Notes
+from objectives.base import Array
+
+_STRETCHES = 12
+_MISFIT_Z = 3.3
+_MISFIT_GAP = 0.01
+
+
+@dataclass(frozen=True)
+class Spells:
+    time: Array
+    event: Array
+    entry: Array
+
+    def objective(self) -> objectives.BetaGeometric:
+        return objectives.BetaGeometric(self.time, self.event, entry=self.entry)
+
+    def between(self, start: int, end: int) -> Spells:
+        """What was seen of each spell after period ``start``, up to the end of period ``end``."""
+        inside = (self.time > start) & (self.time <= end)
+        return Spells(self.time.clip(start, end), self.event * inside, self.entry.clip(start, end))
+
+    def life_table(self, weight: Array) -> tuple[Array, Array]:
+        """The weight at risk in each period from 0, and the weight that left in it."""
+        size = int(max(gather(self.time[weight > 0].max(initial=0)))) + 1
+
+        def tally(periods: Array, weights: Array) -> Array:
+            return total(np.bincount(periods.astype(np.intp).clip(max=size - 1), weights, size))
+
+        net = tally(self.time, weight) - tally(self.entry, weight)
+        at_risk = np.cumsum(net[::-1])[::-1]
+        at_risk[at_risk < 1e-9 * at_risk.max()] = 0.0
+        return at_risk, tally(self.time, weight * self.event)
+
+
+def kaplan_meier(spells: Spells, sample: Sample, periods: Array) -> tuple[Array, Array]:
+    """The estimates at some periods and their errors: Greenwood's, or its form for clusters."""
+    weight = sample.estimating_weight
+    at_risk, left = spells.life_table(weight)
+    hazard = _share(left, at_risk)
+    survival = np.cumprod(1 - hazard)
+    jump = _share(np.ones(len(left)), at_risk - left)
+    drift = np.cumsum(hazard * jump)
+    errors = []
+    for period in periods:
+        seen = spells.between(0, period)
+        time, entry = (
+            each.astype(np.intp).clip(max=len(left) - 1) for each in (seen.time, seen.entry)
+        )
+        influence = (drift[time] - drift[entry] - seen.event * jump[time]) * total(weight.sum())
+        errors.append(
+            survival[period] * np.sqrt(sample.covariance_of_mean(influence[:, None])[0, 0])
+        )
+    return survival[periods], np.array(errors)
+
+
+def record_fit(spells: Spells, held_out: Array, sample: Sample, notes: Notes) -> None:
+    """Compares, among those at risk, the events that the model expects with those that happened.
+
+    Unlike a comparison of mean survival, this stays fair when censoring depends on the features.
+    """
+    weight = sample.estimating_weight
+    at_risk, left = spells.life_table(weight)
+    ends = _stretch_ends(left)
+    hazard = _share(left, at_risk)
+    fitted_hazard, z_scores = hazard.copy(), []
+    for start, end in pairwise([0, *ends]):
+        # The gradient in log α is the expected number of events less the observed one.
+        excess = spells.between(start, end).objective().gradient(held_out)[:, :1]
+        mean = total(weight @ excess[:, 0]) / total(weight.sum())
+        stretch = slice(start + 1, end + 1)
+        exposure = at_risk[stretch].sum() or np.inf
+        fitted_hazard[stretch] += mean * total(weight.sum()) / exposure * (at_risk[stretch] > 0)
+        variance = sample.covariance_of_mean(excess - mean)[0, 0]
+        # The model's own variance, where a stretch has had too few events to show any.
+        expected = at_risk[stretch] @ fitted_hazard[stretch]
+        if left[stretch].sum() < 30:
+            variance = max(variance, expected / total(weight.sum()) ** 2)
+        z_scores.append(mean / np.sqrt(variance or np.inf))
+    fitted = np.cumprod(1 - fitted_hazard)[ends]
+    observed, errors = kaplan_meier(spells, sample, ends)
+    for row in zip(ends, at_risk[ends], fitted, observed, errors, z_scores, strict=True):
+        names = ("period", "at_risk", "fitted", "observed", "observed_std_error", "z_score")
+        notes.record("survival", **dict(zip(names, row, strict=True)))
+    worst = int(np.argmax(np.abs(fitted - observed)))
+    if np.abs(z_scores).max() > _MISFIT_Z and abs(fitted - observed)[worst] > _MISFIT_GAP:
+        message = (
+            f"the beta-geometric does not fit the observed periods: at period {ends[worst]} it "
+            f"gives survival {fitted[worst]:.3f} against {observed[worst]:.3f} observed. The "
+            "interval does not cover this error; see result_.diagnostics.survival and backtest"
+        )
+        notes.warn("survival misfit", ModelWarning(message))
+
+
+def _stretch_ends(left: Array) -> Array:
+    """Every period if there are few, or else stretches with equal shares of the events."""
+    last = len(left) - 1
+    if last <= _STRETCHES:
+        return np.arange(1, last + 1)
+    shares = np.linspace(0, 1, _STRETCHES + 1)[1:-1]
+    return np.unique([*np.searchsorted(np.cumsum(left) / left.sum(), shares).clip(min=1), last])
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return np.divide(part, whole, out=np.zeros(len(part)), where=whole > 1e-9 * whole.max())

@@ -1,0 +1,19 @@
+"""What to estimate. Targets combine: ``target.by(column)``, ``a - b``, ``a / b`` and so on."""
+
+from boostdml.targets.custom import Custom
+from boostdml.targets.effects import AverageDerivative, Effect, Policy, Shift
+from boostdml.targets.means import Mean, Projection
+from boostdml.targets.survival import LifetimeValue, RestrictedMean, Survival
+
+__all__ = [
+    "AverageDerivative",
+    "Custom",
+    "Effect",
+    "LifetimeValue",
+    "Mean",
+    "Policy",
+    "Projection",
+    "RestrictedMean",
+    "Shift",
+    "Survival",
+]

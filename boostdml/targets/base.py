@@ -1,0 +1,205 @@
+"""What every target offers, and the targets that are made from others: groups and arithmetic."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from boostdml import limits
+from boostdml.data import checks
+from boostdml.data.sums import total
+from boostdml.describe import call_of, show
+from boostdml.errors import ModelWarning
+from boostdml.targets.functional import Functional
+from boostdml.targets.linearized import Key, Linearized, side_by_side
+from boostdml.targets.scope import Scope
+
+_OPERATIONS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+}
+_WEAK_DENOMINATOR = 10.0
+"""A squared z-score: the usual bar for a strong instrument."""
+
+
+class Target:
+    """A quantity to estimate.
+
+    A subclass is a frozen dataclass that gives ``functional``, if it is the mean of a value for
+    each row. One that is a function of such means gives ``estimate``.
+    """
+
+    column_fields: ClassVar[tuple[str, ...]] = ()
+    """The fields that name columns."""
+    # NumPy's numbers would otherwise broadcast over a target instead of deferring to it.
+    __array_ufunc__ = None
+
+    def __post_init__(self) -> None:
+        inner = getattr(self, "of", self)
+        if not isinstance(inner, Target):
+            raise TypeError(f"of must be a target, such as targets.Mean(), not {inner!r}")
+
+    def functional(self, scope: Scope) -> Functional:
+        raise ValueError(
+            f"{self!r} is a function of several means, not a mean over rows, so it cannot be used "
+            "here; apply ratios, groups and arithmetic last"
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the mean of its functional over all rows."""
+        return all(each.is_plain for each in self.inner())
+
+    def estimate(self, scope: Scope) -> Linearized:
+        return scope.mean(self)
+
+    def contrasted_column(self) -> str | None:
+        """The column whose fixed levels this target contrasts, if it does."""
+        return None
+
+    def inner(self) -> list[Target]:
+        values = (getattr(self, each.name) for each in fields(self))  # type: ignore[arg-type]
+        return [value for value in values if isinstance(value, Target)]
+
+    def named_columns(self) -> list[str]:
+        own: list[str] = []
+        for value in (getattr(self, name) for name in self.column_fields):
+            if isinstance(value, str | list | tuple | dict):
+                own += [value] if isinstance(value, str) else list(value)
+        return own + [name for each in self.inner() for name in each.named_columns()]
+
+    def describe(self, key: Key = ()) -> str:
+        """The name of one component."""
+        chosen = dict(key)
+
+        def shown(name: str, value: Any) -> str:
+            if isinstance(value, Target):
+                return value.describe(key)
+            if name == "horizon" and np.ndim(value):
+                return str(chosen.get(name, f"{len(value)} horizons"))
+            return show(value)
+
+        return call_of(self, shown)
+
+    def __repr__(self) -> str:
+        return self.describe()
+
+    def by(self, column: str) -> Target:
+        """The target within each group of rows that share a value of ``column``."""
+        return By(self, column)
+
+    def __add__(self, other: Target | float) -> Target:
+        return Arithmetic(self, "+", other)
+
+    def __radd__(self, other: float) -> Target:
+        return Arithmetic(other, "+", self)
+
+    def __sub__(self, other: Target | float) -> Target:
+        return Arithmetic(self, "-", other)
+
+    def __rsub__(self, other: float) -> Target:
+        return Arithmetic(other, "-", self)
+
+    def __mul__(self, other: Target | float) -> Target:
+        return Arithmetic(self, "*", other)
+
+    def __rmul__(self, other: float) -> Target:
+        return Arithmetic(other, "*", self)
+
+    def __truediv__(self, other: Target | float) -> Target:
+        return Arithmetic(self, "/", other)
+
+    def __rtruediv__(self, other: float) -> Target:
+        return Arithmetic(other, "/", self)
+
+    def __pow__(self, other: Target | float) -> Target:
+        return Arithmetic(self, "**", other)
+
+    def __neg__(self) -> Target:
+        return Arithmetic(-1, "*", self)
+
+
+@dataclass(frozen=True, repr=False)
+class By(Target):
+    of: Target
+    column: str
+
+    column_fields = ("column",)
+    is_plain = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.column, list | tuple):
+            raise TypeError("by takes one column; for several, write target.by('a').by('b')")
+
+    def estimate(self, scope: Scope) -> Linearized:
+        if scope.sample is None:
+            return self.of.estimate(scope)
+        group, names = checks.groups(scope.observed, self.column, "group")
+        what = f"groups in column {self.column!r}"
+        limits.require_within(len(names), limits.GROUPS, what, "merge or bin its values")
+        live = scope.membership * scope.sample.estimating_weight
+        present = np.flatnonzero(total(np.bincount(group, live, len(names))))
+        scopes = {names[at]: scope.within(group == at, self.column, names[at]) for at in present}
+        found = [self.of.estimate(each).under(self.column, name) for name, each in scopes.items()]
+        return side_by_side(found)
+
+    def describe(self, key: Key = ()) -> str:
+        levels = [level for name, level in key if name == self.column]
+        group = f"[{self.column}={levels[-1]}]" if levels else f".by({self.column!r})"
+        return bracketed(self.of, key) + group
+
+
+@dataclass(frozen=True, repr=False)
+class Arithmetic(Target):
+    left: Target | float
+    operation: str
+    right: Target | float
+
+    is_plain = False
+
+    def __post_init__(self) -> None:
+        for side in (self.left, self.right):
+            if not (isinstance(side, Target) or (isinstance(side, Real) and np.isfinite(side))):
+                raise TypeError(f"a target combines with a target or a finite number, not {side!r}")
+
+    def estimate(self, scope: Scope) -> Linearized:
+        left, right = (
+            side.estimate(scope) if isinstance(side, Target) else Linearized.constant(side)
+            for side in (self.left, self.right)
+        )
+        if left.keys != right.keys and min(len(left.keys), len(right.keys)) > 1:
+            raise ValueError(
+                f"the two sides of {self!r} have different horizons or groups; give both the same "
+                "ones, or make one side a single number"
+            )
+        if self.operation == "/" and isinstance(self.right, Target):
+            warn_of_weak_denominator(right, repr(self.right), scope)
+        return _OPERATIONS[self.operation](left, right)
+
+    def describe(self, key: Key = ()) -> str:
+        return f"{bracketed(self.left, key)} {self.operation} {bracketed(self.right, key)}"
+
+
+def bracketed(side: Target | float, key: Key) -> str:
+    if not isinstance(side, Target):
+        return f"{side:g}"
+    return f"({side.describe(key)})" if isinstance(side, Arithmetic) else side.describe(key)
+
+
+def warn_of_weak_denominator(denominator: Linearized, name: str, scope: Scope) -> None:
+    if scope.sample is None or denominator.influence.shape[1] != scope.sample.n_rows:
+        return
+    variance = np.diag(scope.sample.covariance_of_mean(denominator.influence[-1]))
+    if np.any(denominator.value[-1] ** 2 < _WEAK_DENOMINATOR * variance):
+        message = (
+            f"the denominator {name} is within about three standard errors of zero, so the "
+            "ratio's interval may be far too narrow; report the two sides separately"
+        )
+        scope.notes.warn("weak denominator", ModelWarning(message))

@@ -1,0 +1,255 @@
+"""Targets that change a column and read the model there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from boostdml.data import checks
+from boostdml.data.features import Feature
+from boostdml.data.row import Row
+from boostdml.data.sums import total
+from boostdml.data.table import label
+from boostdml.describe import show
+from boostdml.errors import DataError
+from boostdml.learners.config import require_choice
+from boostdml.targets.base import Target, warn_of_weak_denominator
+from boostdml.targets.functional import Functional, difference
+from boostdml.targets.linearized import Linearized
+from boostdml.targets.means import Mean
+from boostdml.targets.scope import Scope
+from objectives.base import Array
+
+_FEW_VALUES = 10
+"""A numeric column with no more distinct values than this has levels, not a range."""
+
+
+class Contrast(Target):
+    """``of`` under one setting, less ``of`` under another."""
+
+    of: Target
+
+    def sides(self, scope: Scope) -> tuple[Scope, Scope, float]:
+        """The two settings, and a factor on the difference."""
+        raise NotImplementedError
+
+    def functional(self, scope: Scope) -> Functional:
+        if not self.is_plain:
+            return super().functional(scope)
+        first, second, factor = self.sides(scope)
+        return difference(self.of.functional(first), self.of.functional(second), factor)
+
+    def estimate(self, scope: Scope) -> Linearized:
+        if self.is_plain:
+            return scope.mean(self)
+        first, second, factor = self.sides(scope)
+        return (self.of.estimate(first) - self.of.estimate(second)) * Linearized.constant(factor)
+
+
+@dataclass(frozen=True, repr=False)
+class Effect(Contrast):
+    """The contrast of ``of`` between everyone treated and everyone not.
+
+    Args:
+        treatment: A column. It joins the features.
+        of: The target to contrast.
+        levels: ``(control, treated)``. Required unless the column is 0/1, boolean or Yes/No.
+        scale: "difference", "ratio" or "odds_ratio", of the two means.
+        among: Average over "all" rows, the "treated" or the "control" rows.
+    """
+
+    treatment: str
+    _: KW_ONLY
+    of: Target = field(default_factory=Mean)
+    levels: Sequence[Any] | None = None
+    scale: str = "difference"
+    among: str = "all"
+
+    column_fields = ("treatment",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("scale", self.scale, ("difference", "ratio", "odds_ratio"))
+        require_choice("among", self.among, ("all", "treated", "control"))
+        levels = self.levels
+        if levels is not None and (
+            isinstance(levels, str)
+            or np.shape(levels) != (2,)
+            or label(levels[0]) == label(levels[1])
+        ):
+            raise ValueError(f"levels must be two different values, (control, treated): {levels!r}")
+
+    @property
+    def is_plain(self) -> bool:
+        return self.scale == "difference" and self.among == "all" and self.of.is_plain
+
+    def contrasted_column(self) -> str:
+        return self.treatment
+
+    def sides(self, scope: Scope) -> tuple[Scope, Scope, float]:
+        control, treated = (
+            scope.setting_to(self.treatment, level, f"={level}") for level in self._levels
+        )
+        if scope.sample is not None:
+            self._arms(scope)
+        return treated, control, 1.0
+
+    def estimate(self, scope: Scope) -> Linearized:
+        if self.among != "all":
+            if scope.sample is not None:
+                side = int(self.among == "treated")
+                scope = scope.within(self._arms(scope)[side], self.treatment, self._levels[side])
+            return replace(self, among="all").estimate(scope)
+        if self.scale == "difference":
+            return super().estimate(scope)
+        treated, control = (self._on_scale(side) for side in self.sides(scope)[:2])
+        warn_of_weak_denominator(control, f"of {self!r}", scope)
+        return replace(treated / control, is_ratio=True)
+
+    @property
+    def _levels(self) -> Sequence[Any]:
+        return (0, 1) if self.levels is None else self.levels
+
+    def _on_scale(self, scope: Scope) -> Linearized:
+        mean = self.of.estimate(scope)
+        odds = self.scale == "odds_ratio"
+        last = mean.value[-1]
+        if scope.sample is not None and np.any((last <= 0) | (odds & (last >= 1))):
+            needed = "between 0 and 1" if odds else "above 0"
+            raise DataError(
+                f"scale={self.scale!r} needs means {needed}, but {self.of!r} with "
+                f"{scope.changes[-1]} is {last.min():.4g}; use scale='difference'"
+            )
+        return mean / (Linearized.constant(1.0) - mean) if odds else mean
+
+    def _arms(self, scope: Scope) -> list[Array]:
+        """The control rows and the treated rows, checked."""
+        table, name = scope.observed, self.treatment
+        missing = np.isnan(table.column(name).values)
+        table.refuse(name, missing, "treatment", "is missing", "fill or remove those rows")
+        feature = Feature.learn(table, name)
+        values = feature.encode(table)
+        if self.levels is None:
+            other = (values != 0) & (values != 1) | (feature.levels is not None)
+            fix = "give levels=(control, treated), or use Shift or AverageDerivative for a dose"
+            table.refuse(name, other, "treatment", "is not 0/1, True/False or Yes/No", fix)
+        arms = [values == feature.encode_setting(level, 1)[0] for level in self._levels]
+        is_dose = feature.levels is None and total(len(np.unique(values)) > _FEW_VALUES)
+        for arm, level in zip(arms, self._levels, strict=True):
+            if scope.count(arm) < 2 and not is_dose:
+                raise DataError(
+                    f"treatment column {name!r} has the level {level!r} in {scope.count(arm)} of "
+                    f"{scope.count(~missing):,} rows that carry weight; an effect needs rows at "
+                    "both levels"
+                )
+        return arms
+
+
+@dataclass(frozen=True, repr=False)
+class Shift(Contrast):
+    """How much ``of`` changes when ``by`` is added to a numeric column in every row."""
+
+    column: str
+    # The argument's name hides the method, so ``_Amount`` below makes it serve as both.
+    by: Any = field()
+    _: KW_ONLY
+    of: Target = field(default_factory=Mean)
+
+    column_fields = ("column",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.by, Real) or not np.isfinite(float(self.by)) or self.by == 0:
+            raise ValueError(f"by must be a finite number other than zero, not {self.by!r}")
+        object.__setattr__(self, "by", _Amount(float(self.by), self))
+
+    def sides(self, scope: Scope) -> tuple[Scope, Scope, float]:
+        shifted = _dose(scope, self.column) + float(self.by)
+        return scope.setting_to(self.column, shifted, f"{self.by:+}"), scope, 1.0
+
+
+class _Amount(float):
+    """``shift.by`` is the size of the shift, and ``shift.by("region")`` still makes groups."""
+
+    _shift: Shift | None
+
+    def __new__(cls, value: float, shift: Shift | None = None) -> _Amount:
+        amount = super().__new__(cls, value)
+        amount._shift = shift
+        return amount
+
+    def __call__(self, column: str) -> Target:
+        assert self._shift is not None
+        return Target.by(self._shift, column)
+
+
+@dataclass(frozen=True, repr=False)
+class AverageDerivative(Contrast):
+    """The mean slope of ``of`` in a numeric column.
+
+    Trees have no derivative, so the slope is a central difference over a tenth of the column's
+    spread on each side. Under a linear structure the step is small enough to be exact.
+    """
+
+    column: str
+    _: KW_ONLY
+    of: Target = field(default_factory=Mean)
+
+    column_fields = ("column",)
+
+    def sides(self, scope: Scope) -> tuple[Scope, Scope, float]:
+        values = _dose(scope, self.column)
+        step = scope.steps.get(self.column, 1.0)
+        above = scope.setting_to(self.column, values + step, "+step")
+        return above, scope.setting_to(self.column, values - step, "-step"), 0.5 / step
+
+
+@dataclass(frozen=True, repr=False)
+class Policy(Target):
+    """The value of ``of`` when a rule chooses a column in every row.
+
+    ``rule`` is the name of a column that holds the choices, or a function that takes a mapping
+    of columns and returns them. It must not have been learned from the same rows' outcomes.
+    """
+
+    column: str
+    rule: str | Callable[[Mapping[str, Array]], Any]
+    _: KW_ONLY
+    of: Target = field(default_factory=Mean)
+
+    column_fields = ("column", "rule")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.rule, str) or callable(self.rule)):
+            raise TypeError(
+                f"rule must be a column's name or a function, not {type(self.rule).__name__}; "
+                "for one value in all rows use Mean(at=...)"
+            )
+
+    def functional(self, scope: Scope) -> Functional:
+        return self.of.functional(self._following(scope))
+
+    def estimate(self, scope: Scope) -> Linearized:
+        return scope.mean(self) if self.is_plain else self.of.estimate(self._following(scope))
+
+    def _following(self, scope: Scope) -> Scope:
+        row = Row(scope.table)
+        chosen = np.asarray(row[self.rule] if isinstance(self.rule, str) else self.rule(row))
+        return scope.setting_to(self.column, chosen, f"={show(self.rule)}")
+
+
+def _dose(scope: Scope, column: str) -> Array:
+    if scope.sample is not None and Feature.learn(scope.observed, column).levels is not None:
+        raise DataError(
+            f"column {column!r} holds categories, which cannot be shifted; convert it to numbers, "
+            "or use Effect with levels=(control, treated)"
+        )
+    values = checks.numbers(scope.observed, column, "treatment")
+    if scope.sample is not None:
+        checks.require_variation(column, values[scope.sample.weight > 0], "treatment")
+    return values

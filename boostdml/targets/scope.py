@@ -1,0 +1,141 @@
+"""Where a target is evaluated: on which rows, with which columns set, and by what."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from boostdml.data.points import Setting
+from boostdml.data.sample import Sample
+from boostdml.data.sums import total, weighted_mean
+from boostdml.data.table import Table
+from boostdml.errors import DataError, InfluenceWarning
+from boostdml.notes import Notes
+from boostdml.targets.functional import Functional
+from boostdml.targets.linearized import Linearized
+from objectives.base import Array
+
+if TYPE_CHECKING:
+    from boostdml.losses.base import Loss
+    from boostdml.targets.base import Target
+
+_FEW_IN_GROUP = 20
+
+
+@dataclass(frozen=True)
+class RowWeight:
+    """A factor on each row's value, such as membership of a group."""
+
+    values: Array
+    columns: tuple[str, ...]
+    """Those that it is a function of."""
+    label: str
+
+
+@dataclass(frozen=True)
+class Request:
+    """The mean of a functional times some weights."""
+
+    target: Target
+    functional: Functional
+    changes: tuple[str, ...]
+    """What enclosing targets have set. With the target, it identifies the functional."""
+    weights: tuple[RowWeight, ...]
+
+    @property
+    def name(self) -> str:
+        where = [*self.changes, *(each.label for each in self.weights)]
+        return repr(self.target) + (f" [{', '.join(where)}]" if where else "")
+
+
+class Reader(Protocol):
+    """Turns a request into numbers: a debiased mean in fitting, each row's value in prediction."""
+
+    def mean(self, request: Request) -> Linearized: ...
+
+
+@dataclass(frozen=True)
+class Scope:
+    loss: Loss
+    observed: Table
+    reader: Reader
+    sample: Sample | None
+    """None in prediction, where nothing is averaged."""
+    notes: Notes = field(default_factory=Notes)
+    steps: dict[str, float] = field(default_factory=dict)
+    """For each numeric column, the half-width of the difference that stands for a derivative."""
+    setting: Setting = field(default_factory=dict)
+    changes: tuple[str, ...] = ()
+    weights: tuple[RowWeight, ...] = ()
+
+    @property
+    def table(self) -> Table:
+        """The rows as they are under the setting."""
+        if not self.setting:
+            return self.observed
+        size = self.observed.n_rows
+        spread = {name: np.broadcast_to(value, size) for name, value in self.setting.items()}
+        return self.observed.with_columns(spread)
+
+    def setting_to(self, column: str, value: Any, change: str) -> Scope:
+        if column in self.setting:
+            raise ValueError(f"the target sets column {column!r} twice; keep one of the two")
+        self.loss.refuse_setting(column)
+        setting = {**self.setting, column: value}
+        return replace(self, setting=setting, changes=(*self.changes, f"{column}{change}"))
+
+    def within(self, member: Array, column: str, level: Any) -> Scope:
+        """Only the rows of one group."""
+        assert self.sample is not None
+        group = RowWeight(member.astype(float), (column,), f"{column}={level}")
+        scope = replace(self, weights=(*self.weights, group))
+        units = self.sample.units_among(scope.membership * self.sample.estimating_weight > 0)
+        name = ", ".join(each.label for each in scope.weights)
+        kind = "rows" if self.sample.cluster is None else "clusters"
+        if units < 2:
+            raise DataError(
+                f"the group {name} has {units} of the {kind} that carry weight, too few for an "
+                "interval; merge it with another group, or bin a continuous column"
+            )
+        if units < min(_FEW_IN_GROUP, self.sample.n_units):
+            message = (
+                f"the group {name} has only {units} {kind}, so its interval may be too narrow; "
+                "merge small groups"
+            )
+            self.notes.warn("small group", InfluenceWarning(message))
+        return scope
+
+    @property
+    def membership(self) -> Array:
+        return product_of(self.weights, self.observed.n_rows)
+
+    def mean(self, target: Target) -> Linearized:
+        found = self.weighted_mean(target)
+        if not self.weights:
+            return found
+        member = self.membership
+        share = self.average(member)
+        return found / Linearized(np.full((1, 1), share), (member - share)[None, :, None])
+
+    def weighted_mean(self, target: Target, *further: RowWeight) -> Linearized:
+        """Over all rows, not divided by the share of the group."""
+        functional = target.functional(self)
+        return self.reader.mean(Request(target, functional, self.changes, self.weights + further))
+
+    def average(self, values: Array) -> Array:
+        assert self.sample is not None
+        return weighted_mean(values, self.sample.estimating_weight)
+
+    def count(self, rows: Array) -> int:
+        """How many people the marked rows stand for."""
+        assert self.sample is not None
+        return int(total(self.sample.count[rows].sum()))
+
+
+def product_of(weights: tuple[RowWeight, ...], n_rows: int) -> Array:
+    product = np.ones(n_rows)
+    for each in weights:
+        product = product * each.values
+    return product
