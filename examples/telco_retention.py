@@ -2,6 +2,9 @@
 
 Each row has the months that a customer has stayed, and whether they then left. The table is sample
 data, and a snapshot: it shows the workflow, and says nothing about a real company.
+
+Expect a ModelWarning. A beta-geometric hazard can only fall, and that of the one- and two-year
+contracts rises, so their early retention is understated by more than the intervals allow.
 """
 
 from __future__ import annotations

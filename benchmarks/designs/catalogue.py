@@ -35,7 +35,7 @@ def problem(
     def draw(generator: np.random.Generator, rows: int) -> pd.DataFrame:
         x = draw_features(generator, rows, SMOOTH.n_features)
         treated = draw_binary(generator, propensity(x))
-        return as_table(x).assign(treated=treated.astype(int), **columns(generator, x, treated))
+        return as_table(x).assign(**{"treated": treated} | columns(generator, x, treated))
 
     def arguments() -> dict[str, Any]:
         loss, target = question()

@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.designs import rieszboost, survival, treatments
 from examples import r_learner_experiment
-from examples.populations import population
+from examples.populations import as_table, population
 from examples.subscribers import PAPER, hazard_and_slope
 
 
@@ -60,3 +60,16 @@ def test_weights_undo_the_biased_sample() -> None:
     sample = treatments.BIASED_SAMPLE.draw(generator, 100_000)
     assert sample["y"].mean() > everyone + 0.3
     assert np.average(sample["y"], weights=sample["weight"]) == pytest.approx(everyone, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "name", ["JUMPS", "HEAVY_TAILS", "MANY_LEVELS", "MISSING_VALUES", "CLUSTERS"]
+)
+def test_true_inverse_weights_recover_the_effect(name: str) -> None:
+    design = replace(getattr(treatments, name), recorded=as_table)
+    table = design.draw(np.random.default_rng(0), 200_000)
+    x = table[design.features].to_numpy().T
+    propensity = design.propensity(x)
+    weights = (table["treated"] - propensity) / (propensity * (1 - propensity))
+    estimate = np.mean(weights * (table["y"] - design.baseline(x)))
+    assert estimate == pytest.approx(design.truths()["effect"], abs=0.035)
