@@ -12,10 +12,12 @@ from boostdml.errors import (
     OverlapWarning,
 )
 from boostdml.estimators.autodml import AutoDML
+from boostdml.estimators.autosieve import AutoSieve
 from boostdml.learners.config import LightGBM, XGBoost
 
 __all__ = [
     "AutoDML",
+    "AutoSieve",
     "ConvergenceWarning",
     "DataError",
     "InferenceWarning",

@@ -1,0 +1,133 @@
+"""autoSieve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from boostdml.data.folds import require_enough
+from boostdml.estimators.base import Estimator
+from boostdml.estimators.problem import Problem
+from boostdml.estimators.repeats import Repeat
+from boostdml.estimators.resources import thread_count
+from boostdml.estimators.sieve_model import SieveModel
+from boostdml.estimators.sieve_reader import METHODS, SieveReader
+from boostdml.estimators.split import Split
+from boostdml.learners.config import as_learner, require_choice
+from boostdml.learners.engine import Engine
+from boostdml.losses.base import Loss
+from boostdml.sieves.families import FAMILIES
+
+
+class AutoSieve(Estimator):
+    """Plug-in estimates from an unpenalised model on a sieve, with intervals.
+
+    Held-out loss chooses one dimension for the model and one for each target's representer. The
+    model is refitted on all rows at the larger, where its score equations leave nothing to debias.
+    ``result_.diagnostics.fits`` shows both. ``predict`` uses the largest of the refits. With
+    ``fit(table, train=...)``, the nuisances and dimensions come from ``train`` and the refit from
+    ``table``.
+
+    Args:
+        loss: One of ``boostdml.losses``.
+        target: One of ``boostdml.targets``, a list of them, or ``{name: target}``.
+        features: The columns that θ depends on. Those that a target sets or groups by are added.
+        structure: "additive", "full", "linear", a list of groups of features that may interact,
+            or ``{output: structure}``. Under "additive" and "linear" a treatment's effect is one
+            constant on the model's scale, which changes what an effect estimates.
+        basis: "spline", or "hal" for the steps that the highly adaptive lasso picks.
+        undersmooth: False keeps the model's own dimension: the cross-validated plug-in, whose
+            interval can be too narrow.
+        weights: A column of sampling weights.
+        counts: A column that says how many identical people each row stands for.
+        clusters: A column of cluster ids.
+        n_folds: Of the choice of dimensions, and of the nuisances.
+        folds: A column of fold labels, used instead of random ones.
+        n_repeats: How many random splits to average.
+        random_state: Fixes the folds and the nuisances' learners.
+        n_jobs: Threads for the nuisances' learners. By default, every core.
+        progress: True, False, or "auto" to show it on long fits in a terminal or notebook.
+    """
+
+    def __init__(
+        self,
+        loss: Loss,
+        target: Any,
+        features: Sequence[str],
+        *,
+        structure: Any = "additive",
+        basis: str = "spline",
+        undersmooth: bool = True,
+        weights: str | None = None,
+        counts: str | None = None,
+        clusters: str | None = None,
+        n_folds: int = 5,
+        folds: str | None = None,
+        n_repeats: int = 1,
+        random_state: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.loss = loss
+        self.target = target
+        self.features = features
+        self.structure = structure
+        self.basis = basis
+        self.undersmooth = undersmooth
+        self.weights = weights
+        self.counts = counts
+        self.clusters = clusters
+        self.n_folds = n_folds
+        self.folds = folds
+        self.n_repeats = n_repeats
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _repeat(
+        self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]
+    ) -> Repeat:
+        generator = np.random.default_rng(seed)
+        nuisance_engine = Engine(
+            as_learner("xgboost"), int(generator.integers(2**31)), thread_count(self.n_jobs), tick
+        )
+
+        split = Split.of(problem, self.n_folds, self.folds, generator)
+        reader = SieveReader(split, self.undersmooth)
+        for part in split.parts(reader, nuisance_engine):
+            family = FAMILIES[self.basis](split.sample, part.structure)
+            reader.models.append(SieveModel(split, part, family, tick))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = [target.estimate(split.scope(reader)) for target in problem.targets]
+
+        models = []
+        for model in reader.models:
+            part, scores = model.part, model.largest.scores(model.part.points)
+            part.loss.examine(part.workspace, part.objective, scores)
+            models.append((part, model.largest.function, scores))
+        return Repeat.of(split, found, reader.means, models)
+
+    def _methods(self) -> tuple[Sequence[str], str]:
+        return METHODS, "sieve"
+
+    def _check(self, problem: Problem) -> None:
+        require_choice("basis", self.basis, tuple(FAMILIES))
+        if not isinstance(self.undersmooth, bool | np.bool_):
+            raise TypeError(f"undersmooth must be True or False, not {self.undersmooth!r}")
+        if isinstance(self.structure, str) and self.structure == "auto":
+            raise ValueError(
+                "structure='auto' is AutoDML's; a sieve with structure='full' already grows from "
+                "a linear model to interactions as far as held-out loss asks"
+            )
+        if self.n_folds > 1:
+            return
+        require_enough(problem.sample, 1)
+        if not problem.structure.is_linear:
+            raise ValueError(
+                "n_folds=1 holds out no rows to choose a dimension by, so it needs "
+                "structure='linear' or features=[]"
+            )
+        if self.folds is not None and not problem.loss.has_nuisances:
+            raise ValueError("n_folds=1 has no use for folds= here; leave one of the two out")
