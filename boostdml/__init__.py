@@ -14,6 +14,8 @@ from boostdml.errors import (
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.autosieve import AutoSieve
 from boostdml.learners.config import LightGBM, XGBoost
+from boostdml.plots.survival import plot_backtest
+from boostdml.saving import load
 
 __all__ = [
     "AutoDML",
@@ -27,8 +29,10 @@ __all__ = [
     "OverlapWarning",
     "XGBoost",
     "backtest",
+    "load",
     "losses",
     "periods_from_dates",
+    "plot_backtest",
     "rows_from_cohorts",
     "targets",
 ]

@@ -16,9 +16,11 @@ from boostdml import limits
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.estimators import resources
+from boostdml.estimators.families import with_families
 from boostdml.estimators.fitted import Fitted, like
 from boostdml.estimators.problem import Problem, named_targets
 from boostdml.estimators.repeats import Repeat, pool
+from boostdml.inference import markup
 from boostdml.inference.result import Result
 from boostdml.learners.config import require_whole
 from boostdml.losses.base import Loss, column_list
@@ -74,7 +76,8 @@ class Estimator(BaseEstimator):
             names = [name for name, _ in named_targets(self.target)]
             index = pd.RangeIndex(problem.sample.n_rows)
             index = table.index if isinstance(table, pd.DataFrame) else index
-            self.result_ = pool(repeats, problem, names, *self._methods(), index)
+            result = pool(repeats, problem, names, *self._methods(), index)
+        self.result_ = with_families(result, named_targets(self.target), repeats[0].keys)
         functions = tuple(each.functions for each in repeats)
         self._fitted = Fitted(problem.encoder, functions, problem.steps)
         for warning in self.result_.warnings:
@@ -106,6 +109,22 @@ class Estimator(BaseEstimator):
         with resources.serial_algebra():
             return like(table, self._fitted.predict(Table.of(table), self.loss, target))
 
+    def plot_components(self, table: Any, *, features: Any = None, ax: Any = None) -> Any:
+        """Draws how θ varies with each feature, averaged over the table's rows and centred.
+
+        Under an additive or linear structure these are θ's components; under any other they are
+        its partial dependence. They are not debiased.
+
+        Args:
+            table: Rows that give each feature's range, usually those of the fit.
+            features: One name, for one axes, or a list, for an array. By default, the first 12.
+            ax: matplotlib axes, one for each feature.
+        """
+        from boostdml.plots.components import plot_components
+
+        self._require_fitted()
+        return plot_components(self, table, features, ax)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the fitted model and its results to one file, which ``boostdml.load`` opens."""
         from boostdml.saving import save
@@ -121,6 +140,14 @@ class Estimator(BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
+
+    def _repr_html_(self) -> str:
+        shown = self.result_._repr_html_() if self.__sklearn_is_fitted__() else "<p>Not fitted.</p>"
+        return markup.estimator(type(self).__name__, self.get_params(deep=False), shown)
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        # Notebooks ask for this first, and scikit-learn's would show its diagram instead.
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _require_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():

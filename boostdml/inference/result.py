@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from boostdml.data.table import nearest
 from boostdml.errors import InferenceWarning
-from boostdml.inference import intervals
+from boostdml.inference import intervals, markup
 from boostdml.inference.diagnostics import Diagnostics
 from boostdml.inference.rows import Rows
 from boostdml.targets.linearized import Key
@@ -36,6 +37,10 @@ class Result:
     warnings: list[InferenceWarning]
     rows: Rows | None
     """None once the model has been saved and loaded."""
+    families: tuple[str, ...] = ()
+    """For each row of the summary, the name of the whole target that it is a part of."""
+    survival_horizons: dict[int, int] = field(default_factory=dict)
+    """The horizon of each row that Kaplan-Meier estimates too, by its position."""
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -124,6 +129,48 @@ class Result:
         )
         return pd.Series(found, index=["statistic", "df", "p_value"])
 
+    def plot_estimates(
+        self, *, targets: Any = None, method: str | None = None, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Draws estimates with their intervals, or lists of horizons as curves with a band.
+
+        Args:
+            targets: Names of summary rows or of whole targets, one or a list. By default, all.
+            method: One method, or "all". By default, the estimator's own.
+            level: The coverage of the intervals.
+            ax: The matplotlib axes to draw on, which every plot also returns.
+        """
+        from boostdml.plots.estimates import plot_estimates
+
+        return plot_estimates(self, targets, method, level, ax)
+
+    def plot_survival(self, *, targets: Any = None, level: float = 0.95, ax: Any = None) -> Any:
+        """Draws the ``Survival`` targets with their band, Kaplan-Meier and the end of the data.
+
+        If there are none, it draws the fitted curve against Kaplan-Meier.
+        """
+        from boostdml.plots.survival import plot_survival
+
+        return plot_survival(self, targets, level, ax)
+
+    def plot_representer(self, *, target: str | None = None, ax: Any = None) -> Any:
+        """Draws a histogram of the held-out representer of one estimate: by default, the first."""
+        from boostdml.plots.representer import plot_representer
+
+        return plot_representer(self, target, ax)
+
+    def plot_learning_curves(self, *, functions: Any = None, ax: Any = None) -> Any:
+        """Draws the held-out loss after each round, in a panel for each function that was boosted.
+
+        Args:
+            functions: From ``diagnostics.fits``: one name, for one axes, or a list, for an array.
+                By default, the first 9.
+            ax: matplotlib axes, one for each function.
+        """
+        from boostdml.plots.learning import plot_learning_curves
+
+        return plot_learning_curves(self, functions, ax)
+
     def _summary(self, method: str, level: float, simultaneous: bool) -> pd.DataFrame:
         estimate, freedom = self.values[method], self.degrees_of_freedom
         table = pd.DataFrame({"target": self.names, "method": method, "estimate": estimate})
@@ -157,10 +204,7 @@ class Result:
         return "\n".join([self.summary().to_string(index=False), *notes])
 
     def _repr_html_(self) -> str:
-        from html import escape
-
-        notes = (f"<p>{type(each).__name__}: {escape(str(each))}</p>" for each in self.warnings)
-        return self.summary().to_html(index=False) + "".join(notes)
+        return markup.result(self.summary(), self.warnings)
 
 
 def _on_test_scale(values: Array, is_ratio: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""Plots, one module each. matplotlib is imported only when something is drawn."""

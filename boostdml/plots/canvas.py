@@ -1,0 +1,98 @@
+"""Axes to draw on, and labels that show a user's text as it is."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from boostdml.data.table import nearest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Keywords for any text that holds a user's names, in which ``$`` would start a formula."""
+SIZE = (7.5, 4.2)
+GREY = "0.35"
+_ACROSS = 3
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError as error:
+        message = "plots need matplotlib; run pip install 'boostdml[plot]'"
+        raise ModuleNotFoundError(message, name="matplotlib") from error
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+    if ax is not None:
+        return ax
+    require_matplotlib()
+    from matplotlib import pyplot
+
+    return panels_in(pyplot.figure(layout="constrained"), 1, size)[0]
+
+
+def panels_or_new(ax: Any, count: int) -> np.ndarray:
+    """A flat array of ``count`` axes."""
+    if ax is None:
+        require_matplotlib()
+        from matplotlib import pyplot
+
+        return panels_in(pyplot.figure(layout="constrained"), count)
+    given = np.ravel(ax)
+    if len(given) < count:
+        raise ValueError(f"this plot has {count} panels, but ax holds {len(given)}; choose fewer")
+    return given[:count]
+
+
+def panels_in(figure: Any, count: int, size: tuple[float, float] = SIZE) -> np.ndarray:
+    across = 2 if count == 4 else min(count, _ACROSS)
+    down = -(-count // across)
+    figure.set_size_inches(size if count == 1 else (9.0, 2.8 * down))
+    panels = np.array([figure.add_subplot(down, across, at + 1) for at in range(count)])
+    for each in panels:
+        each.spines[["top", "right"]].set_visible(False)
+    return panels
+
+
+def wrapped(text: object, width: int) -> str:
+    """At most three lines, with nothing that an SVG file cannot hold."""
+    printable = "".join(each if each.isprintable() else " " for each in str(text))
+    lines = textwrap.wrap(printable, width, break_on_hyphens=False)
+    # Names that differ mostly do so at their end, where the group is.
+    return "\n".join(lines if len(lines) <= 3 else [lines[0] + " …", *lines[-2:]])
+
+
+def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], **placement: Any) -> None:
+    # The labels are set afterwards, since a legend drops any that starts with an underscore.
+    handles = [handle for handle, _ in entries]
+    legend = ax.legend(handles, [" "] * len(entries), frameon=False, fontsize="small", **placement)
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=wrapped(label, 45), **PLAIN)
+
+
+def whole_ticks(axis: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def chosen(given: Any, known: Sequence[Any], what: str) -> list[Any]:
+    """One name, a list of names, or None for all that are known."""
+    if given is None:
+        return list(known)
+    names = list(given) if np.ndim(given) else [given]
+    if not names:
+        raise ValueError(f"name at least one {what}")
+    for name in (name for name in names if name not in known):
+        raise ValueError(f"there is no {what} {name!r} to plot; {nearest(name, known)}")
+    return names
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"

@@ -1,0 +1,142 @@
+"""Every plot that applies to a fit, with a caption, as an image that a page can embed."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from boostdml.data import checks
+from boostdml.data.sample import Sample
+from boostdml.data.table import Table
+from boostdml.estimators.base import Estimator
+from boostdml.inference.result import Result
+from boostdml.losses.spell_fit import kaplan_meier
+from boostdml.losses.spells import BetaGeometric
+from boostdml.plots import canvas, components, estimates, learning, survival
+from boostdml.plots.representer import plot_representer
+from boostdml.targets.linearized import Key
+
+_MOST_TARGETS = 12
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    address: str | None
+    """A ``data:`` address, or None where the caption says why there is no image."""
+
+
+def pictures(model: Estimator, table: Any) -> list[Picture]:
+    canvas.require_matplotlib()
+    from matplotlib import style
+
+    # Text stays text, for the browser to draw in its own fonts, which cover every script.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "boostdml"}
+    with style.context(["default", settings]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        return [*_of_targets(model, table), *_of_model(model, table)]
+
+
+def _of_targets(model: Estimator, table: Any) -> Iterator[Picture]:
+    """One plot a target, since two targets rarely share a scale."""
+    result = model.result_
+    families = list(dict.fromkeys(result.families))
+    for family in families[:_MOST_TARGETS]:
+        rows = estimates.rows_of(result, family)
+        is_curve = bool(estimates.listed_horizons(result, rows))
+        n_curves = len(estimates.split_into_curves(result, rows, result.families))
+        if n_curves > (estimates.MOST_CURVES if is_curve else estimates.MOST_ROWS):
+            yield Picture(family, f"Its {n_curves} groups are too many to draw.", None)
+        elif is_curve and rows[0] in result.survival_horizons and survival.has_one_curve(result):
+            observed_in = partial(_kaplan_meier, model, Table.of(table))
+            caption = (
+                "The band holds for all horizons at once. Past the end of the data the curve rests "
+                "on the model alone, and the band does not cover a wrong model."
+            )
+            draw = partial(survival.plot_survival, result, family, 0.95, observed_in=observed_in)
+            yield Picture(family, caption, _drawn(draw))
+        else:
+            caption = "The band holds for all horizons at once." if is_curve else ""
+            size = canvas.SIZE if is_curve else estimates.size_for(len(rows))
+            draw = partial(estimates.plot_estimates, result, family, None, 0.95)
+            yield Picture(family, caption, _drawn(draw, size=size))
+    if len(families) > _MOST_TARGETS:
+        yield Picture("Other targets", f"Only the first {_MOST_TARGETS} are drawn.", None)
+
+
+def _of_model(model: Estimator, table: Any) -> Iterator[Picture]:
+    result = model.result_
+    if survival.has_one_curve(result):
+        caption = "The line should pass through the intervals of what was observed."
+        draw = partial(survival.plot_fit, result, 0.95)
+        yield Picture("Fitted against observed survival", caption, _drawn(draw))
+    if names := model._fitted.encoder.names:
+        shown = names[: components.MOST_PANELS]
+        caption = (
+            "How the model's raw output moves with each feature, averaged over the others. These "
+            "describe the fit: they are not debiased, and need not be causal."
+        ) + _first(len(shown), len(names))
+        draw = partial(components.plot_components, model, table, shown)
+        yield Picture("Components of the model", caption, _drawn(draw, len(shown)))
+    if result.rows is not None:
+        caption = (
+            "Each row's weight in the correction, for the estimate whose weights are most uneven. "
+            "A few rows far from the rest mean poor overlap."
+        )
+        draw = partial(plot_representer, result, _most_uneven(result))
+        yield Picture("Representer", caption, _drawn(draw, size=(canvas.SIZE[0], 3.2)))
+    if names := learning.boosted_functions(result):
+        shown = names[: learning.MOST_PANELS]
+        caption = (
+            "Held-out loss as trees are added to the smooth start. A curve that only rises means "
+            "that no trees were needed."
+        ) + _first(len(shown), len(names))
+        draw = partial(learning.plot_learning_curves, result, shown)
+        yield Picture("Learning curves", caption, _drawn(draw, len(shown)))
+
+
+def _first(shown: int, total: int) -> str:
+    return f" These are the first {shown} of {total}." if shown < total else ""
+
+
+def _most_uneven(result: Result) -> str:
+    """The estimate with the largest share of its squared weights on one row."""
+    squares = np.square(result._rows().representer).sum(axis=2)
+    return result.names[int(np.argmax(squares.max(axis=0) / (squares.sum(axis=0) + 1e-300)))]
+
+
+def _kaplan_meier(model: Estimator, table: Table, group: Key) -> pd.DataFrame:
+    (loss,) = (each for each in model.loss.leaves().values() if isinstance(each, BetaGeometric))
+    inside = np.ones(table.n_rows, dtype=bool)
+    for column, level in group:
+        codes, levels = checks.groups(table, column, "group")
+        inside &= codes == list(levels).index(level)
+    table = table.take(np.flatnonzero(inside))
+    sample = Sample.of(table, model.weights, model.counts, model.clusters)
+    spells = loss.spells(table)
+    periods = survival.observed_curve(model.result_)["period"].to_numpy()
+    periods = periods[periods <= spells.time[sample.weight > 0].max()]
+    observed, error = kaplan_meier(spells, sample, periods)
+    return pd.DataFrame({"period": periods, "observed": observed, "observed_std_error": error})
+
+
+def _drawn(
+    draw: Callable[..., Any], count: int = 1, size: tuple[float, float] = canvas.SIZE
+) -> str:
+    # Not through pyplot, which would open windows and keep every figure alive.
+    from matplotlib.figure import Figure
+
+    figure, image = Figure(layout="constrained"), io.BytesIO()
+    panels = canvas.panels_in(figure, count, size)
+    draw(ax=panels[0] if count == 1 else panels)
+    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,37 @@
+"""Held-out loss after each round of boosting."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from boostdml.inference.result import Result
+from boostdml.plots import canvas
+
+MOST_PANELS = 9
+
+
+def boosted_functions(result: Result) -> list[str]:
+    curves = result.diagnostics.learning_curves
+    return list(curves.loc[curves["round"] > 0, "function"].unique()) if len(curves) else []
+
+
+def plot_learning_curves(result: Result, functions: Any, ax: Any) -> Any:
+    known = boosted_functions(result)
+    if not known:
+        raise ValueError("nothing was boosted in this fit, so it has no learning curves")
+    names = canvas.chosen(functions, known if functions is not None else known[:MOST_PANELS], "fit")
+    panels = canvas.panels_or_new(ax, len(names))
+    fits, curves = result.diagnostics.fits, result.diagnostics.learning_curves
+    for panel, name in zip(panels, names, strict=True):
+        for fit, curve in curves[curves["function"] == name].groupby("fit"):
+            panel.plot(curve["round"], curve["held_out_loss"], color="C0")
+            kept = curve[curve["round"] == fits.at[fit, "rounds"]]
+            (dot,) = panel.plot(kept["round"], kept["held_out_loss"], "o", color="C1")
+            role = fits.at[fit, "role"]
+        title = canvas.wrapped(name if name == role else f"{role}: {name}", 30)
+        panel.set_title(title, fontsize="medium", **canvas.PLAIN)
+        panel.set(xlabel="Round", ylabel="Held-out loss")
+        panel.ticklabel_format(axis="y", useOffset=False)
+        canvas.whole_ticks(panel.xaxis)
+    canvas.add_legend(panels[0], [(dot, "Rounds kept")])
+    return panels[0] if isinstance(functions, str) else panels

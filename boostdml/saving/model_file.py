@@ -1,0 +1,89 @@
+"""What a saved model consists of, and the version of that format."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from boostdml.errors import DataError
+from boostdml.estimators.base import Estimator
+from boostdml.estimators.fitted import Fitted
+from boostdml.estimators.resources import thread_count
+from boostdml.inference.result import Result
+from boostdml.saving import archive, registry
+from boostdml.saving.reader import UPGRADE, Reader, registered
+from boostdml.saving.writer import Writer
+
+FORMAT = "boostdml model"
+VERSION = 1
+"""Rises when a saved value changes its meaning. A new type or field needs no new version."""
+
+_MALFORMED = (LookupError, TypeError, ValueError, AttributeError, RecursionError, OverflowError)
+
+
+def save(model: Estimator, path: str | os.PathLike[str]) -> None:
+    model._require_fitted()
+    if type(model) not in registry.names():
+        raise TypeError(f"cannot save a {type(model).__name__}: only boostdml's own estimators")
+    writer = Writer()
+    body = {
+        "estimator": registry.names()[type(model)],
+        "parameters": writer.fields(model.get_params(deep=False)),
+        "fitted": writer.write(model._fitted),
+        "result": writer.write(model.result_),
+    }
+    head = {"format": FORMAT, "version": VERSION, "functions": list(writer.functions)}
+    manifest = json.dumps(head | body, allow_nan=False, separators=(",", ":"))
+    archive.write(path, {archive.MANIFEST: manifest.encode(), **writer.members})
+
+
+def load(
+    path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None
+) -> Any:
+    """Opens a file that ``model.save`` wrote. It runs no code from the file.
+
+    Args:
+        path: The file.
+        functions: The custom functions of its loss and targets, by name. A model predicts θ and
+            gives its summary without them.
+    """
+    functions = {} if functions is None else functions
+    if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+        raise TypeError(f"functions must be {{name: function}}, not {functions!r}")
+    try:
+        members = archive.read(path)
+        reader = Reader(members, functions)
+        manifest = json.loads(members[archive.MANIFEST])
+        model = _rebuild(manifest, reader)
+        unused = [name for name in functions if name not in manifest["functions"]]
+    except DataError as error:
+        raise DataError(f"cannot load {os.fspath(path)}: {error}") from error
+    except _MALFORMED as error:
+        fault = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise DataError(f"cannot load {os.fspath(path)}: it is damaged ({fault})") from error
+    # One mapping may serve many models, so a spare name is a slip only beside a missing one.
+    if unused and reader.absent:
+        raise ValueError(
+            f"functions= gives {unused}, which the model does not use, and lacks "
+            f"{list(reader.absent)}; use those names as the keys"
+        )
+    return model
+
+
+def _rebuild(manifest: Any, reader: Reader) -> Estimator:
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise DataError("it is not a boostdml model; write one with model.save")
+    if manifest["version"] > VERSION:
+        raise DataError(
+            f"its format has version {manifest['version']}, and this release reads up to "
+            f"{VERSION}; {UPGRADE}"
+        )
+    kind = registered(manifest["estimator"], lambda each: issubclass(each, Estimator))
+    model: Estimator = reader.build(kind, manifest["parameters"])
+    reader.threads = thread_count(model.n_jobs)
+    model._fitted, model.result_ = reader.read(manifest["fitted"]), reader.read(manifest["result"])
+    if not (isinstance(model._fitted, Fitted) and isinstance(model.result_, Result)):
+        raise ValueError("it holds no fit")
+    return model
