@@ -195,7 +195,8 @@ def _check_mixture(cells: Cells, is_number: Array, is_text: Array) -> None:
     """Numbers beside text are categories, as in 1, 2 and 3+, or else a typing mistake."""
     counts = cells.counts
     mostly_numbers = counts[is_number].sum() > counts[is_text].sum()
-    if mostly_numbers and (is_number.sum() > _MOST_CODES or counts[is_text].max() == 1):
+    is_measurement = is_number.sum() > max(_MOST_CODES, is_text.sum())
+    if is_measurement or (mostly_numbers and counts[is_text].max() == 1):
         raise DataError(
             f"{cells.describe(is_text)} among numbers; correct it or leave it blank, or, if the "
             "column holds categories, give them names that are not numbers"

@@ -11,7 +11,7 @@ import pandas as pd
 
 from boostdml.errors import DataError
 from boostdml.files.body import read_body
-from boostdml.files.cells import Row, tell
+from boostdml.files.cells import Row, name_rows, tell
 from boostdml.files.header import find_header
 
 _SEPARATORS = ",;\t|"
@@ -44,19 +44,28 @@ def _rows(lines: list[str], separator: str, width: int | None = None) -> Iterato
     # Not strict, which would refuse padding after a closing quote.
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1
+    joined = []
     for cells in reader:
         if width is not None and reader.line_num > number:
-            _check_quotes(lines[number - 1 : reader.line_num], number, separator, width)
+            spanned = lines[number - 1 : reader.line_num]
+            _require_closed_quotes(spanned, number, separator)
+            if width > 1 and all(line.count(separator) == width - 1 for line in spanned):
+                joined.append(number)
         yield number, cells
         number = reader.line_num + 1
+    if joined:
+        tell(
+            f'in {name_rows(joined)}, a quote (") runs over lines that look like rows; they were '
+            "read as one row, so remove the quotes if they are several"
+        )
 
 
-def _check_quotes(lines: list[str], number: int, separator: str, width: int) -> None:
+def _require_closed_quotes(lines: list[str], number: int, separator: str) -> None:
     """A stray quote swallows the rows up to the next one, and may leave the cell count right."""
-    found = f'a quote (") opens in row {number} and runs on to row {number + len(lines) - 1}'
     try:
         next(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
     except csv.Error:
-        raise DataError(f"{found}; close it, or remove it") from None
-    if width > 1 and all(line.count(separator) == width - 1 for line in lines):
-        tell(f"{found}, so they were read as one row; if they are several, remove the quotes")
+        raise DataError(
+            f'a quote (") opens in row {number} and runs on to row {number + len(lines) - 1}; '
+            "close it, or remove it"
+        ) from None

@@ -165,6 +165,7 @@ def test_values_as_people_write_them(values, expected, notice):
         (["1,234", "12"], "--decimal point or --decimal comma"),
         (["$5", "€5"], "one unit"),
         (["5%", "5"], "one unit"),
+        ([*range(20), *["refused"] * 30], "'refused' in 30 rows .* among numbers"),
         (["2024-01-31", "2024-02-01"], "a date"),
         (["31.01.2024", "1 Feb 2024"], "a date"),
     ],
