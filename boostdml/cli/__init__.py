@@ -1,0 +1,5 @@
+"""The ``boostdml`` command."""
+
+from boostdml.cli.process import main
+
+__all__ = ["main"]

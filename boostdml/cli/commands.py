@@ -1,0 +1,84 @@
+"""What each command does. Both return the text for standard output."""
+
+from __future__ import annotations
+
+import copy
+import importlib
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+import boostdml
+from boostdml.cli import output
+from boostdml.cli.spec import read_spec
+from boostdml.errors import DataError
+from boostdml.files import read_table
+
+_FORMATS = {"table": output.as_table, "json": output.as_json, "csv": output.as_csv}
+
+
+def estimate(options: Namespace) -> str:
+    model = read_spec(Path(options.spec))
+    # A long fit should not end in a failure that could have been foreseen.
+    _require_writable(options)
+    if options.report is not None:
+        importlib.import_module("matplotlib")
+    columns = model._named_columns()
+    # Identifiers stay text, or 01 and 1 would be one cluster, unless the model reads them too.
+    modelled = copy.copy(model).set_params(clusters=None, folds=None)._named_columns()
+    table = _read_data(options, columns, {name: () for name in columns if name not in modelled})
+    model.fit(table)
+    if options.save is not None:
+        model.save(options.save)
+    if options.report is not None:
+        from boostdml.report import write_report
+
+        write_report(model, table, options.report)
+    return _FORMATS[options.format](model.summary(method=options.method))
+
+
+def predict(options: Namespace) -> str:
+    model = boostdml.load(options.model)
+    features = model._fitted.encoder.features
+    labels = {each.name: each.levels for each in features if each.levels is not None}
+    table = _read_data(options, [each.name for each in features], labels)
+    return output.as_csv(model.predict(table))
+
+
+def _read_data(
+    options: Namespace, columns: Sequence[str], labels: Mapping[str, Sequence[str]]
+) -> pd.DataFrame:
+    piped = options.data == "-"
+    if piped and (sys.stdin is None or sys.stdin.isatty()):
+        raise ValueError("DATA is -, but nothing is piped to standard input")
+    data = sys.stdin.buffer.read() if piped else Path(options.data).read_bytes()
+    try:
+        return read_table(
+            data,
+            columns,
+            labels=labels,
+            encoding=options.encoding,
+            decimal=options.decimal,
+            sheet=options.sheet,
+        )
+    except DataError as error:
+        raise DataError(f"{'standard input' if piped else options.data}: {error}") from error
+
+
+def _require_writable(options: Namespace) -> None:
+    taken = {Path(options.spec).resolve(): "the spec", Path(options.data).resolve(): "the data"}
+    for flag, name in (("--save", options.save), ("--report", options.report)):
+        if name is None:
+            continue
+        path = Path(name).resolve()
+        if path in taken:
+            raise ValueError(f"{flag} {name} would overwrite {taken[path]}; choose another name")
+        if path.is_dir():
+            raise ValueError(f"{flag} {name} is a folder; name a file")
+        if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError(f"{flag} {name}: {path.parent} is not a folder that can be written to")
+        taken[path] = f"the file of {flag}"

@@ -1,0 +1,189 @@
+import csv
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import boostdml as bd
+
+ROOT = Path(__file__).parents[2]
+TELCO = ROOT.parent / "shared" / "data" / "Telco-Customer-Churn.csv"
+SPEC = """features = ["plan", "age"]
+structure = "linear"
+n_folds = 1
+[loss]
+type = "SquaredError"
+outcome = "spend"
+[[target]]
+type = "Effect"
+treatment = "offer"
+"""
+
+
+def read_csv(text):
+    # Through Python's float, because the default parser of pandas may round the last digit.
+    frame = pd.read_csv(io.StringIO(text), dtype=str)
+    return frame.astype({name: float for name in frame if name not in ("target", "method")})
+
+
+def test_a_linear_effect_is_the_least_squares_coefficient(estimate, table):
+    design = np.c_[table["offer"], table["age"], table["plan"] == "Basic", np.ones(len(table))]
+    coefficient = np.linalg.lstsq(design, table["spend"])[0][0]
+    outcome = estimate(SPEC, "--format", "json")
+    assert (outcome.status, outcome.err) == (0, "")
+    assert json.loads(outcome.out)[0]["estimate"] == pytest.approx(coefficient)
+    assert f"{coefficient:.3f}" in estimate(SPEC).out
+
+
+def test_json_and_csv_hold_the_summary(estimate, table):
+    loss, target = bd.losses.SquaredError("spend"), bd.targets.Effect("offer")
+    model = bd.AutoDML(loss, target, ["plan", "age"], structure="linear", n_folds=1)
+    expected = model.fit(table).summary(method="all")
+    as_json = estimate(SPEC, "--method", "all", "--format", "json").out
+    as_csv = estimate(SPEC, "--method", "all", "--format", "csv").out
+    assert "NaN" not in as_json
+    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(as_json)), expected, check_exact=True)
+    pd.testing.assert_frame_equal(read_csv(as_csv), expected, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda table, file: table.to_csv(file, sep="\t", encoding="utf-16"),
+        lambda table, file: table.to_csv(file, sep=";", decimal=",", encoding="cp1252"),
+        lambda table, file: table.rename(columns=str.upper).to_parquet(file),
+        lambda table, file: table.to_excel(file, startrow=2, engine="openpyxl"),
+    ],
+)
+def test_every_format_gives_the_same_digits_from_standard_input(estimate, table, monkeypatch, save):
+    save(table, file := io.BytesIO())
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(file.getvalue())))
+    piped = estimate(SPEC, "--format", "csv", data="-")
+    assert piped.status == 0
+    assert piped.out == estimate(SPEC, "--format", "csv").out
+
+
+def test_an_ambiguous_file_is_settled_by_the_option_that_the_error_names(estimate, table):
+    table.to_csv(
+        "de.csv", sep=";", decimal=",", float_format="%.3f", columns=["plan", "age", "offer"]
+    )
+    spec = SPEC.replace('"age"', "").replace("spend", "age")
+    assert "--decimal comma" in estimate(spec, data="de.csv").err
+    assert estimate(spec, "--decimal", "comma", data="de.csv").out == estimate(spec).out
+
+
+@pytest.mark.parametrize("features", [[], ["shop"]])
+def test_clusters_give_the_errors_that_python_gives(estimate, table, features):
+    table["shop"] = np.arange(len(table)) % 60 + (0 if features else 10**17)
+    table.to_csv("shops.csv")
+    spec = 'clusters = "shop"\n' + SPEC.replace('["plan", "age"]', str(features))
+    loss, target = bd.losses.SquaredError("spend"), bd.targets.Effect("offer")
+    model = bd.AutoDML(loss, target, features, structure="linear", n_folds=1, clusters="shop")
+    (row,) = json.loads(estimate(spec, "--format", "json", data="shops.csv").out)
+    assert row["std_error"] == model.fit(table).summary()["std_error"].item()
+
+
+def test_a_saved_model_predicts_from_the_features_alone(estimate, run, table):
+    assert estimate(SPEC, "--save", "model").status == 0
+    new = table[["offer", "age", "plan"]].head(6)
+    new.assign(plan=new["plan"].str.upper()).to_csv("new.csv", index=False)
+    outcome = run("predict", "model", "new.csv")
+    pd.testing.assert_frame_equal(
+        read_csv(outcome.out), bd.load("model").predict(new), check_exact=True
+    )
+    assert outcome.err.startswith("boostdml: warning: column 'plan'")
+    assert run("predict", "data.csv", "data.csv").is_refusal
+
+
+@pytest.mark.parametrize("name", ["=1+1", " @SUM(A1)", "-2+3", "\t=1"])
+def test_a_name_cannot_become_a_formula(estimate, name):
+    spec = f"{SPEC}name = {json.dumps(name)}"
+    assert list(csv.reader(io.StringIO(estimate(spec, "--format", "csv").out)))[1][0] == f"'{name}"
+    assert json.loads(estimate(spec, "--format", "json").out)[0]["target"] == name
+
+
+def test_warnings_go_to_standard_error(estimate, table):
+    Path("titled.csv").write_text("Customers\n" + table.to_csv(), encoding="utf-8")
+    outcome = estimate(SPEC, data="titled.csv")
+    assert outcome.out == estimate(SPEC).out
+    assert outcome.err == "boostdml: warning: skipped row 1: above the header\n"
+
+
+def test_an_error_of_the_fit_points_to_the_row_of_the_file(estimate, table):
+    table.loc[5, "spend"] = np.nan
+    table.to_csv("gap.csv")
+    outcome = estimate(SPEC, data="gap.csv")
+    assert outcome.is_refusal
+    assert "row 7" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.csv"], "absent.csv: No such file"),
+        (["data.csv", "--format", "xml"], "invalid choice"),
+        (["data.csv", "--form", "csv"], "unrecognized"),
+        (["data.csv", "--save", "data.csv"], "would overwrite the data"),
+        (["data.csv", "--save", "out", "--report", "out"], "would overwrite"),
+        (["data.csv", "--report", "absent/page.html"], "not a folder"),
+        (["data.csv", "--encoding", "klingon"], "unknown --encoding"),
+        (["data.csv", "--sheet", "one"], "not an .xlsx workbook"),
+    ],
+)
+def test_bad_arguments_get_one_line(estimate, arguments, message):
+    outcome = estimate(SPEC, *arguments[1:], data=arguments[0])
+    assert outcome.is_refusal
+    assert message in outcome.err
+
+
+def test_a_missing_extra_is_named(estimate, table, monkeypatch):
+    table.to_excel("data.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    outcome = estimate(SPEC, data="data.xlsx")
+    assert outcome.is_refusal
+    assert "boostdml[files]" in outcome.err
+
+
+def test_an_interrupt_is_quiet(estimate, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(bd.AutoDML, "fit", interrupt)
+    outcome = estimate(SPEC)
+    assert (outcome.status, outcome.out, outcome.err) == (130, "", "")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows reports a closed pipe as EINVAL")
+def test_a_closed_pipe_is_quiet(estimate, tmp_path):
+    (tmp_path / "spec.toml").write_text(SPEC)
+    reading, writing = os.pipe()
+    os.close(reading)
+    files = [tmp_path / "spec.toml", tmp_path / "data.csv"]
+    command = [sys.executable, "-m", "boostdml", "estimate", *files]
+    done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, cwd=ROOT)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.skipif(not TELCO.exists(), reason="needs ../shared/data/Telco-Customer-Churn.csv")
+def test_the_telco_file_goes_to_a_report_in_one_command(run):
+    spec = ROOT / "examples" / "telco.toml"
+    outcome = run("estimate", spec, TELCO, "--report", "telco.html", "--format", "csv")
+    assert outcome.status == 0, outcome.err
+    summary, page = read_csv(outcome.out), Path("telco.html").read_text("utf-8")
+    contracts = ["Month-to-month", "One year", "Two year"]
+    assert all(contract in page for contract in contracts)
+    estimates = summary.set_index("target")["estimate"]
+    first_year = [estimates.filter(like="=12").filter(like=each).item() for each in contracts]
+    assert first_year == sorted(first_year)
+
+    monthly = pd.read_csv(TELCO).query("Contract == 'Month-to-month'")
+    left = monthly.loc[monthly["Churn"] == "Yes", "tenure"]
+    hazards = np.array([(left == t).sum() / (monthly["tenure"] >= t).sum() for t in range(1, 13)])
+    assert first_year[0] == pytest.approx(np.prod(1 - hazards), abs=0.02)

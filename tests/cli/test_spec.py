@@ -1,0 +1,83 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import boostdml as bd
+from boostdml.cli.spec import read_spec
+
+MANUAL = Path(__file__).parents[2] / "docs" / "command-line.md"
+SPEC = """features = ["age"]
+[loss]
+type = "SquaredError"
+outcome = "spend"
+[[target]]
+type = "Effect"
+treatment = "offer"
+"""
+
+
+@pytest.fixture
+def parse(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "spec.toml").write_text(text, encoding=encoding)
+        return read_spec(tmp_path / "spec.toml")
+
+    return read
+
+
+def test_the_specs_of_the_manual_are_the_python_calls(parse):
+    first, second = map(parse, re.findall(r"```toml\n(.*?)```", MANUAL.read_text("utf-8"), re.S))
+    assert first.learner == bd.LightGBM(max_depth=3)
+    assert first.loss == bd.losses.BetaGeometric("tenure", "churned")
+    assert first.target == {
+        "retention": bd.targets.Survival([12, 24]).by("plan"),
+        "effect of the offer": bd.targets.Effect("offer", of=bd.targets.Survival(12)),
+    }
+    assert second.loss == bd.losses.Product(
+        {"spend": bd.losses.SquaredError("spend"), "churn": bd.losses.Logistic("churned")}
+    )
+    assert second.target == [bd.targets.Effect("offer", of=bd.targets.Mean(part="churn"))]
+
+
+def test_by_groups_a_target_but_is_the_amount_of_a_shift(parse):
+    shift = '[[target]]\ntype = "Shift"\ncolumn = "age"\nby = 2'
+    assert parse(f'{SPEC}by = ["a", "b"]\n{shift}').target == [
+        bd.targets.Effect("offer").by("a").by("b"),
+        bd.targets.Shift("age", 2),
+    ]
+
+
+def test_accents_are_composed_as_in_the_data(parse):
+    assert parse(SPEC + 'levels = ["Basic", "E\u0301lite"]').target[0].levels[1] == "\xc9lite"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_spec_saved_by_notepad_is_read(parse, encoding):
+    assert parse(SPEC, encoding).features == ["age"]
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        (SPEC.replace("features", "feature"), "did you mean 'features'"),
+        (SPEC.replace("[[target]]", "[[targets]]"), "did you mean 'target'"),
+        (SPEC.replace("outcome", "outcom"), "in loss; did you mean 'outcome'"),
+        (SPEC.replace("SquaredError", "squared_error"), "did you mean 'SquaredError'"),
+        (SPEC + 'nme = "x"', "in target 1; did you mean 'name'"),
+        (SPEC + 'of = {type = "Survival", horizn = 3}', "'of' of target 1.*'horizon'"),
+        (SPEC + "n_folds = 3", "top of the file"),
+        (SPEC.replace('treatment = "offer"', ""), "lacks the key 'treatment'"),
+        (SPEC.replace('type = "Effect"', ""), "key 'type'"),
+        (SPEC.replace("Effect", "Custom"), "use Python"),
+        (SPEC.replace('["age"]', '"age"'), "'features' in the spec must be a list"),
+        (SPEC.replace('"offer"', "offer"), "not valid TOML.*line 7"),
+        ('n_folds = "5"\n' + SPEC, "must be a whole number"),
+        ('learner = {type = "xgboost", depth = 2}\n' + SPEC, "did you mean 'max_depth'"),
+        (SPEC + SPEC[SPEC.index("[[") :], "target 2 repeats"),
+        ("", "lacks the key 'loss'"),
+    ],
+)
+def test_a_faulty_spec_is_explained(parse, spec, message):
+    with pytest.raises(ValueError, match=message):
+        parse(spec)
