@@ -26,10 +26,12 @@ def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int])
     ``model`` gives the settings. It need not be fitted, and is not changed. Kaplan-Meier is a fair
     standard only if censoring does not depend on the features.
     """
+    if not isinstance(model, Estimator):
+        raise TypeError(f"model must be an AutoDML or an AutoSieve, not {type(model).__name__}")
     loss = model.loss
     if not isinstance(loss, BetaGeometric):
         raise ValueError(f"backtest needs the BetaGeometric loss, not {type(loss).__name__}")
-    require_whole("cutoff", cutoff, 1)
+    require_whole("cutoff", cutoff, 2)
     target = Survival(np.atleast_1d(horizons).tolist())
     periods = np.array(target.horizon)
     whole = Table.of(table)

@@ -8,6 +8,7 @@ GROUPS = 200
 OUTPUTS = 32
 PERIODS = 1_000_000
 FOLDS = 100
+PEOPLE = 10**15
 
 
 def require_within(size: float, limit: int, what: str, fix: str) -> None:

@@ -80,13 +80,15 @@ def is_binary(values: Array) -> bool:
     return bool(total(np.count_nonzero((values != 0) & (values != 1))) == 0)
 
 
-def require_variation(name: str, values: Array, role: str) -> None:
+def require_variation(name: str, values: Array, role: str) -> tuple[float, float]:
+    """Returns the lowest and the highest value."""
     ends = np.concatenate(gather(np.array([values.min(), values.max()]) if len(values) else values))
     if ends.min() == ends.max():
         raise DataError(
             f"{role} column {name!r} has one value ({ends[0]:g}) in all "
             f"{total(len(values)):,.0f} rows that carry weight; the fit needs rows with another"
         )
+    return ends.min(), ends.max()
 
 
 def groups(table: Table, name: str, role: str) -> tuple[Array, list[str]]:

@@ -35,7 +35,6 @@ class Feature:
             )
         if column.levels is None or not np.isnan([flag(each) for each in column.levels]).any():
             return cls(name)
-        _refuse_identifier(name, column.levels, present)
         return cls(name, column.levels)
 
     def encode(self, table: Table) -> Array:
@@ -69,14 +68,15 @@ class Feature:
         if self.levels is None:
             found = column.column("")
             codes = found.values if found.levels is None else found.recode(checks.as_number)
-            choices = "it holds numbers"
+            choices = "it holds numbers, which must be finite and within 1e37"
         else:
             position = {level: float(index) for index, level in enumerate(self.levels)}
             found = _as_levels(column.column(""))
             codes = found.recode(lambda level: position.get(level, np.nan))
-            choices = nearest(values.ravel()[np.argmax(np.isnan(codes))], self.levels)
-        if not np.isfinite(codes).all():
-            example = values.ravel().tolist()[int(np.argmin(np.isfinite(codes)))]
+            choices = nearest(next(iter(values.ravel()[np.isnan(codes)]), ""), self.levels)
+        usable = np.abs(codes) <= checks.LARGEST
+        if not usable.all():
+            example = values.ravel().tolist()[int(np.argmin(usable))]
             raise DataError(f"the target sets column {self.name!r} to {example!r}; {choices}")
         return np.broadcast_to(codes, (n_rows,))
 
@@ -117,7 +117,12 @@ def _as_levels(column: Column) -> Column:
     return Column(np.where(np.isnan(column.values), np.nan, codes), tuple(map(label, distinct)))
 
 
-def _refuse_identifier(name: str, levels: tuple[str, ...], n_rows: float) -> None:
+def refuse_identifier(table: Table, name: str, count: Array) -> None:
+    """Refuses text with too many levels to learn from. A row stands for ``count`` people."""
+    levels = Feature.learn(table, name).levels
+    if levels is None:
+        return
+    n_rows = total(count.clip(min=1) @ ~np.isnan(table.column(name).values))
     numeric = ~np.isnan([checks.as_number(level) for level in levels])
     fractional = any("." in level for level, number in zip(levels, numeric, strict=True) if number)
     like_identifier = len(levels) > 50 and len(levels) > n_rows / 2

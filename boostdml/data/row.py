@@ -28,17 +28,22 @@ class YesNo(np.ndarray):
 class Row(Mapping[str, Array]):
     """Whole columns by name: floats for numbers and Yes/No, and text for the rest."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, rows: Array | slice = slice(None)) -> None:
         self._table = table
+        self._rows = rows
 
     def __getitem__(self, name: str) -> Array:
         column = self._table.column(name)
         if column.levels is None:
-            values = column.values.view()
+            values = column.values[self._rows]
         elif not np.isnan([flag(level) for level in column.levels]).any():
-            values = column.recode(flag).view(YesNo)
+            values = column.recode(flag)[self._rows].view(YesNo)
         else:
-            values = self._table.series(name).to_numpy().view()
+            series = self._table.series(name)
+            if series.hasnans:
+                # pandas' own NA cannot be compared, and each kind of frame has another marker.
+                series = series.astype(object).where(series.notna(), None)
+            values = series.to_numpy()[self._rows]
         # A view, so that a function that writes to its input cannot change the user's table.
         values.flags.writeable = False
         return values

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.sums import total, weighted_mean
 from boostdml.data.table import Table
@@ -43,6 +44,8 @@ class Sample:
         if counts is not None:
             fix = "counts are numbers of people; pass shares or sampling weights as weights="
             count = checks.whole_numbers(table, counts, "counts", fix)
+            what = f"the sum of counts column {counts!r}"
+            limits.require_within(total(count.sum()), limits.PEOPLE, what, fix)
         weight = count
         if weights is not None:
             weight = count * checks.non_negative(table, weights, "weights")
@@ -52,7 +55,7 @@ class Sample:
                 "no weight; give some rows a positive weight and count"
             )
         count = np.where(weight > 0, count, 0.0)
-        weight = weight * (total(count.sum()) / total(weight.sum()))
+        weight = weight / total(weight.sum()) * total(count.sum()) if weights is not None else count
         cluster = None if clusters is None else checks.groups(table, clusters, "clusters")[0]
         return cls(table, count, weight, cluster, np.zeros(table.n_rows, dtype=np.intp))
 
@@ -69,6 +72,22 @@ class Sample:
         if self.cluster is None:
             return int(total(self.count[rows].sum()))
         return int(total(len(np.unique(self.cluster[rows]))))
+
+    def require_level(self, rows: Array, column: str, level: object, role: str) -> None:
+        """One unit at a level would leave nothing to measure that level's variance by."""
+        units = self.units_among(rows & (self.weight > 0))
+        if units < 2:
+            kind = "rows" if self.cluster is None else "clusters"
+            raise DataError(
+                f"{role} column {column!r} has the level {level!r} in {units} of {self.n_units:,} "
+                f"{kind} that carry weight; an effect needs several {kind} at both levels"
+            )
+
+    def effective_units(self, rows: Array) -> float:
+        """Kish's count: how many units of equal weight the marked rows are worth to an estimate."""
+        marked = np.flatnonzero(rows * self.estimating_weight)
+        squares = total(np.sum((self.unit_sums(marked) @ np.ones(len(marked))) ** 2))
+        return float(total(self.weight[marked].sum()) ** 2 / squares) if squares else 0.0
 
     def mean(self, values: Array) -> Array:
         return weighted_mean(values, self.weight)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -43,6 +43,15 @@ def nearest(name: object, known: Iterable[object]) -> str:
     if close:
         return f"did you mean {by_lowercase[close[0]]!r}?"
     return f"choose from {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else ''}"
+
+
+def require_name(name: Any) -> Any:
+    if not isinstance(name, Hashable):
+        raise TypeError(
+            f"expected the name of one column, not {type(name).__name__}; put the values in the "
+            "table, and pass their column's name"
+        )
+    return name
 
 
 @dataclass(frozen=True)
@@ -105,7 +114,7 @@ class Table:
         return Table(self.names + added, self.n_rows, fetch)
 
     def series(self, name: Any) -> pd.Series:
-        copies = Counter(self.names)[name]
+        copies = Counter(self.names)[require_name(name)]
         if copies == 0:
             raise DataError(f"the table has no column {name!r}; {nearest(name, self.names)}")
         if copies > 1:
@@ -113,7 +122,7 @@ class Table:
         return self._fetch(name)
 
     def column(self, name: Any) -> Column:
-        if name not in self._columns:
+        if require_name(name) not in self._columns:
             self._columns[name] = _convert(name, self.series(name))
         return self._columns[name]
 
@@ -136,13 +145,22 @@ class Table:
 
 
 def _as_series(series: Any) -> pd.Series:
+    import narwhals
+
     if (series.dtype.is_integer() or series.dtype.is_float()) and series.null_count() == 0:
         return pd.Series(series.to_numpy())
-    return pd.Series(series.to_list(), dtype=object)
+    values = pd.Series(series.to_list(), dtype=object)
+    return values.astype("category") if series.dtype == narwhals.Categorical else values
+
+
+def _is_categorical(dtype: Any) -> bool:
+    # An Arrow dictionary of numbers holds categories too, as it did before pandas converted it.
+    arrow = getattr(dtype, "pyarrow_dtype", None)
+    return isinstance(dtype, pd.CategoricalDtype) or hasattr(arrow, "index_type")
 
 
 def _convert(name: Any, series: pd.Series) -> Column:
-    categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    categorical = _is_categorical(series.dtype)
     if not categorical and series.dtype.kind in "biuf":
         return Column(series.to_numpy(dtype=float, na_value=np.nan))
     kind = "categorical" if categorical else pd.api.types.infer_dtype(series.dropna())

@@ -21,6 +21,8 @@ from boostdml.notes import Notes
 from boostdml.targets.linearized import Key, Linearized, side_by_side
 from objectives.base import Array
 
+_ROUNDING = 1e-14
+
 
 @dataclass(frozen=True)
 class Repeat:
@@ -31,6 +33,8 @@ class Repeat:
     is_ratio: list[bool]
     estimates: Array
     """``(methods, components)``."""
+    magnitude: Array
+    """Of the terms behind each estimate, in the same shape."""
     influence: Array
     """``(methods, rows, components)``."""
     theta: Array
@@ -61,6 +65,7 @@ class Repeat:
             keys=[each.keys for each in found],
             is_ratio=[each.is_ratio for each in found for _ in each.keys],
             estimates=whole.value,
+            magnitude=np.asarray(whole.magnitude),
             influence=np.array([split.on_table(each) for each in whole.influence]),
             theta=split.on_table(theta),
             representer=split.on_table(np.asarray(representer)),
@@ -95,7 +100,7 @@ def pool(
                 "finite; look for a division by zero, or rescale very large outcomes"
             )
         if name != "plugin":
-            covariances[name] = covariance
+            covariances[name] = _above_rounding(covariance, by_repeat[0, at], first.magnitude[at])
 
     notes = Notes()
     for number, repeat in enumerate(repeats):
@@ -127,6 +132,13 @@ def pool(
         warnings=list(notes.warnings.values()),
         rows=held_out,
     )
+
+
+def _above_rounding(covariance: Array, estimate: Array, magnitude: Array) -> Array:
+    """Where terms cancel exactly, their rounding error must not pass for a precise finding."""
+    variance, rounding = np.diag(covariance), _ROUNDING * magnitude
+    is_exact = (variance == 0) & (np.abs(estimate) > rounding)
+    return covariance + np.diag(np.where(is_exact, 0.0, rounding**2 - variance).clip(min=0))
 
 
 def _average(arrays: Sequence[Array]) -> Array:

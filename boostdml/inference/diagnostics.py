@@ -19,6 +19,7 @@ _FEW = 5
 _DOMINANT_SHARE = 0.4
 _ROWS_TO_EXPECT_LESS = 40
 """Among fewer rows or clusters than this, one often holds such a share by chance."""
+_FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,7 +77,14 @@ def examine_influence(
     if sample.cluster is not None:
         rows = rows[np.unique(sample.cluster[rows], return_index=True)[1]]
         people = np.ones(len(rows))
-    unit = "row" if sample.cluster is None else "cluster, that of row"
+        effective = sample.effective_units(np.ones(sample.n_rows))
+        if round(effective) < _FEW_CLUSTERS:
+            message = (
+                f"the clusters are worth only about {effective:.0f} of equal size, so the interval "
+                "may be too narrow; add clusters, or give the largest ones less weight"
+            )
+            notes.warn("few clusters", InfluenceWarning(message))
+    unit = "row," if sample.cluster is None else "cluster, that of row"
     for name, square in zip(names, squares.T, strict=True):
         shares = square / people / (total(square.sum()) or np.inf)
         top = np.argpartition(-shares, min(_FEW, len(shares)) - 1)[:_FEW]
@@ -98,5 +106,5 @@ def examine_influence(
             message = (
                 f"one {unit} {row}, makes {share:.0%} of the variance of {name}, so the normal "
                 "interval is doubtful; check that row, and its weight, for errors"
-            ).replace("one row ", "one row, ")
+            )
             notes.warn("influence", InfluenceWarning(message))

@@ -9,6 +9,12 @@ from objectives.base import Array
 
 _DRAWS = 20_000
 _BATCHES = 10
+_THINNEST = 0.01
+"""The least eigenvalue of the correlations that a Wald test uses.
+
+Along thinner directions, as between the horizons of a curve, second-order errors outweigh the
+variance, and a true hypothesis would be rejected most of the time.
+"""
 
 
 def critical_value(level: float, freedom: int | None) -> float:
@@ -45,7 +51,7 @@ def wald(gaps: Array, covariance: Array, freedom: int | None) -> tuple[float, in
     error = np.sqrt(np.diag(covariance))
     unit = np.where(error > 0, error, np.inf)
     values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
-    kept = values > 1e-8
+    kept = values > _THINNEST
     rank = int(kept.sum())
     if rank == 0 or (freedom is not None and rank > freedom):
         raise ValueError("these estimates do not vary independently enough to be tested jointly")

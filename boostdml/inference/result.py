@@ -110,7 +110,10 @@ class Result:
             null: Their values under the hypothesis. By default 0, or 1 for a ratio.
             equal: Test instead that they are all the same, whatever the value.
         """
-        for name in (name for name in targets or () if name not in self.names):
+        if isinstance(targets, str):
+            targets = [targets]
+        targets = [] if targets is None else list(targets)
+        for name in (name for name in targets if name not in self.names):
             raise ValueError(f"there is no target {name!r}; {nearest(name, self.names)}")
         chosen = [self.names.index(name) for name in targets or self.names]
         if equal and (null is not None or len(chosen) < 2):
@@ -122,8 +125,19 @@ class Result:
         scaled, slope = _on_test_scale(values, is_ratio)
         covariance = self.covariances[self.method][np.ix_(chosen, chosen)] * np.outer(slope, slope)
         if null is not None:
-            scaled = scaled - _on_test_scale(np.broadcast_to(null, values.shape), is_ratio)[0]
-        contrasts = np.diff(np.eye(len(chosen)), axis=0) if equal else np.eye(len(chosen))
+            claimed = np.asarray(null, dtype=float)
+            if claimed.shape not in ((), values.shape) or not np.all(
+                np.isfinite(claimed) & (~is_ratio | (claimed > 0))
+            ):
+                raise ValueError(
+                    f"null must be 1 or {len(chosen)} finite numbers, above 0 for a ratio: {null!r}"
+                )
+            scaled = scaled - _on_test_scale(claimed, is_ratio)[0]
+        contrasts = np.eye(len(chosen))
+        if equal:
+            # Gaps from the most precise estimate are the least correlated with each other.
+            best = int(np.argmin(np.diag(covariance)))
+            contrasts = np.delete(contrasts - contrasts[best], best, axis=0)
         found = intervals.wald(
             contrasts @ scaled, contrasts @ covariance @ contrasts.T, self.degrees_of_freedom
         )

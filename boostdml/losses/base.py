@@ -10,7 +10,7 @@ import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.sample import Sample
-from boostdml.data.table import Table
+from boostdml.data.table import Table, require_name
 from boostdml.describe import call_of
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
@@ -47,6 +47,7 @@ class Loss:
     outcome_fields: ClassVar[tuple[str, ...]] = ("outcome",)
     """Those among them whose columns the model must not see."""
     response_is_raw: ClassVar[bool] = True
+    response_is_exponential: ClassVar[bool] = False
     is_spell_model: ClassVar[bool] = False
     is_effect: ClassVar[bool] = False
     """Whether θ is itself a conditional effect."""
@@ -58,6 +59,10 @@ class Loss:
     def strata(self, sample: Sample) -> list[Array]:
         """Checks the loss's columns, and returns those that every fold needs its share of."""
         return []
+
+    def events(self, table: Table, scale: str) -> dict[str, Array]:
+        """The kinds of row that each arm needs, for a "ratio" or an "odds_ratio" of responses."""
+        return {}
 
     def response(self, raw: Array) -> tuple[Array, Array]:
         """What ``Mean()`` averages, ``(rows, 1)``, and its slopes, ``(rows, outputs)``."""
@@ -131,12 +136,18 @@ class Loss:
         return call_of(self)
 
 
+def nuisance_sources(given: Any) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"nuisances must map each name to its source, not be {given!r}")
+    return given or {}
+
+
 def column_list(given: Any, what: str) -> list[str]:
     if given is None:
         return []
     if isinstance(given, str | set | frozenset) or not np.iterable(given):
         raise TypeError(f"{what} must be a list of column names, not {given!r}")
-    names = [name.item() if isinstance(name, np.generic) else name for name in given]
+    names = [name.item() if isinstance(name, np.generic) else require_name(name) for name in given]
     for name in (name for name in names if names.count(name) > 1):
         raise ValueError(f"{what} lists {name!r} twice")
     return names

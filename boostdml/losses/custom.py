@@ -16,7 +16,7 @@ from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.describe import call_of
 from boostdml.errors import ModelWarning
-from boostdml.losses.base import Loss, Workspace, column_list
+from boostdml.losses.base import Loss, Workspace, column_list, nuisance_sources
 from boostdml.losses.nuisances import Nuisances
 from objectives.base import Array, Objective
 from objectives.orthogonality import cross_derivatives
@@ -78,7 +78,7 @@ class Custom(Loss):
         if not self.own_columns() or not self.output_names:
             raise ValueError("a custom loss needs at least one column and one output")
         limits.require_within(len(self.output_names), limits.OUTPUTS, "outputs", "use fewer")
-        for name, source in (self.nuisances or {}).items():
+        for name, source in nuisance_sources(self.nuisances).items():
             if not isinstance(source, Nuisance | str):
                 raise TypeError(
                     f"nuisance {name!r} must say what it predicts: give "

@@ -11,16 +11,25 @@ import numpy as np
 import objectives
 from boostdml.data import checks
 from boostdml.data.sample import Sample
-from boostdml.data.table import Table, nearest
+from boostdml.data.table import Table, nearest, require_name
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
-from boostdml.losses.base import Loss, Workspace
+from boostdml.losses.base import Loss, Workspace, nuisance_sources
 from boostdml.losses.nuisances import CLIP, Nuisances
-from boostdml.losses.regression import outcome_strata
+from boostdml.losses.regression import event_rows, outcome_strata
 from objectives.base import Array, Objective
 
 _ARM_NUISANCES = ("propensity", "outcome", "outcome_control", "outcome_treated")
 _WEAK_COMPLIANCE = 0.1
 """A row's compliance is kept to at least this share of the mean one."""
+
+
+def _arm_strata(sample: Sample, values: Array, name: str, role: str) -> list[Array]:
+    checks.require_variation(name, values[sample.weight > 0], role)
+    if not checks.is_binary(values):
+        return []
+    for level in (0, 1):
+        sample.require_level(values == level, name, level, role)
+    return [values]
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,10 +48,14 @@ class EffectLoss(Loss):
     is_effect = True
     has_nuisances = True
     nuisance_names: ClassVar[tuple[str, ...]] = _ARM_NUISANCES
+    ratio_scale: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:
         self.control_columns()
-        for name, source in (self.nuisances or {}).items():
+        own = [require_name(name) for name in self.own_columns()]
+        if own.count(self.outcome) > 1:
+            raise ValueError(f"column {self.outcome!r} cannot be both the outcome and its cause")
+        for name, source in nuisance_sources(self.nuisances).items():
             if name not in self.nuisance_names:
                 hint = nearest(name, self.nuisance_names)
                 raise ValueError(f"{type(self).__name__} has no nuisance {name!r}; {hint}")
@@ -68,10 +81,19 @@ class EffectLoss(Loss):
         return checks.flags(table, self.treatment, "treatment")
 
     def strata(self, sample: Sample) -> list[Array]:
-        treatment = self.read_treatment(sample.table)
-        checks.require_variation(self.treatment, treatment[sample.weight > 0], "treatment")
-        own = [treatment] if checks.is_binary(treatment) else []
+        own = _arm_strata(sample, self.read_treatment(sample.table), self.treatment, "treatment")
         return own + outcome_strata(sample, self.read_outcome(sample.table), self.outcome)
+
+    def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        scope, table = workspace.scope, workspace.sample.table
+        events = {}
+        if self.ratio_scale is not None:
+            events = event_rows(self.read_outcome(table), self.outcome, self.ratio_scale)
+        for name in (each for each in self.own_columns() if each != self.outcome):
+            values = checks.numbers(table, name, "treatment")
+            for level in (0, 1) if checks.is_binary(values) else ():
+                scope.warn_of_small_arm(values == level, f"{name}={level}")
+                scope.warn_of_few_events(values == level, f"{name}={level}", events)
 
     def named_columns(self) -> list[str]:
         given = (self.nuisances or {}).values()
@@ -104,6 +126,7 @@ class RLearner(EffectLoss):
         return objectives.RLearner(outcome - nuisances.mean("outcome", outcome), residual)
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        super().examine(workspace, objective, held_out)
         sample = workspace.sample
         treatment = self.read_treatment(sample.table)
         mean = workspace.notes.nuisances[workspace.nuisances.prefix + "propensity"]
@@ -142,6 +165,7 @@ class LogOddsRatio(EffectLoss):
     """
 
     outputs = ("log_odds_ratio",)
+    ratio_scale = "odds_ratio"
 
     def read_outcome(self, table: Table) -> Array:
         return checks.proportions(table, self.outcome, "outcome")
@@ -153,6 +177,7 @@ class LogOddsRatio(EffectLoss):
         return objectives.LogOddsRatio(known[0], known[1], known[2], control, treated)
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        super().examine(workspace, objective, held_out)
         unseen = set(self.control_columns()) - set(workspace.points.encoder.names)
         if unseen or not workspace.structure.is_full:
             message = (
@@ -168,6 +193,7 @@ class LogRelativeRisk(EffectLoss):
     """θ is the log ratio of the mean outcomes in two arms. The nuisances are ``DRLearner``'s."""
 
     outputs = ("log_relative_risk",)
+    ratio_scale = "ratio"
 
     def read_outcome(self, table: Table) -> Array:
         return checks.non_negative(table, self.outcome, "outcome")
@@ -198,8 +224,8 @@ class DRIV(EffectLoss):
 
     def strata(self, sample: Sample) -> list[Array]:
         instrument = checks.numbers(sample.table, self.instrument, "instrument")
-        checks.require_variation(self.instrument, instrument[sample.weight > 0], "instrument")
-        return ([instrument] if checks.is_binary(instrument) else []) + super().strata(sample)
+        own = _arm_strata(sample, instrument, self.instrument, "instrument")
+        return own + super().strata(sample)
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         offer = checks.numbers(table, self.instrument, "instrument")

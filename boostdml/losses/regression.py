@@ -11,7 +11,7 @@ import numpy as np
 import objectives
 from boostdml.data import checks
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total
+from boostdml.data.sums import gather, total
 from boostdml.data.table import Table
 from boostdml.errors import ModelWarning
 from boostdml.losses.base import Loss, Workspace
@@ -25,10 +25,24 @@ _TIED_SHARE = 0.05
 
 
 def outcome_strata(sample: Sample, values: Array, name: str) -> list[Array]:
-    """An outcome must vary. One that is mostly zero is spread evenly over the folds."""
-    checks.require_variation(name, values[sample.weight > 0], "outcome")
-    mostly_zero = sample.mean((values == 0).astype(float)) > 0.8
-    return [values != 0] if mostly_zero or checks.is_binary(values) else []
+    """An outcome must vary. One with two values, or mostly one, is spread evenly over the folds.
+
+    No value is special, so that the outcome's units do not change the folds.
+    """
+    live = sample.weight > 0
+    lowest, highest = checks.require_variation(name, values[live], "outcome")
+    if not total(np.count_nonzero(live & (values > lowest) & (values < highest))):
+        return [values == highest]
+    middle = np.quantile(values[live], [0.5], method="lower") if live.any() else np.empty(0)
+    for usual in np.unique(np.concatenate([[lowest], *gather(middle)])):
+        if sample.mean((values == usual).astype(float)) > 0.8:
+            return [values != usual]
+    return []
+
+
+def event_rows(values: Array, name: str, scale: str) -> dict[str, Array]:
+    rows = {f"{name}>0": values > 0}
+    return rows | {f"{name}<1": values < 1} if scale == "odds_ratio" else rows
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,6 +110,9 @@ class Logistic(Loss):
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         return objectives.Logistic(checks.proportions(table, self.outcome, "outcome"))
 
+    def events(self, table: Table, scale: str) -> dict[str, Array]:
+        return event_rows(checks.proportions(table, self.outcome, "outcome"), self.outcome, scale)
+
     def response(self, raw: Array) -> tuple[Array, Array]:
         return sigmoid_and_slope(raw)
 
@@ -111,6 +128,7 @@ class Poisson(Loss):
     outputs = ("log_rate",)
     column_fields = ("outcome", "exposure")
     response_is_raw = False
+    response_is_exponential = True
 
     def strata(self, sample: Sample) -> list[Array]:
         return outcome_strata(sample, self._columns_of(sample.table)[0], self.outcome)
@@ -118,6 +136,9 @@ class Poisson(Loss):
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         outcome, exposure = self._columns_of(table)
         return objectives.Poisson(outcome, exposure=exposure)
+
+    def events(self, table: Table, scale: str) -> dict[str, Array]:
+        return event_rows(self._columns_of(table)[0], self.outcome, "ratio")
 
     def response(self, raw: Array) -> tuple[Array, Array]:
         rate = np.exp(raw)

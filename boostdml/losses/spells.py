@@ -63,7 +63,16 @@ class BetaGeometric(Loss):
                     f"{total(sample.n_rows):,.0f} rows; a hazard needs rows that left and rows "
                     "that stayed, so check the coding (1 = left) or wait for more data"
                 )
+        if np.count_nonzero(spells.life_table(sample.weight)[0]) < 2:
+            raise DataError(
+                f"time column {self.time!r} shows only one period in {total(sample.n_rows):,.0f} "
+                "rows, which cannot tell how the hazard falls; wait for a second period, or model "
+                "this one with Logistic"
+            )
         return [spells.event]
+
+    def events(self, table: Table, scale: str) -> dict[str, Array]:
+        return {f"{self.event}=1": self.spells(table).event == 1}
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         return self.spells(table).objective()

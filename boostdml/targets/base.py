@@ -60,10 +60,6 @@ class Target:
     def estimate(self, scope: Scope) -> Linearized:
         return scope.mean(self)
 
-    def contrasted_column(self) -> str | None:
-        """The column whose fixed levels this target contrasts, if it does."""
-        return None
-
     def inner(self) -> list[Target]:
         values = (getattr(self, each.name) for each in fields(self))  # type: ignore[arg-type]
         return [value for value in values if isinstance(value, Target)]
@@ -77,13 +73,16 @@ class Target:
 
     def describe(self, key: Key = ()) -> str:
         """The name of one component."""
-        chosen = dict(key)
+        # A target's own key comes before those of the groups, whose columns may have any name.
+        chosen = dict(reversed(key))
 
         def shown(name: str, value: Any) -> str:
             if isinstance(value, Target):
                 return value.describe(key)
             if name == "horizon" and np.ndim(value):
-                return str(chosen.get(name, f"{len(value)} horizons"))
+                return str(
+                    value[0] if len(value) == 1 else chosen.get(name, f"{len(value)} horizons")
+                )
             return show(value)
 
         return call_of(self, shown)
@@ -194,7 +193,7 @@ def bracketed(side: Target | float, key: Key) -> str:
 
 
 def warn_of_weak_denominator(denominator: Linearized, name: str, scope: Scope) -> None:
-    if scope.sample is None or denominator.influence.shape[1] != scope.sample.n_rows:
+    if scope.sample is None or not scope.has_influence(denominator):
         return
     variance = np.diag(scope.sample.covariance_of_mean(denominator.influence[-1]))
     if np.any(denominator.value[-1] ** 2 < _WEAK_DENOMINATOR * variance):

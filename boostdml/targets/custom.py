@@ -9,11 +9,17 @@ from typing import Any
 import numpy as np
 
 from boostdml.data.row import Row
+from boostdml.data.table import Table
+from boostdml.errors import DataError
 from boostdml.targets.base import Target
 from boostdml.targets.functional import Functional, Reading
 from boostdml.targets.scope import Scope
 from objectives import automatic, differences
 from objectives.base import Array
+
+_PROBED_ROWS = 7
+_JUMPS = 0.05
+"""The share of a value's change with θ that may happen in jumps."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +41,8 @@ class Custom(Target):
 
     def functional(self, scope: Scope) -> Functional:
         row, n_outputs = Row(scope.table), len(scope.loss.output_names)
+        if scope.sample is not None:
+            _probe(self, scope.table, n_outputs)
         traced = _Traced(self, row, (scope.observed.n_rows, n_outputs))
         settings = []
         for at in traced.points:
@@ -51,6 +59,53 @@ class Custom(Target):
             return values[:, None], [each[:, None] for each in np.hsplit(gradient, len(scores))]
 
         return Functional(tuple(settings), read, traced.is_linear())
+
+
+def _probe(target: Custom, table: Table, n_outputs: int) -> None:
+    """Tries a few rows first. On all of them, a mistake can take minutes or rows² numbers."""
+    every = np.arange(table.n_rows)
+    few = every[:: max(table.n_rows // _PROBED_ROWS, 1)]
+
+    def results(rows: Array) -> list[Array]:
+        settings: list[Mapping[str, Any]] = []
+
+        def theta(at: Mapping[str, Any] | None = None) -> Array:
+            settings.append(at or {})
+            shape = (table.n_rows, n_outputs)
+            return np.random.default_rng(len(settings)).uniform(0.25, 0.75, shape)[rows]
+
+        found = target.function(theta, Row(table, rows))
+        values = automatic.with_shape(found, rows.shape, "the custom target")
+        chosen = (value for at in settings for value in at.values())
+        return [np.broadcast_to(each, rows.shape) for each in (values, *chosen)]
+
+    with np.errstate(all="ignore"):
+        try:
+            some = results(few)
+        except DataError:
+            raise
+        except (ValueError, IndexError) as error:
+            raise ValueError(
+                f"the custom target failed on {len(few)} of the rows: {error}. It must work on any "
+                "rows, so it must read its data from `row` alone"
+            ) from error
+        if not all(
+            _same(part, whole[few]) for part, whole in zip(some, results(every), strict=False)
+        ):
+            raise ValueError(
+                "the custom target mixes rows: a row's value changed when other rows were left "
+                "out, and the interval would ignore the error of that mean or scale; write a ratio "
+                "of two targets or target.by(column), or put a known constant in its place"
+            )
+        traced = _Traced(target, Row(table, few), (len(few), n_outputs))
+        traced.value_and_gradient(np.full((len(few), n_outputs * len(traced.points)), 0.5))
+
+
+def _same(first: Array, second: Array) -> bool:
+    if first.dtype.kind != "f":
+        return np.array_equal(first, second)
+    size = np.abs(second[np.isfinite(second)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=1e-6 * size, equal_nan=True)
 
 
 class _Traced:
@@ -113,6 +168,7 @@ class _Traced:
 
     def check(self, stacked: Array) -> None:
         self.checked = True
+        self._require_continuous(stacked)
         if self.target.gradient is None:
             automatic.check_gradient(self._function, stacked, "the custom target")
             return
@@ -121,6 +177,18 @@ class _Traced:
         differences.require_slopes(
             self._values, stacked, self.value_and_gradient(stacked)[1], what, fix
         )
+
+    def _require_continuous(self, stacked: Array) -> None:
+        """A jump has no slope, so nothing would correct its bias or widen its interval."""
+        scatter = np.random.default_rng(0).uniform(-0.5, 0.5, stacked.shape) * stacked.std(axis=0)
+        jumps = differences.share_of_jumps(
+            lambda moved: self._values(moved)[:, None], stacked, stacked + scatter
+        )
+        if jumps > _JUMPS:
+            raise ValueError(
+                "the custom target jumps as theta changes, as theta > 0 does, so it cannot be "
+                "debiased; smooth the step, as in scipy.special.expit(theta / width)"
+            )
 
     def is_linear(self) -> bool:
         shape = (2, self.shape[0], self.shape[1] * len(self.points))

@@ -13,7 +13,7 @@ from boostdml.data import checks
 from boostdml.data.features import Feature
 from boostdml.data.row import Row
 from boostdml.data.sums import total
-from boostdml.data.table import label
+from boostdml.data.table import Table, label
 from boostdml.describe import show
 from boostdml.errors import DataError
 from boostdml.learners.config import require_choice
@@ -87,15 +87,12 @@ class Effect(Contrast):
     def is_plain(self) -> bool:
         return self.scale == "difference" and self.among == "all" and self.of.is_plain
 
-    def contrasted_column(self) -> str:
-        return self.treatment
-
     def sides(self, scope: Scope) -> tuple[Scope, Scope, float]:
         control, treated = (
             scope.setting_to(self.treatment, level, f"={level}") for level in self._levels
         )
         if scope.sample is not None:
-            self._arms(scope)
+            self._examine_arms(scope)
         return treated, control, 1.0
 
     def estimate(self, scope: Scope) -> Linearized:
@@ -126,6 +123,22 @@ class Effect(Contrast):
             )
         return mean / (Linearized.constant(1.0) - mean) if odds else mean
 
+    def _examine_arms(self, scope: Scope) -> None:
+        # Each arm informs the other, so choosing the treated or the controls leaves out neither.
+        groups = tuple(each for each in scope.weights if self.treatment not in each.columns)
+        scope = replace(scope, weights=groups)
+        arms = self._arms(scope)
+        if self._is_dose(scope):
+            return
+        events = {} if self.scale == "difference" else scope.loss.events(scope.observed, self.scale)
+        for arm, level in zip(arms, self._levels, strict=True):
+            scope.warn_of_small_arm(arm, f"{self.treatment}={level}")
+            scope.warn_of_few_events(arm, f"{self.treatment}={level}", events)
+
+    def _is_dose(self, scope: Scope) -> bool:
+        column = scope.observed.column(self.treatment)
+        return column.levels is None and bool(total(len(np.unique(column.values)) > _FEW_VALUES))
+
     def _arms(self, scope: Scope) -> list[Array]:
         """The control rows and the treated rows, checked."""
         table, name = scope.observed, self.treatment
@@ -137,15 +150,14 @@ class Effect(Contrast):
             other = (values != 0) & (values != 1) | (feature.levels is not None)
             fix = "give levels=(control, treated), or use Shift or AverageDerivative for a dose"
             table.refuse(name, other, "treatment", "is not 0/1, True/False or Yes/No", fix)
-        arms = [values == feature.encode_setting(level, 1)[0] for level in self._levels]
-        is_dose = feature.levels is None and total(len(np.unique(values)) > _FEW_VALUES)
-        for arm, level in zip(arms, self._levels, strict=True):
-            if scope.count(arm) < 2 and not is_dose:
-                raise DataError(
-                    f"treatment column {name!r} has the level {level!r} in {scope.count(arm)} of "
-                    f"{scope.count(~missing):,} rows that carry weight; an effect needs rows at "
-                    "both levels"
-                )
+        codes = [feature.encode_setting(level, 1)[0] for level in self._levels]
+        if codes[0] == codes[1]:
+            raise ValueError(f"levels must be two different values, not {self.levels!r}")
+        arms = [values == code for code in codes]
+        assert scope.sample is not None
+        if not self._is_dose(scope):
+            for arm, level in zip(arms, self._levels, strict=True):
+                scope.sample.require_level(arm, name, level, "treatment")
         return arms
 
 
@@ -214,6 +226,7 @@ class Policy(Target):
 
     ``rule`` is the name of a column that holds the choices, or a function that takes a mapping
     of columns and returns them. It must not have been learned from the same rows' outcomes.
+    Under ``counts`` or ``train``, a function must choose for each row from that row alone.
     """
 
     column: str
@@ -240,7 +253,28 @@ class Policy(Target):
     def _following(self, scope: Scope) -> Scope:
         row = Row(scope.table)
         chosen = np.asarray(row[self.rule] if isinstance(self.rule, str) else self.rule(row))
+        if scope.rows_will_change and callable(self.rule) and chosen.ndim:
+            _require_row_by_row(self.rule, scope.table, chosen)
         return scope.setting_to(self.column, chosen, f"={show(self.rule)}")
+
+
+def _require_row_by_row(rule: Callable[[Row], Any], table: Table, chosen: Array) -> None:
+    """Among rows that all got one choice, a rule that compares rows has to choose otherwise."""
+    if chosen.shape != (table.n_rows,) or not table.n_rows:
+        return
+    alike = np.flatnonzero(chosen == chosen[0])
+    try:
+        again = np.asarray(rule(Row(table, alike)))
+    except (ValueError, IndexError):
+        again = np.empty(0)
+    if again.shape != alike.shape or not (
+        np.allclose(again, chosen[alike]) if chosen.dtype == float else all(again == chosen[alike])
+    ):
+        raise ValueError(
+            "the rule's choice for a row changed when other rows were left out, so it cannot "
+            "follow the rows under counts= or train=; put its choices in a column, and pass that "
+            "column's name as the rule"
+        )
 
 
 def _dose(scope: Scope, column: str) -> Array:

@@ -24,6 +24,8 @@ class Linearized:
     is_ratio: bool = False
     sources: dict[int, Array] = field(default_factory=dict)
     """Derivatives in the debiased means behind it, ``(methods, components, their components)``."""
+    magnitude: Array | float = 0.0
+    """Of the terms that were summed, ``(methods, components)``. It bounds the rounding error."""
 
     @classmethod
     def constant(cls, value: float) -> Linearized:
@@ -56,14 +58,16 @@ class Linearized:
 def chain(value: Array, *terms: tuple[Array | float, Linearized]) -> Linearized:
     """A function's value, given its derivative in each of its arguments."""
     influence: Any = 0.0
+    magnitude = np.zeros(value.shape)
     sources: dict[int, Array] = {}
     for derivative, argument in terms:
         slope = np.broadcast_to(derivative, value.shape)
         influence = influence + slope[:, None, :] * argument.influence
+        magnitude += np.abs(slope) * argument.magnitude
         for source, loading in argument.sources.items():
             sources[source] = sources.get(source, 0.0) + slope[:, :, None] * loading
     keys = max((argument.keys for _, argument in terms), key=lambda each: (len(each), len(each[0])))
-    return Linearized(value, influence, keys, sources=sources)
+    return Linearized(value, influence, keys, sources=sources, magnitude=magnitude)
 
 
 def side_by_side(parts: Sequence[Linearized]) -> Linearized:
@@ -77,4 +81,5 @@ def side_by_side(parts: Sequence[Linearized]) -> Linearized:
         start += len(part.keys)
     influence = np.concatenate([part.influence for part in parts], axis=2)
     keys = tuple(key for part in parts for key in part.keys)
-    return Linearized(value, influence, keys, parts[0].is_ratio, sources)
+    magnitude = np.hstack([np.broadcast_to(part.magnitude, part.value.shape) for part in parts])
+    return Linearized(value, influence, keys, parts[0].is_ratio, sources, magnitude)

@@ -42,6 +42,11 @@ class Mean(Target):
 
     def functional(self, scope: Scope) -> Functional:
         for column, value in (self.at or {}).items():
+            if np.ndim(value) and scope.rows_will_change:
+                raise ValueError(
+                    f"at gives {column!r} a value for each row, which cannot follow the rows under "
+                    f"counts= or train=; put them in a column, and use Policy({column!r}, its name)"
+                )
             scope = scope.setting_to(column, value, f"={value}")
         if self.output is not None:
             index = self._position(scope)
@@ -64,8 +69,8 @@ class Mean(Target):
         if self.part is not None:
             part, outputs = scope.loss.part(self.part)
             names, first = list(part.output_names), outputs.start
-        if isinstance(self.output, int) and 0 <= self.output < len(names):
-            return first + self.output
+        if isinstance(self.output, int | np.integer) and 0 <= self.output < len(names):
+            return first + int(self.output)
         if self.output not in names:
             raise ValueError(
                 f"the loss has no output {self.output!r}; {nearest(self.output, names)}"
@@ -112,7 +117,7 @@ class Projection(Target):
         return side_by_side(coefficients)
 
     def describe(self, key: Key = ()) -> str:
-        term = dict(key).get("term")
+        term = dict(reversed(key)).get("term")
         return super().describe(key) + ("" if term is None else f"[{term}]")
 
 

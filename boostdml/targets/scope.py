@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from boostdml.data.points import Setting
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total, weighted_mean
+from boostdml.data.sums import weighted_mean
 from boostdml.data.table import Table
 from boostdml.errors import DataError, InfluenceWarning
 from boostdml.notes import Notes
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from boostdml.targets.base import Target
 
 _FEW_IN_GROUP = 20
+_FEW_IN_ARM = 10
+_FEW_EVENTS = 5
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,8 @@ class Scope:
     setting: Setting = field(default_factory=dict)
     changes: tuple[str, ...] = ()
     weights: tuple[RowWeight, ...] = ()
+    rows_will_change: bool = False
+    """Whether the fit will divide counted rows, or add an independent sample's."""
 
     @property
     def table(self) -> Table:
@@ -122,16 +127,39 @@ class Scope:
     def weighted_mean(self, target: Target, *further: RowWeight) -> Linearized:
         """Over all rows, not divided by the share of the group."""
         functional = target.functional(self)
-        return self.reader.mean(Request(target, functional, self.changes, self.weights + further))
+        found = self.reader.mean(Request(target, functional, self.changes, self.weights + further))
+        if not self.has_influence(found):
+            return found
+        spread = self.average(np.abs(found.influence[0]))
+        return replace(found, magnitude=np.abs(found.value) + spread)
+
+    def has_influence(self, found: Linearized) -> bool:
+        """False in prediction, and in the rehearsal before a fit."""
+        return self.sample is not None and found.influence.shape[1] == self.sample.n_rows
 
     def average(self, values: Array) -> Array:
         assert self.sample is not None
         return weighted_mean(values, self.sample.estimating_weight)
 
-    def count(self, rows: Array) -> int:
-        """How many people the marked rows stand for."""
+    def warn_of_small_arm(self, arm: Array, name: str) -> None:
+        """Residuals in a small arm are fitted away, so its influence values do not show this."""
+        self._warn_of_few(arm, _FEW_IN_ARM, f"with {name}")
+
+    def warn_of_few_events(self, arm: Array, name: str, events: Mapping[str, Array]) -> None:
+        for outcome, rows in events.items():
+            self._warn_of_few(arm & rows, _FEW_EVENTS, f"with {name} and {outcome}")
+
+    def _warn_of_few(self, rows: Array, least: int, which: str) -> None:
         assert self.sample is not None
-        return int(total(self.sample.count[rows].sum()))
+        units = round(self.sample.effective_units(rows * self.membership))
+        if units < least:
+            kind = "rows" if self.sample.cluster is None else "clusters"
+            where = "".join(f" in the group {each.label}" for each in self.weights)
+            message = (
+                f"the effect rests on about {units} {kind} {which}{where}, so its interval may be "
+                "far too narrow; add data, or merge small groups"
+            )
+            self.notes.warn("small arm", InfluenceWarning(message))
 
 
 def product_of(weights: tuple[RowWeight, ...], n_rows: int) -> Array:
