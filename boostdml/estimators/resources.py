@@ -42,7 +42,7 @@ def progress_display(progress: Any) -> Iterator[Callable[[], object]]:
     """Yields a function to call after each step."""
     if progress != "auto" and not isinstance(progress, bool):
         raise ValueError(f"progress must be 'auto', True or False, not {progress!r}")
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    watched = _is_in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     if progress is False or (progress == "auto" and not watched):
         yield _nothing
         return
@@ -51,6 +51,12 @@ def progress_display(progress: Any) -> Iterator[Callable[[], object]]:
     delay = 0.0 if progress is True else _QUIET_SECONDS
     with tqdm(desc="boostdml: fitting", unit=" steps", delay=delay, leave=False) as bar:
         yield bar.update
+
+
+def _is_in_notebook() -> bool:
+    """A script may import IPython too; only a notebook's shell has a kernel."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 def _nothing() -> None:
