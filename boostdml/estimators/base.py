@@ -20,8 +20,10 @@ from boostdml.estimators.families import with_families
 from boostdml.estimators.fitted import Fitted, like
 from boostdml.estimators.problem import Problem, named_targets
 from boostdml.estimators.repeats import Repeat, pool
+from boostdml.estimators.sensitivity_benchmark import benchmark
 from boostdml.inference import markup
 from boostdml.inference.result import Result
+from boostdml.inference.sensitivity import sensitivity
 from boostdml.learners.config import require_whole
 from boostdml.losses.base import Loss, column_list
 from boostdml.targets.base import Target
@@ -108,6 +110,44 @@ class Estimator(BaseEstimator):
             raise TypeError(f"target must be one of boostdml.targets, not {target!r}")
         with resources.serial_algebra():
             return like(table, self._fitted.predict(Table.of(table), self.loss, target))
+
+    def sensitivity(
+        self,
+        *,
+        model_share: float = 0.03,
+        representer_share: float = 0.03,
+        correlation: float = 1.0,
+        level: float = 0.95,
+        null: Any = None,
+    ) -> pd.DataFrame:
+        """Bounds on each target, were the model given omitted variables of a stated strength.
+
+        The robustness value is the least share, the same for both, at which a bound reaches the
+        null. ``robustness_value_ci`` is that at which the interval does.
+
+        Args:
+            model_share: The share of the loss's noise that they explain. For squared error, their
+                partial R² with the outcome.
+            representer_share: The share of the full representer's squared norm that is due to them.
+            correlation: Between what they add to the model and to the representer. 1 is the worst.
+            level: Of the interval around the bounds. With no strength, it is that of ``summary``.
+            null: One value, or one for each estimate. By default 0, or 1 for a ratio.
+        """
+        self._require_fitted()
+        return sensitivity(self.result_, model_share, representer_share, correlation, level, null)
+
+    def sensitivity_benchmark(
+        self, table: Any, without: Sequence[str], *, train: Any = None
+    ) -> pd.DataFrame:
+        """The strength that some features would have as omitted variables. It fits once more.
+
+        Args:
+            table: The table of the fit.
+            without: The features to leave out, together.
+            train: That of the fit, if it had one.
+        """
+        self._require_fitted()
+        return benchmark(self, table, without, train)
 
     def plot_components(self, table: Any, *, features: Any = None, ax: Any = None) -> Any:
         """Draws how θ varies with each feature, averaged over the table's rows and centred.

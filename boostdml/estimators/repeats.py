@@ -12,6 +12,7 @@ import numpy as np
 from boostdml.errors import DataError
 from boostdml.estimators.debiasing import Debiased
 from boostdml.estimators.problem import Problem
+from boostdml.estimators.sensitivity import SplitNorms, pooled_norms, split_norms
 from boostdml.estimators.split import Part, Split
 from boostdml.inference.diagnostics import Diagnostics, examine_influence
 from boostdml.inference.result import Result
@@ -44,6 +45,7 @@ class Repeat:
     fold: Array
     functions: tuple[FittedFunction, ...]
     notes: Notes
+    norms: SplitNorms | str
 
     @classmethod
     def of(
@@ -73,6 +75,7 @@ class Repeat:
             fold=split.fold_on_table(),
             functions=tuple(function for _, function, _ in models),
             notes=split.notes,
+            norms=split_norms(split, found, whole, means, models),
         )
 
 
@@ -131,6 +134,7 @@ def pool(
         diagnostics=Diagnostics.of(notes),
         warnings=list(notes.warnings.values()),
         rows=held_out,
+        norms=pooled_norms([r.norms for r in repeats], influence[methods.index(method)], sample),
     )
 
 

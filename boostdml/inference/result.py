@@ -41,6 +41,8 @@ class Result:
     """For each row of the summary, the name of the whole target that it is a part of."""
     survival_horizons: dict[int, int] = field(default_factory=dict)
     """The horizon of each row that Kaplan-Meier estimates too, by its position."""
+    norms: dict[str, Any] | str = "this result holds no norms for sensitivity; fit the model again"
+    """The fields of ``sensitivity.Norms``, or the reason why there are none."""
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -142,6 +144,30 @@ class Result:
             contrasts @ scaled, contrasts @ covariance @ contrasts.T, self.degrees_of_freedom
         )
         return pd.Series(found, index=["statistic", "df", "p_value"])
+
+    def plot_sensitivity(
+        self,
+        *,
+        target: str | None = None,
+        benchmarks: dict[str, pd.DataFrame] | None = None,
+        correlation: float = 1.0,
+        level: float | None = None,
+        null: float | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draws contours of the bound nearer the null, over the strength of omitted variables.
+
+        Args:
+            target: The name of one estimate. By default, the first.
+            benchmarks: ``{label: table}`` from ``sensitivity_benchmark``, drawn as points.
+            correlation: As in ``sensitivity``.
+            level: Draw the end of the interval with this coverage, instead of the bound.
+            null: By default 0, or 1 for a ratio.
+            ax: The matplotlib axes to draw on.
+        """
+        from boostdml.plots.sensitivity import plot_sensitivity
+
+        return plot_sensitivity(self, target, benchmarks, correlation, level, null, ax)
 
     def plot_estimates(
         self, *, targets: Any = None, method: str | None = None, level: float = 0.95, ax: Any = None
