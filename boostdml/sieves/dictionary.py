@@ -81,9 +81,9 @@ class Dictionary:
                 if room < 0 and level > levels.min():
                     break
                 for term in (each.times(factor, "sieve") for each in own for factor in factors):
-                    if term.identity() not in roughness:
+                    if (key := term.identity()) not in roughness:
                         terms.append(term)
-                    roughness[term.identity()] = min(level, roughness.get(term.identity(), level))
+                    roughness[key] = min(level, roughness[key]) if key in roughness else level
         return replace(self, terms=tuple(terms), roughness=np.array(list(roughness.values())))
 
     @cached_property
