@@ -97,6 +97,16 @@ def test_one_omitted_regressor_attains_the_bound(table, model):
     assert bounds["bound_low"][0] == pytest.approx(model.summary()["estimate"][0])
 
 
+def test_a_benchmark_sees_a_confounder_that_also_flattens_a_logistic_loss():
+    table = draw(8_000)
+    table["b"] = (table["y"] + 2 * table["u"] > 0.5).astype(int)
+    strength = linear(L.Logistic("b"), T.Effect("a"), table).sensitivity_benchmark(table, ["u"])
+    short = linear(L.Logistic("b"), T.Effect("a"), table, ["x"])
+    bounds = short.sensitivity(**strength.iloc[0][list(SHARES)[:2]])
+    moved = strength["estimate_without"][0] - strength["estimate"][0]
+    assert bounds["estimate"][0] - bounds["bound_low"][0] > 0.9 * moved > 0.1
+
+
 @pytest.mark.parametrize("name", CONFOUNDED)
 def test_bounds_at_a_hidden_confounder_s_strength_hold_the_truth(name):
     design = CONFOUNDED[name]

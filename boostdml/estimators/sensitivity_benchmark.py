@@ -5,13 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from boostdml.data.table import Table, nearest
 from boostdml.errors import DataError
-from boostdml.estimators.problem import named_targets
+from boostdml.estimators.debiasing import Debiaser
+from boostdml.estimators.problem import Problem, named_targets
+from boostdml.estimators.split import Split
 from boostdml.inference.sensitivity import Norms, compare
+from boostdml.learners.config import as_learner
+from boostdml.learners.engine import Engine
 from boostdml.losses.base import column_list
+from objectives.base import Array
 
 if TYPE_CHECKING:
     from boostdml.estimators.base import Estimator
@@ -37,7 +43,32 @@ def benchmark(model: Estimator, table: Any, without: Sequence[str], train: Any) 
         "features": [name for name in features if name not in dropped],
         "structure": _structure_without(model.structure, dropped),
     }
-    return compare(model.result_, type(model)(**arguments).fit(table, train=train).result_)
+    long = model.result_
+    if long.rows is None:
+        # A loaded model has lost its representers' values.
+        long = type(model)(**model.get_params(deep=False)).fit(table, train=train).result_
+    short = type(model)(**arguments).fit(table, train=train)
+    rows = short.result_._rows()
+    gap = long._rows().representer - rows.representer
+    norms = _squared_norms(short._problem(table, None), rows.theta, [gap, rows.representer])
+    return compare(long, short.result_, norms[0], norms[1])
+
+
+def _squared_norms(problem: Problem, theta: Array, functions: Sequence[Array]) -> Array:
+    """Under the curvature at ``theta``, ``(functions, parts, components)``.
+
+    Each fit's own norm will not do. A logistic model that knows more has less curvature, which
+    would hide the growth of its representer.
+    """
+    split = Split.of(problem, 1, None, np.random.default_rng(0))
+    engine = Engine(as_learner("xgboost"))
+    norms = []
+    # These losses have no nuisances and ask nothing of the model, so nothing is fitted here.
+    for part in split.parts(Debiaser(split, engine, "auto"), engine):
+        curvature = part.objective.curvature(theta[:, part.outputs])
+        own = (each[:, :, part.outputs] for each in functions)
+        norms.append([split.sample.mean(np.sum(each @ curvature * each, axis=2)) for each in own])
+    return np.swapaxes(norms, 0, 1)
 
 
 def _structure_without(structure: Any, dropped: Sequence[str]) -> Any:

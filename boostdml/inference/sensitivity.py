@@ -169,26 +169,26 @@ def no_norm(name: str) -> str:
     )
 
 
-def compare(long: Result, short: Result) -> pd.DataFrame:
-    """The strength of what one fit has and another lacks, as omitted variables of the second."""
+def compare(
+    long: Result, short: Result, representer_gap: Array, representer_norm: Array
+) -> pd.DataFrame:
+    """The strength of what one fit has and another lacks, as omitted variables of the second.
+
+    The arrays are ``(parts, components)``: the squared norms of the gap between the two fits'
+    representers, and of the second's. One share must serve all parts, so it is the largest.
+    """
     full, reduced = Norms.of(long), Norms.of(short)
-    is_read = full.representer != 0
+    whole = representer_norm + representer_gap
     # Near its minimum, a loss rises by half the squared gap in the Hessian's norm.
-    model_gap = 2 * (reduced.loss - full.loss).clip(min=0)[:, None]
-    representer_gap = (full.representer - reduced.representer).clip(min=0)
-    model_share = model_gap / reduced.noise[:, None] * is_read
-    representer_share = representer_gap / np.where(is_read, full.representer, 1.0)
+    model_gap = 2 * (reduced.loss - full.loss).clip(min=0)[:, None] * (whole > 0)
     change = short.values[short.method] - long.values[long.method]
     most = np.sqrt(model_gap * representer_gap).sum(axis=0)
-    is_known = ~np.isnan(full.scale + reduced.scale)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        correlation = np.where(most > 0, (change / most).clip(-1, 1), np.nan)
     return pd.DataFrame(
         {
             "target": long.names,
-            "model_share": model_share.max(axis=0).clip(max=1),
-            "representer_share": np.where(is_known, representer_share.max(axis=0), np.nan),
-            "correlation": np.where(is_known, correlation, np.nan),
+            "model_share": (model_gap / reduced.noise[:, None]).max(axis=0).clip(max=1),
+            "representer_share": (representer_gap / np.where(whole > 0, whole, 1)).max(axis=0),
+            "correlation": (change / np.where(most > 0, most, np.inf)).clip(-1, 1),
             "estimate": long.values[long.method],
             "estimate_without": short.values[short.method],
         }
