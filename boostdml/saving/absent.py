@@ -30,8 +30,8 @@ class AbsentLearner:
             "give a loss that holds it, with set_params(loss=...)"
         )
 
-    def __sklearn_clone__(self) -> NoReturn:
-        self.fit()
+    # Whichever of these scikit-learn asks for first gives the same explanation.
+    __sklearn_tags__ = __sklearn_clone__ = fit
 
     def __repr__(self) -> str:
         return f"<{self.name}, not saved>"
