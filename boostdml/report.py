@@ -38,7 +38,7 @@ _EXPLAINED = {
     "influence": (
         "Influential rows",
         "The share of each variance that is due to the most influential row or cluster, and to the "
-        "top five. A share above 0.4 makes the interval doubtful.",
+        "top five. A top share above 0.4 makes the interval doubtful.",
     ),
     "balance": (
         "Balance",
@@ -63,6 +63,7 @@ _EXPLAINED = {
         "features helped; zero rounds means that trees added nothing to the smooth start.",
     ),
 }
+_WORST_FIRST = {"balance": "after", "influence": "top_share"}
 _OPEN_ROWS = 15
 _MOST_ROWS = 1_000
 
@@ -85,7 +86,7 @@ def _page(model: Estimator, table: Any) -> Iterator[str]:
     yield _note(f"{model.loss!r} on {len(table):,} rows")
 
     yield "<h2>Warnings</h2>"
-    yield markup.warnings(result.warnings) or _note("None: every check that applies was passed.")
+    yield markup.warnings(result.warnings) or _note("The fit raised none.")
 
     yield "<h2>Estimates</h2>"
     yield _note(
@@ -116,8 +117,8 @@ def _diagnostics(model: Estimator) -> Iterator[str]:
         table = tables[name].dropna(axis="columns", how="all")
         if model.n_repeats == 1:
             table = table.drop(columns="repeat", errors="ignore")
-        if name == "balance":
-            table = table.sort_values("after", key=abs, ascending=False, kind="stable")
+        if name in _WORST_FIRST:
+            table = table.sort_values(_WORST_FIRST[name], key=abs, ascending=False, kind="stable")
         yield f"<h3>{title}</h3>{_note(explanation)}{_folded(table, _OPEN_ROWS)}"
     if len(model.result_.values) > 1:
         yield "<h3>Methods</h3>"

@@ -12,6 +12,10 @@ from boostdml.targets.linearized import Key
 from boostdml.targets.survival import Survival
 
 
+def family_name(given: str | None, target: Target) -> str:
+    return repr(target) if given is None else str(given)
+
+
 def with_families(
     result: Result, targets: Sequence[tuple[str | None, Target]], keys: Sequence[Sequence[Key]]
 ) -> Result:
@@ -26,5 +30,5 @@ def with_families(
             if isinstance(inner, Survival) and inner.survived is None:
                 listed = [level for _, level in key if isinstance(level, int)]
                 horizons[len(families)] = listed[0] if listed else inner.horizon
-            families.append(repr(target) if name is None else str(name))
+            families.append(family_name(name, target))
     return replace(result, families=tuple(families), survival_horizons=horizons)

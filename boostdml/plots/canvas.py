@@ -54,6 +54,7 @@ def panels_in(figure: Any, count: int, size: tuple[float, float] = SIZE) -> np.n
     across = 2 if count == 4 else min(count, _ACROSS)
     down = -(-count // across)
     figure.set_size_inches(size if count == 1 else (9.0, 2.8 * down))
+    figure.get_layout_engine().set(wspace=0.05, hspace=0.07)
     panels = np.array([figure.add_subplot(down, across, at + 1) for at in range(count)])
     for each in panels:
         each.spines[["top", "right"]].set_visible(False)
@@ -68,10 +69,11 @@ def wrapped(text: object, width: int) -> str:
     return "\n".join(lines if len(lines) <= 3 else [lines[0] + " …", *lines[-2:]])
 
 
-def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], **placement: Any) -> None:
+def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], place: str = "best") -> None:
     # The labels are set afterwards, since a legend drops any that starts with an underscore.
     handles = [handle for handle, _ in entries]
-    legend = ax.legend(handles, [" "] * len(entries), frameon=False, fontsize="small", **placement)
+    look: dict[str, Any] = {"loc": place, "edgecolor": "none", "fontsize": "small"}
+    legend = ax.legend(handles, [" "] * len(entries), **look)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=wrapped(label, 45), **PLAIN)
 

@@ -43,15 +43,20 @@ def plot_components(model: Estimator, table: Any, features: Any, ax: Any) -> Any
         grid, mass = _grid(matrix[:, at], share, feature)
         heights = _partial_dependence(model._fitted, matrix[drawn], at, grid)
         heights -= mass @ heights / mass.sum()
-        if feature.levels is None and len(grid) > _FEW_VALUES:
+        is_curve = feature.levels is None and len(grid) > _FEW_VALUES
+        if is_curve:
             handles = _draw_curve(panel, grid, heights)
         else:
             handles = _draw_levels(panel, _labels(sample.table, feature, grid), heights)
         panel.set_title(canvas.wrapped(name, 30), fontsize="medium", **PLAIN)
         if panel is panels[0] and len(outputs) > 1:
-            canvas.add_legend(panel, list(zip(handles, outputs, strict=True)))
+            place = "best" if is_curve else "upper left"
+            if not is_curve:
+                # A legend among the levels would be read as more of them, so it gets its own room.
+                panel.set_ylim(top=-0.5 - 0.15 * len(grid) * min(len(outputs), 4))
+            canvas.add_legend(panel, list(zip(handles, outputs, strict=True)), place)
         change = canvas.wrapped("Change in " + (outputs[0] if len(outputs) == 1 else "θ"), 30)
-        (panel.set_ylabel if handles[0].get_marker() != "o" else panel.set_xlabel)(change, **PLAIN)
+        (panel.set_ylabel if is_curve else panel.set_xlabel)(change, **PLAIN)
     _share_scale(panels)
     return panels if features is None or np.ndim(features) else panels[0]
 

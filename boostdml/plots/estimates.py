@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -36,8 +36,7 @@ def plot_estimates(
         ax.set(
             xlabel="Horizon", ylabel=f"Estimate, with a {canvas.percent(level)} simultaneous band"
         )
-        if table["ci_low"].min() < _null(result, rows) < table["ci_high"].max():
-            ax.axhline(_null(result, rows), color=GREY, linewidth=0.8, zorder=0)
+        _mark_no_effect(result, rows, ax.get_ylim(), ax.axhline)
         canvas.add_legend(ax, entries)
         return ax
     table = summary_of(result, rows, method=method, level=level)
@@ -50,12 +49,7 @@ def plot_estimates(
     place = np.arange(len(table))
     ax.hlines(place, table["ci_low"], table["ci_high"], color="C0", linewidth=2)
     ax.plot(table["estimate"], place, "o", color="C0")
-    # A line at no effect would squash intervals that lie far from it.
-    low, high = ax.get_xlim()
-    if low - (high - low) < _null(result, rows) < high + (high - low) and not all(
-        row in result.survival_horizons for row in rows
-    ):
-        ax.axvline(_null(result, rows), color=GREY, linewidth=0.8, zorder=0)
+    _mark_no_effect(result, rows, ax.get_xlim(), ax.axvline)
     ax.set_yticks(place, labels, **PLAIN)
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate and {canvas.percent(level)} interval")
     ax.grid(axis="x", color="0.92")
@@ -130,5 +124,11 @@ def draw_curves(
     return entries
 
 
-def _null(result: Result, rows: Sequence[int]) -> float:
-    return float(result.is_ratio[list(rows)].all())
+def _mark_no_effect(
+    result: Result, rows: list[int], limits: tuple[float, float], draw: Callable[..., Any]
+) -> None:
+    """Not where it lies so far from the intervals that it would squash them."""
+    null, reach = float(result.is_ratio[rows].all()), 3 * abs(limits[1] - limits[0])
+    is_survival = all(row in result.survival_horizons for row in rows)
+    if not is_survival and min(limits) - reach < null < max(limits) + reach:
+        draw(null, color=GREY, linewidth=0.8, zorder=0)

@@ -17,14 +17,22 @@ from boostdml.data import checks
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.estimators.base import Estimator
+from boostdml.estimators.families import family_name
+from boostdml.estimators.problem import named_targets
 from boostdml.inference.result import Result
+from boostdml.inference.sensitivity import Norms, no_norm
 from boostdml.losses.spell_fit import kaplan_meier
 from boostdml.losses.spells import BetaGeometric
 from boostdml.plots import canvas, components, estimates, learning, survival
 from boostdml.plots.representer import plot_representer
+from boostdml.plots.sensitivity import plot_sensitivity
+from boostdml.targets.base import Target
+from boostdml.targets.effects import Contrast
 from boostdml.targets.linearized import Key
 
 _MOST_TARGETS = 12
+_MOST_EFFECTS = 3
+_MARKS = 12
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,7 @@ def pictures(model: Estimator, table: Any) -> list[Picture]:
     settings = {"svg.fonttype": "none", "svg.hashsalt": "boostdml"}
     with style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        return [*_of_targets(model, table), *_of_model(model, table)]
+        return [*_of_targets(model, table), *_of_sensitivity(model), *_of_model(model, table)]
 
 
 def _of_targets(model: Estimator, table: Any) -> Iterator[Picture]:
@@ -71,6 +79,35 @@ def _of_targets(model: Estimator, table: Any) -> Iterator[Picture]:
             yield Picture(family, caption, _drawn(draw, size=size))
     if len(families) > _MOST_TARGETS:
         yield Picture("Other targets", f"Only the first {_MOST_TARGETS} are drawn.", None)
+
+
+def _of_sensitivity(model: Estimator) -> Iterator[Picture]:
+    """For effects only: nobody asks what would bring a mean or a survival rate to zero."""
+    result = model.result_
+    effects = [
+        family_name(name, target)
+        for name, target in named_targets(model.target)
+        if model.loss.is_effect or _has_contrast(target)
+    ]
+    if effects and isinstance(result.norms, str):
+        yield Picture("Sensitivity", f"Not drawn: {result.norms}.", None)
+        return
+    for family in effects[:_MOST_EFFECTS]:
+        row = result.families.index(family)
+        title, name = f"Sensitivity of {result.names[row]}", result.names[row]
+        if np.isnan(Norms.of(result).scale[row]):
+            yield Picture(title, f"{no_norm(name)}.", None)
+            continue
+        caption = (
+            "How far confounders that are not among the features could move the estimate towards "
+            "no effect, by their strength. The larger the robustness value, the safer the finding."
+        )
+        draw = partial(plot_sensitivity, result, name, None, 1.0, None, None)
+        yield Picture(title, caption, _drawn(draw, size=(6.0, 5.0)))
+
+
+def _has_contrast(target: Target) -> bool:
+    return isinstance(target, Contrast) or any(map(_has_contrast, target.inner()))
 
 
 def _of_model(model: Estimator, table: Any) -> Iterator[Picture]:
@@ -123,8 +160,8 @@ def _kaplan_meier(model: Estimator, table: Table, group: Key) -> pd.DataFrame:
     table = table.take(np.flatnonzero(inside))
     sample = Sample.of(table, model.weights, model.counts, model.clusters)
     spells = loss.spells(table)
-    periods = survival.observed_curve(model.result_)["period"].to_numpy()
-    periods = periods[periods <= spells.time[sample.weight > 0].max()]
+    last = spells.time[sample.weight > 0].max()
+    periods = np.unique(np.ceil(last * np.arange(1, _MARKS + 1) / _MARKS)).astype(int)
     observed, error = kaplan_meier(spells, sample, periods)
     return pd.DataFrame({"period": periods, "observed": observed, "observed_std_error": error})
 

@@ -24,14 +24,17 @@ def plot_learning_curves(result: Result, functions: Any, ax: Any) -> Any:
     fits, curves = result.diagnostics.fits, result.diagnostics.learning_curves
     for panel, name in zip(panels, names, strict=True):
         for fit, curve in curves[curves["function"] == name].groupby("fit"):
-            panel.plot(curve["round"], curve["held_out_loss"], color="C0")
-            kept = curve[curve["round"] == fits.at[fit, "rounds"]]
-            (dot,) = panel.plot(kept["round"], kept["held_out_loss"], "o", color="C1")
+            # The fits of one function, such as a curve's representers, start far apart.
+            change = curve["held_out_loss"] - curve["held_out_loss"].iloc[0]
+            panel.plot(curve["round"], change, color="C0")
+            kept = curve["round"] == fits.at[fit, "rounds"]
+            (dot,) = panel.plot(curve["round"][kept], change[kept], "o", color="C1")
             role = fits.at[fit, "role"]
         title = canvas.wrapped(name if name == role else f"{role}: {name}", 30)
         panel.set_title(title, fontsize="medium", **canvas.PLAIN)
-        panel.set(xlabel="Round", ylabel="Held-out loss")
-        panel.ticklabel_format(axis="y", useOffset=False)
+        panel.set(xlabel="Round", ylabel="Change in held-out loss")
+        panel.yaxis.set_major_formatter("{x:.3g}")
+        panel.axhline(0, color=canvas.GREY, linewidth=0.6, zorder=0)
         canvas.whole_ticks(panel.xaxis)
     canvas.add_legend(panels[0], [(dot, "Rounds kept")])
     return panels[0] if isinstance(functions, str) else panels
