@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from numbers import Real
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -21,6 +24,12 @@ def as_number(level: str) -> float:
         return float(level)
     except ValueError:
         return flag(level)
+
+
+def is_number(value: Any) -> bool:
+    """Whether an argument is one finite number that arithmetic cannot overflow on."""
+    plain = value.item() if isinstance(value, np.generic) else value
+    return isinstance(plain, Real) and bool(abs(plain) <= LARGEST)  # type: ignore[operator]
 
 
 def refuse_infinite(table: Table, name: str, values: Array, role: str) -> None:

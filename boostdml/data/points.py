@@ -15,6 +15,13 @@ Setting = Mapping[str, Any]
 """Columns to replace, each by one value or by one for each row. Empty for the row as seen."""
 
 
+def as_setting(at: Any) -> Setting:
+    """A user's ``at``, checked."""
+    if at is not None and not isinstance(at, Mapping):
+        raise TypeError(f"at must map columns to values, such as {{'a': 1}}, not {at!r}")
+    return at or {}
+
+
 @dataclass(frozen=True)
 class _Located:
     codes: dict[int, Array]

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from boostdml import limits
 from boostdml.data import checks
-from boostdml.data.sums import total, weighted_mean
+from boostdml.data.sums import gather, total, weighted_mean
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from objectives.base import Array
@@ -48,14 +48,16 @@ class Sample:
             limits.require_within(total(count.sum()), limits.PEOPLE, what, fix)
         weight = count
         if weights is not None:
-            weight = count * checks.non_negative(table, weights, "weights")
+            given = checks.non_negative(table, weights, "weights")
+            # Constant weights then become exactly 1, and no rounding can tip a choice in the fit.
+            weight = count * (given / (max(gather(given.max(initial=0))) or 1.0))
         if total(weight.sum()) == 0:
             raise DataError(
                 f"column {weights or counts!r} leaves all {total(table.n_rows):,.0f} rows with "
                 "no weight; give some rows a positive weight and count"
             )
         count = np.where(weight > 0, count, 0.0)
-        weight = weight / total(weight.sum()) * total(count.sum()) if weights is not None else count
+        weight = weight * (total(count.sum()) / total(weight.sum()))
         cluster = None if clusters is None else checks.groups(table, clusters, "clusters")[0]
         return cls(table, count, weight, cluster, np.zeros(table.n_rows, dtype=np.intp))
 

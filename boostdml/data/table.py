@@ -6,7 +6,7 @@ import difflib
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ def label(value: Any) -> str:
     """A level's name. ``1``, ``1.0`` and ``"1"`` are one level, whichever frame held them."""
     if isinstance(value, bool | np.bool_):
         return str(bool(value))
-    if isinstance(value, Real) and float(value).is_integer():
+    if isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer()):
         return str(int(value))  # type: ignore[call-overload]
     return str(value)
 
@@ -147,7 +147,13 @@ class Table:
 def _as_series(series: Any) -> pd.Series:
     import narwhals
 
-    if (series.dtype.is_integer() or series.dtype.is_float()) and series.null_count() == 0:
+    numeric = series.dtype.is_integer() or series.dtype.is_float()
+    # NumPy has no integers of 128 bits.
+    if (
+        numeric
+        and series.null_count() == 0
+        and series.dtype not in (narwhals.Int128, narwhals.UInt128)
+    ):
         return pd.Series(series.to_numpy())
     values = pd.Series(series.to_list(), dtype=object)
     return values.astype("category") if series.dtype == narwhals.Categorical else values
@@ -170,7 +176,10 @@ def _convert(name: Any, series: pd.Series) -> Column:
             "since a fixed date, or into periods and events with boostdml.periods_from_dates"
         )
     if kind in _NUMERIC:
-        return Column(series.astype(object).where(series.notna(), np.nan).to_numpy(dtype=float))
+        try:
+            return Column(series.astype(object).where(series.notna(), np.nan).to_numpy(dtype=float))
+        except OverflowError:
+            raise DataError(f"column {name!r} holds numbers beyond 1e308; rescale it") from None
     try:
         codes, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError):

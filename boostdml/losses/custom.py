@@ -11,6 +11,7 @@ import numpy as np
 import objectives
 from boostdml import limits
 from boostdml.data import checks
+from boostdml.data.points import as_setting
 from boostdml.data.row import Row, YesNo
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
@@ -40,6 +41,9 @@ class Nuisance:
     _: KW_ONLY
     at: Mapping[str, Any] | None = None
     learner: Any = None
+
+    def __post_init__(self) -> None:
+        as_setting(self.at)
 
     def __repr__(self) -> str:
         return call_of(self)
@@ -77,6 +81,8 @@ class Custom(Loss):
             raise TypeError(f"function must take (theta, row), not be {self.function!r}")
         if not self.own_columns() or not self.output_names:
             raise ValueError("a custom loss needs at least one column and one output")
+        if not all(isinstance(name, str) for name in self.output_names):
+            raise TypeError(f"outputs must be names, such as ['mean'], not {self.outputs!r}")
         limits.require_within(len(self.output_names), limits.OUTPUTS, "outputs", "use fewer")
         for name, source in nuisance_sources(self.nuisances).items():
             if not isinstance(source, Nuisance | str):

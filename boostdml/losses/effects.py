@@ -15,7 +15,7 @@ from boostdml.data.table import Table, nearest, require_name
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.losses.base import Loss, Workspace, nuisance_sources
 from boostdml.losses.nuisances import CLIP, Nuisances
-from boostdml.losses.regression import event_rows, outcome_strata
+from boostdml.losses.regression import event_rows, outcome_strata, warn_of_counted_shares
 from objectives.base import Array, Objective
 
 _ARM_NUISANCES = ("propensity", "outcome", "outcome_control", "outcome_treated")
@@ -178,6 +178,7 @@ class LogOddsRatio(EffectLoss):
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         super().examine(workspace, objective, held_out)
+        warn_of_counted_shares(workspace, self.outcome)
         unseen = set(self.control_columns()) - set(workspace.points.encoder.names)
         if unseen or not workspace.structure.is_full:
             message = (

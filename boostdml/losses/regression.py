@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,6 +37,17 @@ def outcome_strata(sample: Sample, values: Array, name: str) -> list[Array]:
         if sample.mean((values == usual).astype(float)) > 0.8:
             return [values != usual]
     return []
+
+
+def warn_of_counted_shares(workspace: Workspace, name: str) -> None:
+    values = checks.proportions(workspace.sample.table, name, "outcome")
+    if total(np.count_nonzero((workspace.sample.count > 1) & (values > 0) & (values < 1))):
+        message = (
+            f"outcome column {name!r} holds proportions beside counts, so each person is taken to "
+            "have that very value; if it is a group's share, the interval is far too narrow: give "
+            "the group one counted row for its ones and another for its zeros"
+        )
+        workspace.notes.warn("counted shares", ModelWarning(message))
 
 
 def event_rows(values: Array, name: str, scale: str) -> dict[str, Array]:
@@ -116,6 +126,9 @@ class Logistic(Loss):
     def response(self, raw: Array) -> tuple[Array, Array]:
         return sigmoid_and_slope(raw)
 
+    def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        warn_of_counted_shares(workspace, self.outcome)
+
 
 @dataclass(frozen=True, repr=False)
 class Poisson(Loss):
@@ -166,7 +179,7 @@ class Quantile(Loss):
     column_fields = ("outcome",)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.q, Real) or not 0 < float(self.q) < 1:
+        if not checks.is_number(self.q) or not 0 < self.q < 1:
             raise ValueError(f"q must be a number strictly between 0 and 1, not {self.q!r}")
 
     def strata(self, sample: Sample) -> list[Array]:

@@ -47,7 +47,7 @@ class Spells:
 
 
 def kaplan_meier(spells: Spells, sample: Sample, periods: Array) -> tuple[Array, Array]:
-    """The estimates at some periods and their errors: Greenwood's, or its form for clusters."""
+    """The estimates at some periods and their errors: Greenwood's, in its robust form."""
     weight = sample.estimating_weight
     at_risk, left = spells.life_table(weight)
     hazard = _share(left, at_risk)

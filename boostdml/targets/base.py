@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -165,8 +164,10 @@ class Arithmetic(Target):
 
     def __post_init__(self) -> None:
         for side in (self.left, self.right):
-            if not (isinstance(side, Target) or (isinstance(side, Real) and np.isfinite(side))):
+            if not (isinstance(side, Target) or checks.is_number(side)):
                 raise TypeError(f"a target combines with a target or a finite number, not {side!r}")
+        if self.operation == "/" and self.right == 0:
+            raise ValueError(f"{self!r} divides by zero")
 
     def estimate(self, scope: Scope) -> Linearized:
         left, right = (

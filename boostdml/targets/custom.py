@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from boostdml.data.points import as_setting
 from boostdml.data.row import Row
 from boostdml.data.table import Table
 from boostdml.errors import DataError
@@ -70,7 +71,7 @@ def _probe(target: Custom, table: Table, n_outputs: int) -> None:
         settings: list[Mapping[str, Any]] = []
 
         def theta(at: Mapping[str, Any] | None = None) -> Array:
-            settings.append(at or {})
+            settings.append(as_setting(at))
             shape = (table.n_rows, n_outputs)
             return np.random.default_rng(len(settings)).uniform(0.25, 0.75, shape)[rows]
 
@@ -127,7 +128,7 @@ class _Traced:
             raise ValueError("the custom target never reads the model; call theta() in it")
 
     def _find(self, at: Mapping[str, Any] | None) -> int | None:
-        at = at or {}
+        at = as_setting(at)
         for index, known in enumerate(self.points):
             if known.keys() == at.keys() and all(np.array_equal(known[c], at[c]) for c in at):
                 return index

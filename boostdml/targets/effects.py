@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -175,7 +174,7 @@ class Shift(Contrast):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.by, Real) or not np.isfinite(float(self.by)) or self.by == 0:
+        if not checks.is_number(self.by) or self.by == 0:
             raise ValueError(f"by must be a finite number other than zero, not {self.by!r}")
         object.__setattr__(self, "by", _Amount(float(self.by), self))
 

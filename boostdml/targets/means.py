@@ -11,6 +11,7 @@ import numpy as np
 from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.features import Feature
+from boostdml.data.points import as_setting
 from boostdml.data.table import Table, nearest
 from boostdml.errors import DataError
 from boostdml.targets.base import Target
@@ -37,8 +38,9 @@ class Mean(Target):
     column_fields = ("at",)
 
     def __post_init__(self) -> None:
-        if self.at is not None and not isinstance(self.at, Mapping):
-            raise TypeError(f"at must map columns to values, such as {{'a': 1}}, not {self.at!r}")
+        as_setting(self.at)
+        if not isinstance(self.output, str | int | np.integer | None):
+            raise TypeError(f"output must be one name or position, not {self.output!r}")
 
     def functional(self, scope: Scope) -> Functional:
         for column, value in (self.at or {}).items():
@@ -91,6 +93,11 @@ class Projection(Target):
 
     column_fields = ("columns",)
     is_plain = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not np.iterable(self.columns) or isinstance(self.columns, set | frozenset):
+            raise TypeError(f"columns must be a list of column names, not {self.columns!r}")
 
     def estimate(self, scope: Scope) -> Linearized:
         if scope.sample is None:

@@ -11,7 +11,7 @@ import numpy as np
 from boostdml.data.points import Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import weighted_mean
-from boostdml.data.table import Table
+from boostdml.data.table import Table, require_name
 from boostdml.errors import DataError, InfluenceWarning
 from boostdml.notes import Notes
 from boostdml.targets.functional import Functional
@@ -85,7 +85,7 @@ class Scope:
         return self.observed.with_columns(spread)
 
     def setting_to(self, column: str, value: Any, change: str) -> Scope:
-        if column in self.setting:
+        if require_name(column) in self.setting:
             raise ValueError(f"the target sets column {column!r} twice; keep one of the two")
         self.loss.refuse_setting(column)
         setting = {**self.setting, column: value}

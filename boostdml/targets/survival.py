@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -137,14 +136,14 @@ class LifetimeValue(CurveSum):
 
     def __post_init__(self) -> None:
         rate = self.discount_rate
-        if not isinstance(rate, Real) or not 0 <= float(rate) < np.inf:
+        if not checks.is_number(rate) or rate < 0:
             raise ValueError(f"discount_rate must be a number of zero or more, not {rate!r}")
         value = self.value
-        if not (isinstance(value, str) or (isinstance(value, Real) and np.isfinite(value))):
+        if not (isinstance(value, str) or checks.is_number(value)):
             raise ValueError(f"value must be a finite number or a column's name, not {value!r}")
         if self.horizon is not None:
             super().__post_init__()
-        elif np.log1p(rate) * limits.PERIODS < _NEGLIGIBLE_DISCOUNT:
+        elif np.log1p(float(rate)) * limits.PERIODS < _NEGLIGIBLE_DISCOUNT:
             raise ValueError(
                 f"with discount_rate={rate:g} the lifetime value can be infinite or take more than "
                 f"{limits.PERIODS:,} periods to settle; give a horizon, or a larger rate"
@@ -152,7 +151,7 @@ class LifetimeValue(CurveSum):
 
     def period_weights(self, horizons: tuple[int, ...]) -> tuple[Array, Array]:
         if self.horizon is None:
-            horizons = (int(_NEGLIGIBLE_DISCOUNT / np.log1p(self.discount_rate)) + 1,)
+            horizons = (int(_NEGLIGIBLE_DISCOUNT / np.log1p(float(self.discount_rate))) + 1,)
         return discounted_sum_weights(horizons, float(self.discount_rate))
 
     def row_factor(self, scope: Scope) -> Array | float:
@@ -164,7 +163,9 @@ class LifetimeValue(CurveSum):
 def _horizons(given: Any, least: int) -> tuple[int, ...]:
     values = np.atleast_1d(given)
     numeric = values.dtype.kind in "iuf" and values.ndim == 1 and len(values) > 0
-    if not numeric or not np.all(np.isfinite(values) & (values >= least) & (values == values // 1)):
+    if not numeric or not np.all(
+        np.isfinite(values) & (values >= least) & (values == values.round())
+    ):
         raise ValueError(
             f"horizon must be a whole number of periods from {least}, or a list of them: {given!r}"
         )
