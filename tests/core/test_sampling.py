@@ -1,0 +1,148 @@
+"""Weights, counts, clusters and repeats."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import boostdml as bd
+from boostdml import losses
+from boostdml.targets import AverageDerivative, Effect, Mean, Policy, Projection, Survival
+
+SQUARED, SPELLS = losses.SquaredError("y"), losses.BetaGeometric("time", "event")
+ASKED = [
+    Effect("a", scale="ratio", among="treated"),
+    Mean().by("g"),
+    Projection(["z"]),
+    AverageDerivative("x"),
+    Policy("a", lambda row: row["x"] > 0),
+]
+
+
+def numbers(model):
+    return model.summary()[["estimate", "std_error"]].to_numpy()
+
+
+def assert_close(first, second, errors, error_ratio):
+    """For fits whose folds differ. ``errors`` is the gap allowed, in standard errors."""
+    assert np.all(np.abs(first[:, 0] - second[:, 0]) < errors * second[:, 1])
+    assert_allclose(first[:, 1], second[:, 1], rtol=error_ratio)
+
+
+def expanded(table, counts="n"):
+    return table.loc[table.index.repeat(table[counts])]
+
+
+@pytest.fixture
+def fit(classical):
+    return lambda table, **design: numbers(
+        classical(losses.Logistic("b"), ASKED, ["x"], table, **design)
+    )
+
+
+@pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"weights": "w", "clusters": "site"}])
+def test_counts_are_the_expanded_table(fit, trial, design):
+    table = trial()
+    assert_allclose(fit(table, counts="n", **design), fit(expanded(table), **design), rtol=1e-6)
+
+
+@pytest.mark.parametrize("design", [{"weights": "keep"}, {"counts": "keep", "clusters": "site"}])
+def test_rows_without_weight_are_as_good_as_absent(fit, trial, design):
+    table = trial().assign(keep=lambda rows: 1 * (rows.site >= 10))
+    assert_allclose(fit(table, **design), fit(table[table.keep == 1], **design), rtol=1e-6)
+
+
+def test_rows_without_weight_do_not_reach_a_boosted_fit(trial):
+    table = trial().assign(keep=lambda rows: 1 * (rows.site >= 10))
+    spoiled = table.assign(y=table.y + 1e4 * (1 - table.keep), x=table.x + 9 * (1 - table.keep))
+    model = bd.AutoDML(SQUARED, Effect("a"), ["x", "z"], weights="keep")
+    assert_allclose(numbers(model.fit(spoiled)), numbers(model.fit(table)), rtol=1e-6)
+
+
+def test_four_clustered_copies_give_the_error_of_one(fit, trial):
+    table = trial(600).assign(person=np.arange(600), n=4)
+    alone, copies = fit(table), fit(expanded(table), clusters="person")
+    assert_allclose(copies, alone * [1, np.sqrt(600 / 599)], rtol=1e-6)
+    model = bd.AutoDML(SQUARED, Effect("a"), ["x", "z"])
+    alone = numbers(model.fit(table))
+    copies = numbers(model.set_params(clusters="person").fit(expanded(table)))
+    assert_close(copies, alone, errors=1, error_ratio=0.12)
+    assert (model.result_.folds[0].groupby(level=0).nunique() == 1).all()
+
+
+def test_a_cohort_table_of_thirteen_rows_is_its_people():
+    left = [290, 160, 90, 60, 45, 35, 25, 20, 18, 15, 12, 10, 220]
+    table = pd.DataFrame({"time": [*range(1, 13), 12], "event": [1] * 12 + [0], "n": left})
+    model = bd.AutoDML(SPELLS, Survival([12, 24]), [])
+    people = numbers(model.fit(expanded(table)))
+    assert_close(numbers(model.set_params(counts="n").fit(table)), people, 0.1, 0.02)
+    assert len(model.result_.influence) == 13
+    assert not model.result_.warnings
+
+
+@pytest.mark.parametrize(
+    ("loss", "target"),
+    [
+        (losses.Logistic("b"), [Effect("a"), Policy("a", lambda row: row["x"] > 0)]),
+        (losses.DRLearner("b", "a"), Mean()),
+    ],
+)
+def test_counts_match_the_expanded_table_when_boosted(trial, loss, target):
+    people = trial(1500).assign(x=lambda rows: rows.x.round(1))[["x", "a", "b"]]
+    model = bd.AutoDML(loss, target, ["x"])
+    expected = numbers(model.fit(people))
+    counted = model.set_params(counts="count").fit(people.value_counts().reset_index())
+    assert_close(numbers(counted), expected, errors=0.6, error_ratio=0.08)
+
+
+def test_counted_rows_may_each_have_their_own_level(classical):
+    table = pd.DataFrame({"store": [f"s{at}" for at in range(60)], "y": np.arange(60.0), "n": 50})
+    row = classical(SQUARED, Mean(), ["store"], table, counts="n").summary().iloc[0]
+    assert (row.estimate, row.std_error) == pytest.approx((29.5, expanded(table).y.sem(ddof=0)))
+
+
+@pytest.mark.parametrize("constant", [1e-9, 7.0])
+def test_constant_weights_change_nothing(trial, constant):
+    table = trial().assign(w=constant)
+    model = bd.AutoDML(losses.RLearner("y", "a"), Mean(), ["x", "z"])
+    plain = numbers(model.fit(table))
+    assert_allclose(numbers(model.set_params(weights="w").fit(table)), plain, rtol=1e-12)
+
+
+def test_weights_undo_a_biased_sample(trial):
+    table = trial(5000).assign(w=lambda rows: np.where(rows.x > 0, 1, 4))
+    table = table[table.index % table.w == 0]
+    model = bd.AutoDML(SQUARED, Effect("a"), ["x", "z"])
+    (biased, error), (weighted, _) = (
+        numbers(model.set_params(weights=weights).fit(table))[0] for weights in (None, "w")
+    )
+    assert biased == pytest.approx(1.3, abs=4 * error)
+    assert weighted == pytest.approx(1, abs=0.2)
+    assert biased - weighted == pytest.approx(0.3, abs=0.12)
+
+
+def test_repeats_average_the_splits_and_add_their_spread(trial):
+    model = bd.AutoDML(SQUARED, Effect("a"), ["x"], structure="linear")
+    first = numbers(model.fit(trial(100)))[0, 0]
+    result = model.set_params(n_repeats=2).fit(trial(100)).result_
+    mean, error = numbers(model)[0]
+    # Two estimates lie equally far from their mean, so their variance over two is that gap squared.
+    within = np.mean(result.influence.to_numpy() ** 2) / 100
+    assert error**2 - within == pytest.approx((first - mean) ** 2)
+    assert (result.folds[0] != result.folds[1]).mean() > 0.5
+
+
+@pytest.mark.parametrize("design", ["counts", "train"])
+@pytest.mark.parametrize(
+    "target",
+    [
+        Policy("a", lambda row: row["x"] > np.median(row["x"])),
+        Policy("a", lambda row: np.arange(400) % 2),
+        Mean(at={"a": np.arange(400) % 2}),
+    ],
+    ids=["median", "outside values", "at"],
+)
+def test_choices_that_cannot_follow_the_rows_are_refused(trial, design, target):
+    model = bd.AutoDML(SQUARED, target, ["x"], counts="n" if design == "counts" else None)
+    with pytest.raises(ValueError, match=r"cannot follow the rows.*in a column"):
+        model.fit(trial(), train=trial(seed=1) if design == "train" else None)
