@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ConvergenceWarning
 from boostdml.estimators import targeting
 from boostdml.estimators.balance import examine_representer
+from boostdml.estimators.chances import Chances
 from boostdml.estimators.problem import warn_of_unseen_values
 from boostdml.estimators.representer import Representer, information_along, learn_representer
 from boostdml.estimators.split import Part, Split
@@ -44,6 +46,10 @@ class Debiaser:
     models: list[tuple[Part, Learned]] = field(default_factory=list)
     means: list[Debiased] = field(default_factory=list)
     _last: dict[int, tuple[tuple[object, ...], Representer]] = field(default_factory=dict)
+
+    @cached_property
+    def _chances(self) -> Chances:
+        return Chances(self.engine, self.split.notes)
 
     def mean(self, request: Request) -> Linearized:
         sample, functional = self.split.sample, request.functional
@@ -122,7 +128,8 @@ class Debiaser:
             linear = view.linear_term([each * factor for each in slopes])
             grouping = [names.index(c) for each in inner for c in each.columns if c in names]
             crossed = sorted({*view.points.set_features, *grouping})
-            found = learn_representer(view, linear, model, self.engine, self.hessian, crossed)
+            size = self._chances.size(view, linear, model)
+            found = learn_representer(view, linear, model, self.engine, self.hessian, crossed, size)
             for report in found.reports:
                 report.record(self.split.notes, _named(view, shared), "representer")
             self._last[at] = key, found

@@ -9,7 +9,8 @@ from itertools import product
 import numpy as np
 
 import objectives
-from boostdml.data.sums import total
+from boostdml.data.sums import gather, total
+from boostdml.estimators.chances import OVERLAP_FLOOR
 from boostdml.estimators.view import View
 from boostdml.learners import newton
 from boostdml.learners.engine import Engine, Learned, Report
@@ -19,7 +20,13 @@ from objectives.base import Array
 _MOST_DIRECTIONS = 6
 _LEFT_OVER = 0.01
 """The share of any horizon's derivative that the directions may leave unexplained."""
-_FLOOR = 0.5
+_ACCURACY = 2e-4
+"""The least Riesz loss is minus half the squared norm, so a share of it is a squared error."""
+_CAPS = (32, 22, 16, 11, 8, 5.6, 4, 2.8, 2, 1.4)
+"""Multiples of the representer's root mean square."""
+_WORTH_A_CAP = 0.005
+_EVIDENCE = 2.5
+"""The mean squared z-score under which the two Hessians count as alike."""
 _WEAKEST_EXACT = 0.1
 """The exact Hessian counts as positive where it is at least this share of the curvature."""
 
@@ -36,9 +43,18 @@ class Representer:
 
 
 def learn_representer(
-    view: View, linear: Array, model: Learned, engine: Engine, hessian: str, crossed: Sequence[int]
+    view: View,
+    linear: Array,
+    model: Learned,
+    engine: Engine,
+    hessian: str,
+    crossed: Sequence[int],
+    size: Array,
 ) -> Representer:
-    """``linear`` is ``(points, components, outputs)``. ``crossed`` are features it turns on."""
+    """``linear`` is ``(points, components, outputs)``. ``crossed`` are features it turns on.
+
+    What is learned is the representer over ``size``, a first guess at it.
+    """
     objective, sample = view.part.objective, view.sample
     own = view.scores[: view.n_own]
     exact = hessian == "exact" or (hessian == "auto" and sample.n_folds == 1)
@@ -49,16 +65,21 @@ def learn_representer(
     typical = _mean(view, objective.curvature(own)) + np.diag(anchor_of(view))
     rotation = newton.whitening(typical, model.structure)
     mixtures, loadings = _principal_parts(view, linear @ rotation, complete=sample.n_folds == 1)
-    if hessian != "exact" and not model.structure.is_linear:
+    is_guarded = hessian != "exact" and not model.structure.is_linear
+    if is_guarded:
         matrices += _floor(view, linear)[:, None, None] * typical
+    sized = matrices * size[:, None, None]
 
-    hints = Hints(crossed, model.terms_in_use)
+    hints = Hints(crossed, model.terms_in_use, _ACCURACY, undersmooth=False)
     directions, reports = [], []
     for mixture in mixtures:
-        riesz = objectives.Riesz(matrices, np.einsum("pco,c->po", linear, mixture))
+        mixed = np.einsum("pco,c->po", linear, mixture)
+        riesz = objectives.Riesz(sized, mixed)
         basis = model.function.basis
         learned = engine.learn(riesz, view.points, sample, model.structure, basis, hints)
-        direction = learned.held_out
+        direction = learned.held_out * size[:, None]
+        if is_guarded:
+            direction = _capped(view, direction, matrices, mixed, typical)
         if hessian == "auto" and not exact and not objective.curvature_is_exact:
             direction = _toward_exact(view, direction, model)
         directions.append(direction)
@@ -126,9 +147,39 @@ def _floor(view: View, linear: Array) -> Array:
     units = view.sample.units_among(view.sample.learning_weight > 0)
     for point in view.located:
         seen = float(_mean(view, (point < view.sample.n_rows).astype(float))) or 0.5
-        floor[point] = _FLOOR * np.sqrt(seen / units)
+        floor[point] = OVERLAP_FLOOR * np.sqrt(seen / units)
     floor[: view.sample.n_rows] = 0.0
     return floor * linear.any(axis=(1, 2))
+
+
+def _capped(
+    view: View, representer: Array, matrices: Array, linear: Array, typical: Array
+) -> Array:
+    """Caps the representer's size, at the height that held-out Riesz loss prefers.
+
+    One wild value would otherwise drag down the stabilising scale, and with it the error.
+    """
+    weight = view.sample.weight[view.points.row]
+    size = np.sqrt(np.einsum("pi,ij,pj->p", representer, typical, representer).clip(min=0))
+    gain = weight * np.sum(representer * linear, axis=1)
+    cost = weight * np.einsum("pi,pij,pj->p", representer, matrices, representer)
+    usual = float(np.sqrt(_mean(view, size[: view.n_own] ** 2)))
+    if usual == 0:
+        return representer
+
+    def shrinkage(cap: float) -> Array:
+        return cap / np.maximum(size, cap)
+
+    def fit(cap: float) -> float:
+        """Minus twice the Riesz loss, at its best scale."""
+        kept = shrinkage(cap)
+        return float(total(gain @ kept) ** 2 / (total(cost @ kept**2) or np.inf))
+
+    largest = max(gather(size.max(initial=0)))
+    caps = [largest, *(usual * each for each in _CAPS if usual * each < largest)]
+    fits = np.array([fit(cap) for cap in caps])
+    loosest = int(np.argmax(fits >= fits.max() * (1 - _WORTH_A_CAP)))
+    return representer * shrinkage(caps[loosest])[:, None]
 
 
 def _toward_exact(view: View, representer: Array, model: Learned) -> Array:
@@ -156,8 +207,9 @@ def _toward_exact(view: View, representer: Array, model: Learned) -> Array:
     gap = total(view.weight[: len(gaps)] @ gaps)
     root = newton.inverse_root(view.sample.covariance_of_mean(gaps - gap), 1e-6)
     evidence = float(np.sum((gap @ root) ** 2))
-    if evidence <= root.shape[1]:
+    by_chance = _EVIDENCE * root.shape[1]
+    if evidence <= by_chance:
         return representer
     values, vectors = np.linalg.eigh(view.information(directions, hessian))
     step = vectors @ (gap @ vectors / values.clip(min=2 * _WEAKEST_EXACT))
-    return representer + (1 - root.shape[1] / evidence) * np.tensordot(step, directions, 1)
+    return representer + (1 - by_chance / evidence) * np.tensordot(step, directions, 1)

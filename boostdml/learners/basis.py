@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,13 +38,13 @@ class Curve:
     def kinds(self) -> list[str]:
         return ["line"] + ["spline"] * self.splines.shape[1] + ["flag"] * (self.missing_share > 0)
 
-    def evaluate(self, values: Array, out: Array) -> None:
+    def evaluate(self, values: Array, out: Array, curved: bool) -> None:
         missing = np.isnan(values)
         scaled = (np.clip(values, self.low, self.high) - self.centre) / self.spread
         scaled[missing] = 0.0
         out[0] = scaled
         n_splines = self.splines.shape[1]
-        if n_splines:
+        if n_splines and curved:
             out[1 : 1 + n_splines] = self._spline(scaled).T
             out[1 : 1 + n_splines, missing] = 0.0
         if self.missing_share > 0:
@@ -68,7 +69,7 @@ class Levels:
     def kinds(self) -> list[str]:
         return ["level"] * len(self.codes)
 
-    def evaluate(self, values: Array, out: Array) -> None:
+    def evaluate(self, values: Array, out: Array, curved: bool) -> None:
         out[:] = np.nan_to_num(values, nan=-1) == self.codes[:, None]
         out -= self.shares[:, None]
         # One scale for all levels, so that a penalty shrinks the rare ones most.
@@ -112,14 +113,15 @@ class Basis:
     def _columns(self) -> list[list[int]]:
         return [np.flatnonzero(self.feature == at).tolist() for at in range(len(self.parts))]
 
-    def evaluate(self, matrix: Array) -> Array:
-        """``(columns, points)``."""
-        out = np.empty((len(self.kinds), len(matrix)))
+    def evaluate(self, matrix: Array, wanted: Collection[int] | None = None) -> Array:
+        """``(columns, points)``. Splines that are not among the ``wanted`` columns may be zero."""
+        out = np.zeros((len(self.kinds), len(matrix)))
         out[0] = 1.0
         start = 1
         for part, values in zip(self.parts, matrix.T, strict=True):
             end = start + len(part.kinds)
-            part.evaluate(values, out[start:end])
+            curved = wanted is None or any(at in wanted for at in range(start + 1, end))
+            part.evaluate(values, out[start:end], curved)
             start = end
         return out
 

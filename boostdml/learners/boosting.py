@@ -86,6 +86,7 @@ def boost(
     seed: int,
     threads: int,
     tick: Callable[[], object],
+    tolerance: float,
 ) -> Boosted:
     """Adds trees to ``start``, which is ``(folds, points, outputs)``."""
     n_folds, n_points, n_outputs = start.shape
@@ -137,7 +138,7 @@ def boost(
         tick()
         if learner.rounds is not None or curve[-1] < curve[best_round]:
             best_raw, best_round = raw, done
-        if learner.rounds is None and _has_stalled(curve, best_round, rate):
+        if learner.rounds is None and _has_stalled(curve, best_round, rate, tolerance):
             break
     else:
         done = limit
@@ -159,11 +160,14 @@ def _pace(n_rows: float, learner: Learner) -> tuple[float, int]:
     return rate, learner.max_depth or int(np.clip(3.5 + 1.5 * decades, 3, 6))
 
 
-def _has_stalled(curve: list[float], best_round: int, rate: float) -> bool:
+def _has_stalled(curve: list[float], best_round: int, rate: float, tolerance: float) -> bool:
     since = len(curve) - 1 - best_round
     if best_round == 0 and since >= 3 and np.all(np.diff(curve[-4:]) >= 0):
         return True
-    return since >= np.ceil(1 / rate) + best_round // 10
+    patience = int(np.ceil(1 / rate)) + best_round // 10
+    if len(curve) <= patience:
+        return False
+    return min(curve[:-patience]) - min(curve[-patience:]) <= tolerance * abs(curve[-1])
 
 
 def _side_by_side(by_fold: Array, outputs: list[int] | slice) -> Array:

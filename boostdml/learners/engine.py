@@ -9,7 +9,7 @@ import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
-from boostdml.data.sums import total
+from boostdml.data.sums import is_shared, total
 from boostdml.errors import ConvergenceWarning
 from boostdml.learners import newton
 from boostdml.learners.basis import Basis
@@ -18,14 +18,18 @@ from boostdml.learners.classical import classical_fit
 from boostdml.learners.config import Learner
 from boostdml.learners.function import FittedFunction
 from boostdml.learners.newton import Risk
+from boostdml.learners.penalised import Draft
+from boostdml.learners.refinement import refine
 from boostdml.learners.start import Hints, Start, smooth_start
 from boostdml.learners.structure import Structure
-from boostdml.learners.terms import CONSTANT, Inputs, SmoothModel, Term, linear_terms
+from boostdml.learners.terms import CONSTANT, Inputs, Term, linear_terms
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
 
-_START_ROWS = 25_000
-"""The start is chosen on a sample of about this many rows. The trees see them all."""
+_SEARCH_ROWS = 6_000
+"""Past this, the start's terms are chosen on a sample that grows as the cube root of the rows."""
+_REFIT_ROWS = 200_000
+"""Their coefficients are then fitted on at least this many, if there are. The trees see all."""
 _ROWS_FOR_THREADS = 5_000
 
 
@@ -126,25 +130,30 @@ class Engine:
         hints: Hints,
     ) -> Learned:
         learner, size = self.learner, total(risk.sample.learning_weight.sum())
+        threads = self.threads if len(used) >= _ROWS_FOR_THREADS else 1
         if learner.start == "smooth" or any(block.linear for block in structure.blocks):
-            chosen = self._start_points(risk)
-            inputs = Inputs.of(basis, points.matrix(used[chosen]))
-            start = smooth_start(
-                risk.take(chosen), inputs, basis, structure, hints, learner.penalty
-            )
+            start = self._smooth_start(risk, points, used, structure, basis, hints, threads)
         else:
             start = _constant_start(risk)
         self.tick()
-        function = FittedFunction(basis, start.models)
-        raw = function.by_fold(points, used)
+        function = FittedFunction(basis, tuple(draft.model for draft in start.drafts))
+        raw = function.by_fold(points, used, threads)
         if structure.is_linear or learner.rounds == 0:
             held_out = raw[risk.fold, np.arange(len(used))]
             boosted = Boosted((), held_out, 0, [risk.value(held_out) / size], hit_limit=False)
         else:
             matrix, n_levels = points.matrix(used, np.float32), points.encoder.n_levels
-            threads = self.threads if len(used) >= _ROWS_FOR_THREADS else 1
             boosted = boost(
-                risk, matrix, raw, structure, n_levels, learner, self.seed, threads, self.tick
+                risk,
+                matrix,
+                raw,
+                structure,
+                n_levels,
+                learner,
+                self.seed,
+                threads,
+                self.tick,
+                hints.tolerance,
             )
         report = Report(
             held_out_loss=boosted.curve[boosted.rounds],
@@ -158,14 +167,38 @@ class Engine:
         function = replace(function, forests=boosted.forests)
         return Learned(function, structure, boosted.held_out, report, start.terms_in_use)
 
-    def _start_points(self, risk: Risk) -> Array:
-        share = _START_ROWS / total(np.count_nonzero(risk.sample.learning_weight))
-        kept = np.random.default_rng(self.seed).random(risk.sample.n_rows) < share
-        return np.flatnonzero(kept[risk.row])
+    def _smooth_start(
+        self,
+        risk: Risk,
+        points: Points,
+        used: Array,
+        structure: Structure,
+        basis: Basis,
+        hints: Hints,
+        threads: int,
+    ) -> Start:
+        n_rows = total(np.count_nonzero(risk.sample.learning_weight))
+        share = (_SEARCH_ROWS / n_rows) ** (2 / 3)
+        share = 1.0 if share > 0.7 else share
+        draw = np.random.default_rng(self.seed).random(risk.sample.n_rows)[risk.row]
+        chosen = np.flatnonzero(draw < share)
+        inputs = Inputs.of(basis, points.matrix(used[chosen]))
+        # Folds would race for the sums that they share with other workers.
+        at_once = 1 if is_shared() else threads
+        penalty = self.learner.penalty
+        start = smooth_start(risk.take(chosen), inputs, basis, structure, hints, penalty, at_once)
+        if share == 1:
+            return start
+        self.tick()
+        chosen = np.flatnonzero(draw < max(_REFIT_ROWS / n_rows, 5 * share))
+        drafts = refine(start.drafts, risk.take(chosen), points, used[chosen], basis, threads)
+        return replace(start, drafts=tuple(drafts))
 
 
 def _constant_start(risk: Risk) -> Start:
     training = (np.flatnonzero(risk.fold != fold) for fold in range(risk.sample.n_folds))
     constants = np.array([newton.best_constant(risk.take(points)) for points in training])
-    models = tuple(SmoothModel((CONSTANT,), np.zeros((1, len(c))), c) for c in constants)
-    return Start(models, (), "constant", constants, constants.shape[1])
+    n_outputs = constants.shape[1]
+    zeros = np.zeros((n_outputs, 1))
+    drafts = (Draft((CONSTANT,), zeros, zeros, zeros == 0, np.eye(n_outputs), c) for c in constants)
+    return Start(tuple(drafts), (), "constant", constants, n_outputs)

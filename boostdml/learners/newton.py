@@ -14,6 +14,7 @@ from boostdml.data.sums import gather, total
 from boostdml.learners.structure import Structure
 from objectives.base import Array, Objective
 
+_GRAM_POINTS = 2048
 _SMALLEST_EIGENVALUE = 0.01
 """Of the mean curvature's correlation matrix, when whitening. Flatter directions stay small."""
 
@@ -46,7 +47,7 @@ class Risk:
     def fold(self) -> Array:
         return self.sample.fold[self.row]
 
-    def take(self, points: Array) -> Risk:
+    def take(self, points: Array | slice) -> Risk:
         return Risk(self.objective.take(points), self.sample, self.row[points], self.anchor)
 
     def values(self, raw: Array) -> Array:
@@ -96,21 +97,45 @@ def whitening(mean_curvature: Array, structure: Structure) -> Array:
 def gram(design: Array, matrices: Array) -> Array:
     """The Hessian in the coefficients, output by output, from weighted Hessians at the points."""
     size, n_outputs = len(design), matrices.shape[1]
-    curved = matrices.any(axis=(1, 2))
-    if curved.mean() < 0.75:
-        design, matrices = design[:, curved], matrices[curved]
     out = np.zeros((n_outputs, size, n_outputs, size))
     for first in range(n_outputs):
         for second in range(first + 1):
-            entries = matrices[:, first, second]
-            if entries.min(initial=0) >= 0:
-                # A matrix times its own transpose takes half the time.
-                root = design * np.sqrt(entries)
-                block = root @ root.T
-            else:
-                block = (design * entries) @ design.T
+            block = (design * matrices[:, first, second]) @ design.T
             out[first, :, second] = out[second, :, first] = block
     return total(out.reshape(n_outputs * size, n_outputs * size))
+
+
+def quick_gram(design: Array, curvature: Array) -> Array:
+    """``gram`` of this process's points in single precision, for whitened, semi-definite matrices.
+
+    It only sets the direction of a step, whose gradient is still exact.
+    """
+    size, n_outputs = len(design), curvature.shape[1]
+    out = np.zeros((n_outputs, size, n_outputs, size))
+
+    def block(entries: Array) -> Array:
+        # A matrix times its own transpose takes half the time of any other product.
+        roots = np.sqrt(entries.clip(min=0)) * (entries > 1e-20)
+        product = np.zeros((size, size))
+        for start in range(0, len(roots), _GRAM_POINTS):
+            part = slice(start, start + _GRAM_POINTS)
+            if roots[part].any():
+                scaled = design[:, part].astype(np.float32)
+                scaled *= roots[part].astype(np.float32)
+                product += scaled @ scaled.T
+        return product
+
+    for first in range(n_outputs):
+        out[first, :, first] = block(curvature[:, first, first])
+        for second in range(first):
+            both = curvature[:, first, first] + curvature[:, second, second]
+            mixed = block(both + 2 * curvature[:, first, second])
+            mixed -= out[first, :, first] + out[second, :, second]
+            out[first, :, second] = out[second, :, first] = mixed / 2
+    square = out.reshape(n_outputs * size, n_outputs * size)
+    # Enough to keep collinear columns positive despite the rounding.
+    square[np.diag_indices_from(square)] *= 1 + 4e-6
+    return square
 
 
 def inverse(matrix: Array) -> Array:

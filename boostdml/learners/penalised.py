@@ -7,6 +7,8 @@ Penalties are in whitened units, where 1 is worth one row.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +26,27 @@ _SMALLEST_PENALTY = 0.02
 _FAMILY_PULL = 0.5
 """How strongly a term's penalty is drawn to its family's, in degrees of freedom."""
 _FIRST_PENALTY = 10.0
+_IDLE_FREEDOM = 0.3
+_MOST_EASING = 10.0
+_NOISE_COLUMNS = 8
+"""Of a categorical's levels, the commonest few stand for all in judging the noise."""
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A smooth model, with what it takes to go on fitting it. Arrays are ``(outputs, columns)``."""
+
+    terms: tuple[Term, ...]
+    coefficients: Array
+    """Whitened."""
+    ridge: Array
+    allowed: Array
+    rotation: Array
+    constant: Array
+
+    @cached_property
+    def model(self) -> SmoothModel:
+        return SmoothModel(self.terms, self.coefficients.T @ self.rotation.T, self.constant)
 
 
 class PenalisedFit:
@@ -113,21 +136,52 @@ class PenalisedFit:
 
     def finish(self) -> None:
         """Converges on the coefficients, given the penalties."""
-        if not self.risk.objective.quadratic:
-            self._descend(self.ridge(), most_steps=8, tolerance=0.5)
+        self._descend(self.ridge(), most_steps=8, tolerance=0.5)
 
-    def model(self, multiplier: float = 1.0) -> SmoothModel:
-        """The model so far, with every penalty multiplied."""
-        coefficients = self.coefficients
-        if multiplier != 1:
-            step, length, _, _ = self._step(self.ridge() * multiplier)
+    def draft(self, multiplier: float = 1.0, *, eased: bool = False) -> Draft:
+        """The model so far, with every penalty multiplied.
+
+        Easing lowers the penalty of a term that needs many coefficients, such as a categorical.
+        Shrinking those biases a target in first order, and saves little variance.
+        """
+        coefficients, ridge = self.coefficients, self.ridge() * multiplier
+        if eased:
+            ridge = ridge / (self.freedom / 4).clip(1, _MOST_EASING)[:, self.term_of]
+        if multiplier != 1 or eased:
+            step, length, _, _ = self._step(ridge)
             coefficients = coefficients + length * step
-        raw = coefficients.T @ self.rotation.T
-        return SmoothModel(tuple(self.terms), raw, self.constant)
+        allowed = self.allowed[:, self.term_of]
+        return Draft(tuple(self.terms), coefficients, ridge, allowed, self.rotation, self.constant)
+
+    def prune(self) -> None:
+        """Drops the terms that their penalties have all but removed, except for the linear ones."""
+        straight = [term.family.split()[-1] in ("constant", "line", "level") for term in self.terms]
+        kept = (self.freedom.max(axis=0) > _IDLE_FREEDOM) | straight
+        if kept.all():
+            return
+        columns = kept[self.term_of]
+        dropped = self.rotation @ self.coefficients[:, ~columns] @ self.design[~columns]
+        self.raw = self.raw - dropped.T
+        self.value = self.risk.value(self.raw)
+        self._keep_derivatives(*self.risk.derivatives(self.raw))
+        if self._gram is not None:
+            entries = np.flatnonzero(np.tile(columns, self.structure.n_outputs))
+            self._gram = self._gram[np.ix_(entries, entries)]
+        for term in (term for term, stays in zip(self.terms, kept, strict=True) if not stays):
+            if term.family == "spline":
+                # It may yet pass the screening, once other terms have taken the noise down.
+                self._known.discard(term.identity())
+        self.terms = [term for term, stays in zip(self.terms, kept, strict=True) if stays]
+        self.term_of = (np.cumsum(kept) - 1)[self.term_of[columns]]
+        self.design, self.roughness = self.design[columns], self.roughness[columns]
+        self.coefficients = self.coefficients[:, columns]
+        self.allowed, self.penalty = self.allowed[:, kept], self.penalty[:, kept]
+        self.freedom = self.freedom[:, kept]
 
     def gram(self) -> Array:
         if self._gram is None:
-            self._gram = newton.gram(self.design, self.curvature * self.risk.weight[:, None, None])
+            weighted = self.curvature * self.risk.weight[:, None, None]
+            self._gram = total(newton.quick_gram(self.design, weighted))
         return self._gram
 
     def score(self) -> Array:
@@ -136,7 +190,11 @@ class PenalisedFit:
 
     def score_variance(self, columns: Array, output: int) -> Array:
         """Of the score of each of ``(columns, points)``, between independent units."""
-        sums = self.risk.units @ (columns * self.gradient[:, output]).T
+        units = self.risk.units
+        if units.shape[0] == units.shape[1]:
+            squares = (units.data * self.gradient[:, output]) ** 2
+            return total(np.einsum("ij,ij,j->i", columns, columns, squares))
+        sums = units @ np.multiply(columns.T, self.gradient[:, output, None], order="C")
         return total(np.einsum("ij,ij->j", sums, sums))
 
     def _residual_size(self) -> float:
@@ -192,10 +250,14 @@ class PenalisedFit:
     def _term_noise(self) -> Array:
         """The variance of each term's score over its curvature, ``(outputs, terms)``."""
         information = np.diag(self.gram()).reshape(self.coefficients.shape)
+        place = np.arange(len(self.term_of)) - np.searchsorted(self.term_of, self.term_of)
+        is_level = self.basis.kinds[[at for term in self.terms for at in term.columns]] == "level"
+        chosen = place < np.where(is_level, _NOISE_COLUMNS, 1)
+        columns, term_of = self.design[chosen], self.term_of[chosen]
         return np.array(
             [
-                np.bincount(self.term_of, self.score_variance(self.design, output))
-                / (np.bincount(self.term_of, information[output]) + _SMALLEST_PENALTY)
+                np.bincount(term_of, self.score_variance(columns, output))
+                / (np.bincount(term_of, information[output, chosen]) + _SMALLEST_PENALTY)
                 for output in range(len(information))
             ]
         )
@@ -227,6 +289,8 @@ class PenalisedFit:
             prior = _FAMILY_PULL / typical.clip(min=_SMALLEST_PENALTY)
             with np.errstate(over="ignore"):
                 updated = (freedom + _FAMILY_PULL) / (size / noise + prior)
+            # The penalty of a term with no signal would otherwise creep up for many rounds.
+            updated = updated * (updated / penalty.clip(min=_SMALLEST_PENALTY)).clip(1, 2)
             updated = np.where(free, 0.0, updated.clip(_SMALLEST_PENALTY, 30 * self.size))
             moved = np.abs(updated - penalty) * freedom.clip(max=1) / (penalty + 0.3 * self.size)
             penalty = updated

@@ -8,7 +8,7 @@ allows for the terms already in the model.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from objectives.base import Array
 _SCREENED_COLUMNS = 120
 _SHORTLIST = 12
 _STEPS = 4
+_ROWS_BESIDE_STEP = 25
+_CROSSED_SPLINES = 5
 _LENIENT = 5.0
 """The squared z-score asked of a term that is one of few, and that a penalty can still remove."""
 
@@ -55,10 +57,15 @@ def bins_of(basis: Basis, matrix: Array) -> dict[int, Array]:
 def crossed(terms: Sequence[Term], modifier: Factor, basis: Basis) -> list[Term]:
     own = modifier.features(basis)
     return [
-        term.times(modifier, f"crossed {term.family}")
+        _smoother(term, basis).times(modifier, f"crossed {term.family}")
         for term in terms
         if len(term.factors) < 2 and own.isdisjoint(term.features(basis))
     ]
+
+
+def _smoother(term: Term, basis: Basis) -> Term:
+    is_spline = basis.kinds[term.columns[0]] == "spline"
+    return replace(term, columns=term.columns[:_CROSSED_SPLINES]) if is_spline else term
 
 
 def terms_in_use(fit: PenalisedFit, least_freedom: float = 0.3) -> list[Term]:
@@ -76,7 +83,7 @@ def extend(fit: PenalisedFit, bins: dict[int, Array], modifiers: list[Factor]) -
         if modifier is not None:
             modifiers.append(modifier)
             crossing = crossed(linear_terms(fit.basis), modifier, fit.basis)
-        curved = [term for term in terms_in_use(fit) if term.family in ("spline", "step")]
+        curved = [term for term in terms_in_use(fit, 0.6) if term.family in ("spline", "step")]
         crossing += [term for each in modifiers for term in crossed(curved, each, fit.basis)]
     candidates = [each for each in candidates if fit.is_new(each.terms[0])]
     return fit.add(crossing + [term for each in _passing(fit, candidates) for term in each.terms])
@@ -88,6 +95,7 @@ def _passing(fit: PenalisedFit, candidates: list[Candidate]) -> list[Candidate]:
     columns = design([each.probe for each in candidates], fit.inputs)
     allowed = np.array([fit.outputs_allowing(each.terms[0]) for each in candidates])
     strength = np.zeros(len(candidates))
+    thresholds = np.array([each.threshold for each in candidates])
     size = len(fit.design)
     score = fit.score()
     for output in range(fit.structure.n_outputs):
@@ -96,15 +104,17 @@ def _passing(fit: PenalisedFit, candidates: list[Candidate]) -> list[Candidate]:
         ridge = np.where(fit.allowed[output, fit.term_of], fit.ridge()[output], 1e12)
         shared = total(curved @ fit.design.T)
         projection = shared @ newton.inverse(fit.gram()[own, own] + np.diag(ridge))
-        information = total(np.sum(curved * columns, axis=1)) - np.sum(projection * shared, axis=1)
-        remainder = columns - projection @ fit.design
-        # The larger of two variances: the first fails under uneven noise, the second in cells
-        # that have not yet had a rare event.
-        variance = np.maximum(
-            fit.noise[output] * (information + 1), fit.score_variance(remainder, output)
+        information = total(np.einsum("ij,ij->i", curved, columns)) - np.sum(
+            projection * shared, axis=1
         )
         pull = score[output] + fit.ridge()[output] * fit.coefficients[output]
         fresh = total(columns @ (fit.gradient[:, output] * fit.risk.weight)) - projection @ pull
+        # The larger of two variances: the first fails under uneven noise, the second in cells
+        # that have not yet had a rare event.
+        variance = fit.noise[output] * (information + 1)
+        alive = fresh**2 > variance * thresholds
+        remainder = columns[alive] - projection[alive] @ fit.design
+        variance[alive] = np.maximum(variance[alive], fit.score_variance(remainder, output))
         strength = np.maximum(strength, allowed[:, output] * _ratio(fresh**2, variance))
     order = np.argsort(-strength, kind="stable")
     return [candidates[at] for at in order if strength[at] > candidates[at].threshold]
@@ -136,6 +146,7 @@ def _steps(fit: PenalisedFit, bins: dict[int, Array]) -> list[Candidate]:
         mean, square = slice(1, 1 + len(scores)), slice(1 + len(scores), None)
         contrast = right[mean] * left[0] - left[mean] * right[0]
         strength = _ratio(contrast**2, right[square] * left[0] ** 2 + left[square] * right[0] ** 2)
+        strength *= np.minimum(below[0, at], below[0, -1] - below[0, at]) >= _ROWS_BESIDE_STEP
         # The two tests of a jump find it roughly; the running score peaks exactly on it.
         near = int(np.argmax(strength.max(axis=0)))
         window = np.arange(max(near - 3, 0), min(near + 4, len(at)))

@@ -11,17 +11,17 @@ from boostdml.data.sums import total
 from boostdml.learners import screening
 from boostdml.learners.basis import Basis
 from boostdml.learners.newton import Risk
-from boostdml.learners.penalised import PenalisedFit
+from boostdml.learners.penalised import Draft, PenalisedFit
 from boostdml.learners.structure import Structure
 from boostdml.learners.terms import (
     Factor,
     Inputs,
     Single,
-    SmoothModel,
     Term,
     linear_terms,
     spline_terms,
 )
+from boostdml.learners.threads import in_threads
 from objectives.base import Array
 
 _UNSCREENED_COEFFICIENTS = 100
@@ -37,11 +37,14 @@ class Hints:
     """Features that the target sets. They are crossed with the others."""
     terms: Sequence[Sequence[Term]] = ()
     """For each fold, the terms that the model uses: those the representer must balance."""
+    tolerance: float = 0.0
+    """A fall in the held-out loss by less than this share of it is not worth more rounds."""
+    undersmooth: bool = True
 
 
 @dataclass(frozen=True)
 class Start:
-    models: tuple[SmoothModel, ...]
+    drafts: tuple[Draft, ...]
     """One for each fold."""
     terms_in_use: tuple[list[Term], ...]
     choice: str
@@ -52,6 +55,13 @@ class Start:
     """Effective number of coefficients, averaged over folds."""
 
 
+@dataclass(frozen=True)
+class Option:
+    judged: Draft
+    kept: Draft
+    """The same, or a little undersmoothed, which held-out loss would count against it."""
+
+
 def smooth_start(
     risk: Risk,
     inputs: Inputs,
@@ -59,48 +69,52 @@ def smooth_start(
     structure: Structure,
     hints: Hints,
     penalty: float | None,
+    threads: int,
 ) -> Start:
     """``penalty`` multiplies the estimated penalties. If None, held-out loss chooses it."""
     curved = not structure.is_linear
     bins = screening.bins_of(basis, inputs.matrix) if curved else {}
-    options: list[dict[str, SmoothModel]] = []
-    losses: dict[str, Array] = {}
-    used, freedom = [], []
-    for fold in range(risk.sample.n_folds):
+
+    def fit_fold(fold: int) -> tuple[dict[str, Option], dict[str, Array], list[Term], float]:
         training, held_out = np.flatnonzero(risk.fold != fold), np.flatnonzero(risk.fold == fold)
         fit = PenalisedFit(risk.take(training), inputs.take(training), basis, structure)
         own_bins = {feature: position[training] for feature, position in bins.items()}
         inherited = hints.terms[fold] if hints.terms else ()
-        options.append(_grow(fit, own_bins, hints.set_features, inherited, penalty))
-        used.append(screening.terms_in_use(fit))
-        freedom.append(fit.freedom.sum())
+        drafts = _grow(fit, own_bins, hints, inherited, penalty)
         unseen, unseen_risk = inputs.take(held_out), risk.take(held_out)
-        values: dict[int, Array] = {}
-        for name, model in options[-1].items():
-            with np.errstate(all="ignore"):
-                if id(model) not in values:
-                    values[id(model)] = unseen_risk.values(model.predict(unseen))
-            losses.setdefault(name, np.zeros(len(risk.row)))[held_out] = values[id(model)]
+        with np.errstate(all="ignore"):
+            values = {
+                name: unseen_risk.values(d.judged.model.predict(unseen))
+                for name, d in drafts.items()
+            }
+        return drafts, values, screening.terms_in_use(fit), float(fit.freedom.sum())
+
+    folds = range(risk.sample.n_folds)
+    options, values, used, freedom = zip(*in_threads(fit_fold, folds, threads), strict=True)
+    losses = {name: np.zeros(len(risk.row)) for name in options[0]}
+    for fold in folds:
+        for name, held_out in values[fold].items():
+            losses[name][risk.fold == fold] = held_out
     choice = _choose(losses, risk) if penalty is None else "fixed"
-    constants = np.array([each["constant"].constant for each in options])
-    models = tuple(each[choice] for each in options)
-    return Start(models, tuple(used), choice, constants, float(np.mean(freedom)))
+    constants = np.array([each["constant"].kept.constant for each in options])
+    drafts = tuple(each[choice].kept for each in options)
+    return Start(drafts, used, choice, constants, float(np.mean(freedom)))
 
 
 def _grow(
     fit: PenalisedFit,
     bins: dict[int, Array],
-    set_features: Sequence[int],
+    hints: Hints,
     inherited: Sequence[Term],
     penalty: float | None,
-) -> dict[str, SmoothModel]:
+) -> dict[str, Option]:
     """The models among which held-out loss chooses, the preferred one first."""
     basis = fit.basis
-    constant = unscreened = fit.model()
+    constant = unscreened = fit.draft()
     if not fit.is_exact:
         modifiers: list[Factor] = [
             Single(column)
-            for feature in set_features
+            for feature in hints.set_features
             for column in basis.columns(feature, "line", "level")[:8]
         ]
         terms, splines = linear_terms(basis), spline_terms(basis)
@@ -110,16 +124,24 @@ def _grow(
         terms += [term for term in inherited if term not in terms]
         fit.add(terms + [t for each in modifiers for t in screening.crossed(terms, each, basis)])
         fit.settle()
-        unscreened = fit.model()
+        unscreened = fit.draft()
         for _ in range(0 if fit.structure.is_linear else _PASSES):
+            fit.prune()
             if fit.is_exact or not screening.extend(fit, bins, modifiers):
                 break
             fit.settle()
+        fit.prune()
         fit.finish()
+
+    def option(multiplier: float) -> Option:
+        judged = fit.draft(multiplier)
+        return Option(judged, fit.draft(multiplier, eased=True) if hints.undersmooth else judged)
+
+    simpler = {"unscreened": Option(unscreened, unscreened), "constant": Option(constant, constant)}
     if penalty is not None:
-        return {"fixed": fit.model(penalty), "constant": constant}
-    options = {"estimated": fit.model(), "unscreened": unscreened, "constant": constant}
-    return options | {f"estimated x {each:g}": fit.model(each) for each in _MULTIPLIERS}
+        return {"fixed": option(penalty), "constant": simpler["constant"]}
+    others = {f"estimated x {each:g}": option(each) for each in _MULTIPLIERS}
+    return {"estimated": option(1.0)} | simpler | others
 
 
 def _choose(losses: dict[str, Array], risk: Risk) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +21,8 @@ class Inputs:
     """``(points, features)``."""
     base: Array
     """``(columns of the basis, points)``."""
+    scores: dict[object, Array] = field(default_factory=dict)
+    """The additive scores that have been computed, which several polynomials share."""
 
     @classmethod
     def of(cls, basis: Basis, matrix: Array) -> Inputs:
@@ -67,9 +69,11 @@ class Index:
     degree: int
 
     def evaluate(self, inputs: Inputs) -> Array:
-        weights = np.zeros(len(inputs.base))
-        weights[list(self.columns)] = self.weights
-        score = np.clip(weights @ inputs.base, -_INDEX_RANGE, _INDEX_RANGE)
+        key = self.columns, self.weights
+        if key not in inputs.scores:
+            score = np.array(self.weights) @ inputs.base[list(self.columns)]
+            inputs.scores[key] = np.clip(score, -_INDEX_RANGE, _INDEX_RANGE)
+        score = inputs.scores[key]
         if self.degree == 1:
             return score
         if self.degree == 2:
@@ -95,6 +99,14 @@ class Term:
     def features(self, basis: Basis) -> set[int]:
         own = set(basis.feature[list(self.columns)].tolist()) - {-1}
         return own.union(*(factor.features(basis) for factor in self.factors))
+
+    def reads(self) -> set[int]:
+        """The columns of the basis that it needs."""
+        found = set(self.columns)
+        for factor in self.factors:
+            if not isinstance(factor, Step):
+                found.update(factor.columns if isinstance(factor, Index) else [factor.column])
+        return found
 
     def identity(self) -> frozenset[object]:
         """The same for two terms with the same values, however their products are written."""
