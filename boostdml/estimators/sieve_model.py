@@ -63,11 +63,11 @@ class SieveModel:
         self.largest = self.chosen
         """The largest refit that any estimate is read from."""
         loss = losses[self.chosen.stage] / size
-        self.record(part.name or "theta", "model", self.sieve, self.chosen.stage, loss)
+        self.record(
+            part.name or "theta", "model", self.sieve, self.chosen.stage, held_out_loss=loss
+        )
 
-    def record(
-        self, function: str, role: str, sieve: Sieve, stage: int, held_out_loss: float = np.nan
-    ) -> None:
+    def record(self, function: str, role: str, sieve: Sieve, stage: int, **more: object) -> None:
         """Adds a row to the table of fits."""
         self.split.notes.record(
             "fits",
@@ -75,8 +75,8 @@ class SieveModel:
             role=role,
             dimension=sieve.dimension(stage),
             largest_dimension=sieve.dimension(-1),
-            held_out_loss=held_out_loss,
             curve=[],
+            **more,
         )
 
     def refit(self, sieve: Sieve, stages: Sequence[int]) -> Refit:
@@ -95,7 +95,7 @@ class SieveModel:
                     f"of {found.dimension} is used and bias may remain; compare AutoDML"
                 )
                 self.split.notes.warn("sieve diverged", ConvergenceWarning(message))
-            return found
+            return replace(found, stage=stage)
         raise DivergedError(
             f"the unpenalised fit of {self.part.name or 'theta'} diverges even on the linear "
             "sieve: the data leave some direction flat, as when a feature or a rare level "
@@ -104,13 +104,14 @@ class SieveModel:
         )
 
     def representer_sieve(
-        self, view: View, linear: Array, crossed: Sequence[int]
+        self, view: View, linear: Array, crossed: Sequence[int], name: str
     ) -> tuple[Sieve, int]:
         """The model's spaces up to its chosen one and then larger ones, and the best for α."""
         dictionary = self.sieve.dictionary.crossed(crossed, self.family.n_candidates)
         given, sizes = self.sieve.columns(self.chosen.stage), self.sieve.sizes
         sieve = Sieve(dictionary, (given,) * len(self.sieve.orders), sizes[: self.chosen.stage + 1])
         if len(dictionary.terms) == dictionary.n_linear:
+            self.record(name, "representer", sieve, 0)
             return sieve, 0
         if dictionary.terms not in self._sums:
             whole = self._learning_space(dictionary)
@@ -135,16 +136,14 @@ class SieveModel:
             return list(zip(*training, strict=True))
 
         sieve = self.family.extend(sieve, quadratics)
-        losses = sums.losses(sieve, pairings)
+        losses, hessian = sums.losses(sieve, pairings), "exact"
+        if len(losses) < min(self.chosen.stage + 2, len(sieve.sizes)):
+            # Noise in the exact Hessian must not be what keeps the sieve from growing.
+            losses, hessian = replace(sums, exact=sums.safe).losses(sieve, pairings), "curvature"
         self.tick()
-        if len(losses) <= self.chosen.stage:
-            message = (
-                f"the exact Hessian of {self.part.name or 'theta'} is nearly singular in some "
-                "folds, so the sieve could not be enlarged for the representer and bias may "
-                "remain; compare AutoDML"
-            )
-            self.split.notes.warn("sieve diverged", ConvergenceWarning(message))
-        return sieve, int(np.argmin(losses)) if len(losses) else 0
+        stage = int(np.argmin(losses))
+        self.record(name, "representer", sieve, stage, hessian=hessian)
+        return sieve, stage
 
     def representer(self, refit: Refit, points: Points, linear: Array) -> tuple[Array, bool]:
         """α on a refit's space, ``(points, components, outputs)``, and whether it exists."""

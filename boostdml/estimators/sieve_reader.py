@@ -87,12 +87,11 @@ class SieveReader:
         names = view.points.encoder.names
         grouping = [names.index(c) for each in request.weights for c in each.columns if c in names]
         crossed = sorted({*view.points.set_features, *grouping})
-        sieve, stage = model.representer_sieve(view, linear, crossed)
+        sieve, stage = model.representer_sieve(view, linear, crossed, _named(view, request))
         refit = model.chosen
         if self.undersmooth and stage > refit.stage:
             refit = model.refit(sieve, range(stage, refit.stage - 1, -1))
         model.largest = max(model.largest, refit, key=lambda each: each.dimension)
-        model.record(_named(view, request), "representer", sieve, stage)
         model.record(_named(view, request), "refit", sieve, refit.stage)
         return refit
 
