@@ -9,12 +9,11 @@ from objectives.base import Array
 
 _DRAWS = 20_000
 _BATCHES = 10
-_THINNEST = 0.01
-"""The least eigenvalue of the correlations that a Wald test uses.
-
-Along thinner directions, as between the horizons of a curve, second-order errors outweigh the
-variance, and a true hypothesis would be rejected most of the time.
-"""
+_THINNEST = 1e-8
+"""The least eigenvalue of the correlations that a Wald test uses."""
+_THINNEST_OF_CURVE = 0.05
+"""A curve's horizons all but determine each other. Along their thin directions second-order errors
+outweigh the variance, and a true curve would be rejected most of the time."""
 
 
 def critical_value(level: float, freedom: int | None) -> float:
@@ -46,12 +45,14 @@ def largest_deviations(covariance: Array, freedom: int | None) -> Array:
     return np.sort(largest)
 
 
-def wald(gaps: Array, covariance: Array, freedom: int | None) -> tuple[float, int, float]:
+def wald(
+    gaps: Array, covariance: Array, freedom: int | None, is_curve: bool
+) -> tuple[float, int, float]:
     """The statistic, its degrees of freedom (the rank) and its p-value."""
     error = np.sqrt(np.diag(covariance))
     unit = np.where(error > 0, error, np.inf)
     values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
-    kept = values > _THINNEST
+    kept = values > (_THINNEST_OF_CURVE if is_curve else _THINNEST)
     rank = int(kept.sum())
     if rank == 0 or (freedom is not None and rank > freedom):
         raise ValueError("these estimates do not vary independently enough to be tested jointly")

@@ -140,8 +140,12 @@ class Result:
             # Gaps from the most precise estimate are the least correlated with each other.
             best = int(np.argmin(np.diag(covariance)))
             contrasts = np.delete(contrasts - contrasts[best], best, axis=0)
+        horizons = {level for at in chosen for name, level in self.keys[at] if name == "horizon"}
         found = intervals.wald(
-            contrasts @ scaled, contrasts @ covariance @ contrasts.T, self.degrees_of_freedom
+            contrasts @ scaled,
+            contrasts @ covariance @ contrasts.T,
+            self.degrees_of_freedom,
+            is_curve=len(horizons) > 1,
         )
         return pd.Series(found, index=["statistic", "df", "p_value"])
 

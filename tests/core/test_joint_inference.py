@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from boostdml import losses
-from boostdml.targets import Effect, Mean, Survival
+from boostdml.targets import Effect, Mean, Projection, Survival
 
 SQUARED = losses.SquaredError("y")
 
@@ -28,6 +28,14 @@ def test_copies_of_one_target_cost_nothing(classical, trial):
     test = model.result_.wald_test()
     assert test.df == 1
     assert test.p_value == pytest.approx(model.summary().p_value[0], rel=1e-6, abs=0)
+
+
+def test_a_wald_test_of_a_line_ignores_where_its_column_starts(classical, trial):
+    centred, shifted = (
+        classical(SQUARED, Projection(["x"]), [], table).result_.wald_test()
+        for table in (trial(), trial().assign(x=lambda rows: rows.x + 100))
+    )
+    assert_allclose(shifted, centred, rtol=1e-6)
 
 
 def test_a_wald_test_of_one_clustered_ratio_is_its_t_test(classical, trial):
