@@ -29,8 +29,8 @@ def learn_model(split: Split, part: Part, engine: Engine, choose_structure: bool
     part.loss.examine(workspace, part.objective, learned.held_out)
     if split.sample.n_folds > 1 and _is_flat(split, part, learned):
         cause = (
-            "the hazard does not fall, so the model is close to a geometric one: survival is "
-            "estimated well, but α and β separately are not"
+            "the hazard hardly falls in the periods seen, so α and β are not known separately: "
+            "do not interpret them, and check long forecasts with backtest"
             if part.loss.is_spell_model
             else "the features all but separate the outcomes, or two outputs do the same job: do "
             "not interpret the raw scores, and look for a feature that leaks the outcome"

@@ -57,7 +57,7 @@ def learn_representer(
     """
     objective, sample = view.part.objective, view.sample
     own = view.scores[: view.n_own]
-    exact = hessian == "exact" or (hessian == "auto" and sample.n_folds == 1)
+    exact = hessian == "exact" or (hessian == "auto" and model.structure.is_linear)
     matrices = np.zeros((len(view.points), *[objective.n_outputs] * 2))
     matrices[: view.n_own] = objective.hessian(own) if exact else objective.curvature(own)
     if sample.n_folds > 1:

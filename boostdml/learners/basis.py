@@ -163,7 +163,8 @@ def _curve(distinct: Array, mass: Array, n_splines: int) -> Curve:
     missing_share = float(mass[~known].sum())
     values, mass = distinct[known], mass[known] / (mass[known].sum() or 1.0)
     nothing = np.empty((0, 0))
-    if len(values) < 2:
+    # The spread of values any closer than this would underflow.
+    if len(values) < 2 or values[-1] - values[0] < 1e-140:
         only = float(values[0]) if len(values) else 0.0
         return Curve(only, 1.0, only, only, np.empty(0), nothing, missing_share, np.empty(0))
     # Rounded, so that the scale of the weights cannot tip a quantile over a tie.

@@ -50,7 +50,8 @@ class Report:
         if self.hit_limit:
             message = (
                 f"boosting of {function!r} was still improving at its limit of about {self.rounds} "
-                "rounds; raise the learner's max_rounds or learning_rate"
+                "rounds; raise the learner's max_rounds or learning_rate. If rows are copies of "
+                "each other, or counted, it is memorising them: give the copies one cluster"
             )
             notes.warn("round limit", ConvergenceWarning(message))
 

@@ -47,6 +47,11 @@ class Risk:
     def fold(self) -> Array:
         return self.sample.fold[self.row]
 
+    @property
+    def takes_one_step(self) -> bool:
+        """Whether a single Newton step reaches the minimum. All workers must agree on it."""
+        return self.objective.quadratic and not total(float(not self.objective.curvature_is_exact))
+
     def take(self, points: Array | slice) -> Risk:
         return Risk(self.objective.take(points), self.sample, self.row[points], self.anchor)
 

@@ -239,9 +239,9 @@ class PenalisedFit:
             self.coefficients = self.coefficients + length * step
             self.raw = self.raw + length * change
             self._keep_derivatives(*self.risk.derivatives(self.raw))
-            if self.risk.objective.quadratic:
+            if self.risk.takes_one_step:
                 break
-            if gain > 0.01 * self.size:
+            if gain > 0.01 * self.size and not self.risk.objective.quadratic:
                 self._gram = None
             if gain <= tolerance:
                 break

@@ -48,7 +48,7 @@ def refine(
             best[fold], lowest[fold] = draft, value
             step = _step(draft, score, gram.reshape(size, size))
             current[fold] = replace(draft, coefficients=draft.coefficients + step)
-            settled &= risk.objective.quadratic or abs(score @ step.ravel()) < _SMALL_STEP * noise
+            settled &= risk.takes_one_step or abs(score @ step.ravel()) < _SMALL_STEP * noise
         if settled:
             return current
     return best
