@@ -1,4 +1,4 @@
-"""Do the default intervals hold? Sixteen designs that differ in kind, beside DoubleML.
+"""Do the default intervals hold? Eighteen designs that differ in kind, beside DoubleML.
 
 Defaults may be tuned on the tuning half only; the held-out half says whether that generalised.
 DoubleML's records have their own file, and need no rerun when boostdml changes.
@@ -57,6 +57,8 @@ DESIGNS = {
     "heavy_tails": Entry("tuning", treatments.HEAVY_TAILS, sound=False),
     "rare_outcome": Entry("tuning", treatments.RARE_OUTCOME, {2_000: 100, 5_000: 100}),
     "many_levels": Entry("tuning", treatments.MANY_LEVELS),
+    "corners": Entry("tuning", treatments.CORNERS, {2_000: 100}),
+    "ripples": Entry("tuning", treatments.RIPPLES, {2_000: 100}),
     "wrong_hazard": Entry("tuning", _misspecified(survival.WRONG_HAZARD), ALL_SIZES, sound=False),
     "always_treated": Entry("tuning", treatments.ALWAYS_TREATED, {500: 40, 2_000: 40}, sound=False),
     "survival_band": Entry(

@@ -120,6 +120,37 @@ NOISE_FEATURES = Observational(
 )
 
 
+def _corners(x: Array) -> Array:
+    two_way = 2.0 * (x[0] > 0) * (x[1] > 0.2)
+    return two_way - 1.5 * (x[2] < -0.3) * (x[3] > 0) * (x[0] < 0.5) + (x[4] > 0.5)
+
+
+def _normal(uniform: Array) -> Array:
+    return ndtri((uniform + 1) / 2)
+
+
+def _ripples(x: Array) -> Array:
+    z = _normal(x[:4])
+    return np.sin(2 * z[0] * z[1]) + np.sin(3 * z[2]) + np.abs(z[3])
+
+
+# In these two, one function that is hard to learn drives both the treatment and the outcome, so
+# whatever the model misses of it is left as confounding.
+CORNERS = Observational(
+    propensity=lambda x: expit(0.8 * _corners(x) - 0.3),
+    baseline=_corners,
+    effect=lambda x: 1.0 + (x[1] > 0),
+    n_features=8,
+)
+
+RIPPLES = Observational(
+    propensity=lambda x: expit(0.8 * _ripples(x) - 0.6),
+    baseline=lambda x: 1.5 * _ripples(x),
+    effect=lambda x: np.ones_like(x[0]),
+    recorded=lambda x: as_table(_normal(x)),
+)
+
+
 def _student(uniform: Array) -> Array:
     return stats.t.ppf((uniform + 1) / 2, df=2)
 
@@ -129,7 +160,7 @@ HEAVY_TAILS = Observational(
     baseline=lambda x: np.arcsinh(_student(x[0])) + 0.5 * np.arcsinh(_student(x[1])),
     effect=lambda x: 1 + 0.5 * x[1],
     outcome=lambda generator, mean: mean + generator.standard_t(3, len(mean)),
-    recorded=lambda x: as_table(np.vstack([_student(x[:2]), np.exp(2 * ndtri((x[2:] + 1) / 2))])),
+    recorded=lambda x: as_table(np.vstack([_student(x[:2]), np.exp(2 * _normal(x[2:]))])),
 )
 
 WEAK_OVERLAP = replace(SMOOTH, propensity=lambda x: expit(3 * x[0] + 2 * x[1] ** 2 - 0.7))

@@ -81,7 +81,7 @@ class Engine:
 
     def basis(self, points: Points, sample: Sample, structure: Structure) -> Basis:
         people = total(sample.learning_weight.sum())
-        n_splines = 0 if structure.is_linear else int(np.clip(3 * np.log10(people) - 3, 3, 10))
+        n_splines = 0 if structure.is_linear else int(np.clip(4 * np.log10(people) - 4, 3, 12))
         n_levels = points.encoder.n_levels
         return Basis.learn(points.observed, sample.learning_weight, n_levels, n_splines)
 

@@ -8,19 +8,19 @@ allows for the terms already in the model.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from boostdml.data.sums import total
-from boostdml.learners import newton
-from boostdml.learners.basis import Basis, Curve
+from boostdml.learners.basis import Basis
+from boostdml.learners.candidates import Candidate, passing, ratio, strict_threshold
+from boostdml.learners.jumps import jumps
 from boostdml.learners.penalised import PenalisedFit
 from boostdml.learners.terms import (
     Factor,
     Index,
     Single,
-    Step,
     Term,
     design,
     linear_terms,
@@ -30,28 +30,11 @@ from objectives.base import Array
 
 _SCREENED_COLUMNS = 120
 _SHORTLIST = 12
-_STEPS = 4
-_ROWS_BESIDE_STEP = 25
+_SURFACES = 2
+_SURFACE_SPLINES = 5
 _CROSSED_SPLINES = 5
 _LENIENT = 5.0
 """The squared z-score asked of a term that is one of few, and that a penalty can still remove."""
-
-
-@dataclass(frozen=True)
-class Candidate:
-    probe: Term
-    """One column, whose squared z-score must pass ``threshold`` for ``terms`` to be added."""
-    threshold: float
-    terms: tuple[Term, ...]
-
-
-def bins_of(basis: Basis, matrix: Array) -> dict[int, Array]:
-    """For each feature that may jump, how many cuts lie under each point."""
-    return {
-        feature: np.searchsorted(part.cuts, np.nan_to_num(matrix[:, feature], nan=-np.inf))
-        for feature, part in enumerate(basis.parts)
-        if isinstance(part, Curve) and len(part.cuts) > 1
-    }
 
 
 def crossed(terms: Sequence[Term], modifier: Factor, basis: Basis) -> list[Term]:
@@ -75,49 +58,18 @@ def terms_in_use(fit: PenalisedFit, least_freedom: float = 0.3) -> list[Term]:
 
 def extend(fit: PenalisedFit, bins: dict[int, Array], modifiers: list[Factor]) -> bool:
     """Adds the terms that pass, and says whether any did. A new modifier joins ``modifiers``."""
-    candidates = _splines(fit) + _steps(fit, bins)
+    candidates = _splines(fit) + jumps(fit, bins, terms_in_use(fit, 0.5))
     crossing: list[Term] = []
     if any(len(group) > 1 for block in fit.structure.blocks for group in block.groups):
         pairs, modifier = _pairs(fit, modifiers)
-        candidates += pairs + _bends(fit, modifiers)
+        candidates += pairs + _bends(fit, modifiers) + _surfaces(fit)
         if modifier is not None:
             modifiers.append(modifier)
             crossing = crossed(linear_terms(fit.basis), modifier, fit.basis)
         curved = [term for term in terms_in_use(fit, 0.6) if term.family in ("spline", "step")]
         crossing += [term for each in modifiers for term in crossed(curved, each, fit.basis)]
     candidates = [each for each in candidates if fit.is_new(each.terms[0])]
-    return fit.add(crossing + [term for each in _passing(fit, candidates) for term in each.terms])
-
-
-def _passing(fit: PenalisedFit, candidates: list[Candidate]) -> list[Candidate]:
-    if not candidates:
-        return []
-    columns = design([each.probe for each in candidates], fit.inputs)
-    allowed = np.array([fit.outputs_allowing(each.terms[0]) for each in candidates])
-    strength = np.zeros(len(candidates))
-    thresholds = np.array([each.threshold for each in candidates])
-    size = len(fit.design)
-    score = fit.score()
-    for output in range(fit.structure.n_outputs):
-        curved = columns * (fit.curvature[:, output, output] * fit.risk.weight)
-        own = slice(output * size, (output + 1) * size)
-        ridge = np.where(fit.allowed[output, fit.term_of], fit.ridge()[output], 1e12)
-        shared = total(curved @ fit.design.T)
-        projection = shared @ newton.inverse(fit.gram()[own, own] + np.diag(ridge))
-        information = total(np.einsum("ij,ij->i", curved, columns)) - np.sum(
-            projection * shared, axis=1
-        )
-        pull = score[output] + fit.ridge()[output] * fit.coefficients[output]
-        fresh = total(columns @ (fit.gradient[:, output] * fit.risk.weight)) - projection @ pull
-        # The larger of two variances: the first fails under uneven noise, the second in cells
-        # that have not yet had a rare event.
-        variance = fit.noise[output] * (information + 1)
-        alive = fresh**2 > variance * thresholds
-        remainder = columns[alive] - projection[alive] @ fit.design
-        variance[alive] = np.maximum(variance[alive], fit.score_variance(remainder, output))
-        strength = np.maximum(strength, allowed[:, output] * _ratio(fresh**2, variance))
-    order = np.argsort(-strength, kind="stable")
-    return [candidates[at] for at in order if strength[at] > candidates[at].threshold]
+    return fit.add(crossing + [term for each in passing(fit, candidates) for term in each.terms])
 
 
 def _splines(fit: PenalisedFit) -> list[Candidate]:
@@ -126,36 +78,6 @@ def _splines(fit: PenalisedFit) -> list[Candidate]:
         for term in filter(fit.is_new, spline_terms(fit.basis))
         for order, column in enumerate(term.columns[:3])
     ]
-
-
-def _steps(fit: PenalisedFit, bins: dict[int, Array]) -> list[Candidate]:
-    """The sharpest local change in the mean gradient along each of a few features."""
-    weight = fit.risk.weight
-    scores = fit.gradient.T * weight
-    found: list[tuple[float, int, Term]] = []
-    for feature, position in bins.items():
-        part = fit.basis.parts[feature]
-        assert isinstance(part, Curve)
-        terms = (weight, *scores, *(scores**2 / fit.risk.people))
-        sums = total(np.array([np.bincount(position, t, len(part.cuts) + 1) for t in terms]))
-        below = np.cumsum(np.pad(sums, ((0, 0), (1, 0))), axis=1)
-        at = np.arange(1, len(part.cuts) + 1)
-        reach = max(len(at) // 8, 1)
-        left = below[:, at] - below[:, np.maximum(at - reach, 0)]
-        right = below[:, np.minimum(at + reach, len(at) + 1)] - below[:, at]
-        mean, square = slice(1, 1 + len(scores)), slice(1 + len(scores), None)
-        contrast = right[mean] * left[0] - left[mean] * right[0]
-        strength = _ratio(contrast**2, right[square] * left[0] ** 2 + left[square] * right[0] ** 2)
-        strength *= np.minimum(below[0, at], below[0, -1] - below[0, at]) >= _ROWS_BESIDE_STEP
-        # The two tests of a jump find it roughly; the running score peaks exactly on it.
-        near = int(np.argmax(strength.max(axis=0)))
-        window = np.arange(max(near - 3, 0), min(near + 4, len(at)))
-        running = np.abs(below[mean][np.argmax(strength[:, near]), window + 1])
-        for best in {near, int(window[np.argmax(running)])}:
-            step = Step(feature, float(part.cuts[best]), 1 - below[0, best + 1] / below[0, -1])
-            found.append((-strength.max(), len(found), Term("step", factors=(step,))))
-    threshold = _strict(30 * len(bins) * len(scores))
-    return [Candidate(term, threshold, (term,)) for *_, term in sorted(found)[: 2 * _STEPS]]
 
 
 def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate], Factor | None]:
@@ -178,7 +100,7 @@ def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate],
     strength = np.zeros((fit.structure.n_outputs, len(parents), len(children)))
     for output, score in enumerate(fit.gradient.T * fit.risk.weight):
         spread = total((squares * (score * score / fit.risk.people)) @ squares[: len(children)].T)
-        strength[output] = _ratio(total((left * score) @ right.T) ** 2, spread)
+        strength[output] = ratio(total((left * score) @ right.T) ** 2, spread)
     features = np.zeros((len(parents), len(basis.parts)))
     for at, parent in enumerate(parents):
         features[at, list(parent.features(basis))] = 1
@@ -186,7 +108,7 @@ def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate],
 
     modifier = _modifier(fit, singles, strength, modifiers)
     best = np.tril(strength.max(axis=0), -1)
-    threshold = _strict(int(np.count_nonzero(best)) * len(strength))
+    threshold = strict_threshold(int(np.count_nonzero(best)) * len(strength))
     found: list[Candidate] = []
     for flat in np.argsort(-best, axis=None, kind="stable")[: 3 * _SHORTLIST]:
         parent, child = parents[flat // len(children)], children[flat % len(children)]
@@ -244,10 +166,30 @@ def _tensor_terms(pair: Term, basis: Basis) -> list[Term]:
     for own, other in (pair.factors, pair.factors[::-1]):
         if isinstance(own, Single) and basis.kinds[own.column] != "flag":
             feature = int(basis.feature[own.column])
-            wider = basis.columns(feature, "spline")[:4] or basis.columns(feature, "level")[:12]
+            wider = basis.columns(feature, "spline")[:5] or basis.columns(feature, "level")[:12]
             terms += [Term("tensor", wider, (other,))] if wider else []
             terms += [Term("tensor", (at,), (other,)) for at in basis.columns(feature, "line")]
     return terms
+
+
+def _surfaces(fit: PenalisedFit) -> list[Candidate]:
+    """Products of two splines, for the pairs of features that are known to interact."""
+    basis = fit.basis
+    strength: dict[tuple[int, ...], float] = {}
+    for term, freedom in zip(fit.terms, fit.freedom.max(axis=0), strict=True):
+        if term.family == "tensor" and len(pair := tuple(sorted(term.features(basis)))) == 2:
+            strength[pair] = strength.get(pair, 0.0) + freedom
+    found = []
+    for pair in sorted(strength, key=lambda each: -strength[each])[:_SURFACES]:
+        first, second = (basis.columns(each, "spline")[:_SURFACE_SPLINES] for each in pair)
+        for order, column in enumerate(second if first else ()):
+            term = Term(f"surface {order}", first, (Single(column),))
+            probes = (replace(term, columns=(at,)) for at in first)
+            found += [
+                Candidate(probe, strict_threshold(3 * len(first) * len(second)), (term,))
+                for probe in probes
+            ]
+    return found
 
 
 def _bends(fit: PenalisedFit, modifiers: list[Factor]) -> list[Candidate]:
@@ -272,12 +214,3 @@ def _bends(fit: PenalisedFit, modifiers: list[Factor]) -> list[Candidate]:
         terms = (*powers[1:], *(t for each in modifiers for t in crossed(powers, each, fit.basis)))
         found += [Candidate(term, _LENIENT + np.log(len(terms)), terms) for term in terms]
     return found
-
-
-def _strict(n_tests: int) -> float:
-    """A squared z-score that noise passes in about one screening in five."""
-    return 2 * float(np.log(n_tests + 3)) + 1
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)

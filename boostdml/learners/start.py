@@ -10,6 +10,7 @@ import numpy as np
 from boostdml.data.sums import total
 from boostdml.learners import screening
 from boostdml.learners.basis import Basis
+from boostdml.learners.jumps import bins_of
 from boostdml.learners.newton import Risk
 from boostdml.learners.penalised import Draft, PenalisedFit
 from boostdml.learners.structure import Structure
@@ -25,7 +26,7 @@ from boostdml.learners.threads import in_threads
 from objectives.base import Array
 
 _UNSCREENED_COEFFICIENTS = 100
-_PASSES = 4
+_PASSES = 8
 _MULTIPLIERS = (1 / 8, 8.0, 64.0)
 
 
@@ -73,7 +74,7 @@ def smooth_start(
 ) -> Start:
     """``penalty`` multiplies the estimated penalties. If None, held-out loss chooses it."""
     curved = not structure.is_linear
-    bins = screening.bins_of(basis, inputs.matrix) if curved else {}
+    bins = bins_of(basis, inputs.matrix) if curved else {}
 
     def fit_fold(fold: int) -> tuple[dict[str, Option], dict[str, Array], list[Term], float]:
         training, held_out = np.flatnonzero(risk.fold != fold), np.flatnonzero(risk.fold == fold)
