@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from objectives.base import Array, Objective
 from objectives.validation import column
 
+_WIDENING = 1.5
 _NORMAL_MIDDLE_50 = 1.349
 _NORMAL_MIDDLE_95 = 3.920
 
@@ -18,7 +19,11 @@ class Quantile(Objective):
     The loss has no second derivative, but its mean has one: the density of y at θ. ``hessian`` and
     ``curvature`` both give a Gaussian kernel in y − θ, whose mean estimates that density. By
     default the bandwidth is a robust scale of the current residuals times rows^(−1/5).
+    A learner divides by the curvature of a few rows at a time, so by default that is steadier: a
+    wider kernel, drawn toward its own mean by the share rows^(−1/5).
     """
+
+    curvature_is_exact = False
 
     def __init__(
         self,
@@ -43,9 +48,18 @@ class Quantile(Objective):
 
     def _derivatives(self, raw: Array) -> tuple[Array, Array]:
         excess = raw[:, 0] - self.y
-        width = self._bandwidth(excess)
-        density = np.exp(-0.5 * (excess / width) ** 2) / (width * np.sqrt(2 * np.pi))
+        if self.bandwidth is None and self.n_rows:
+            density = _kernel(excess, _WIDENING * self._bandwidth(excess))
+            counted = density if self.weights is None else density[self.weights > 0]
+            if len(counted):
+                density += (counted.mean() - density) * len(counted) ** -0.2
+        else:
+            density = _kernel(excess, self._bandwidth(excess))
         return ((excess >= 0) - self.q)[:, None], density[:, None, None]
+
+    def _hessian(self, raw: Array) -> Array:
+        excess = raw[:, 0] - self.y
+        return _kernel(excess, self._bandwidth(excess))[:, None, None]
 
     def _booster_derivatives(self, raw: Array) -> tuple[Array, Array]:
         # A leaf far from its quantile holds no kernel mass, and would take an unbounded step.
@@ -72,6 +86,10 @@ class Quantile(Objective):
     def best_constant(self) -> Array:
         """The weighted quantile of y, ``(1,)``."""
         return self._initial()
+
+
+def _kernel(excess: Array, width: float) -> Array:
+    return np.exp(-0.5 * (excess / width) ** 2) / (width * np.sqrt(2 * np.pi))
 
 
 def _robust_scale(values: Array) -> float:
