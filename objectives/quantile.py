@@ -20,10 +20,8 @@ class Quantile(Objective):
     ``curvature`` both give a Gaussian kernel in y − θ, whose mean estimates that density. By
     default the bandwidth is a robust scale of the current residuals times rows^(−1/5).
     A learner divides by the curvature of a few rows at a time, so by default that is steadier: a
-    wider kernel, drawn toward its own mean by the share rows^(−1/5).
+    wider kernel with the same mean, drawn toward that mean by the share rows^(−1/5).
     """
-
-    curvature_is_exact = False
 
     def __init__(
         self,
@@ -40,6 +38,7 @@ class Quantile(Objective):
         self.y = column(y, "y")
         self.q = float(q)
         self.bandwidth = bandwidth
+        self.curvature_is_exact = bandwidth is not None
         super().__init__(len(self.y), weights)
 
     def _value(self, raw: Array) -> Array:
@@ -48,13 +47,12 @@ class Quantile(Objective):
 
     def _derivatives(self, raw: Array) -> tuple[Array, Array]:
         excess = raw[:, 0] - self.y
-        if self.bandwidth is None and self.n_rows:
-            density = _kernel(excess, _WIDENING * self._bandwidth(excess))
-            counted = density if self.weights is None else density[self.weights > 0]
-            if len(counted):
-                density += (counted.mean() - density) * len(counted) ** -0.2
-        else:
-            density = _kernel(excess, self._bandwidth(excess))
+        width = self._bandwidth(excess)
+        density = _kernel(excess, width)
+        counted = slice(None) if self.weights is None else self.weights > 0
+        if self.bandwidth is None and density[counted].any():
+            wide, share = _kernel(excess, _WIDENING * width), len(density[counted]) ** -0.2
+            density = density[counted].mean() * (share + (1 - share) * wide / wide[counted].mean())
         return ((excess >= 0) - self.q)[:, None], density[:, None, None]
 
     def _hessian(self, raw: Array) -> Array:
