@@ -88,6 +88,9 @@ class Split:
     def parts(self, reader: Reader, engine: Engine) -> Iterator[Part]:
         """Fits each part's nuisances, and builds its objective from them."""
         loss, features = self.problem.loss, self.problem.encoder.names
+        grouped_by = sorted(
+            {c for each in self.problem.targets for c in each.grouped_by()}, key=str
+        )
         for name, leaf in loss.leaves().items():
             outputs = loss.part(name or None)[1]
             structure = self.problem.structure.part(outputs)
@@ -100,7 +103,13 @@ class Split:
                 prefix=f"{name}." if name else "",
             )
             workspace = Workspace(
-                self.scope(reader), self.sample, self.points, structure, nuisances, self.notes
+                self.scope(reader),
+                self.sample,
+                self.points,
+                structure,
+                nuisances,
+                self.notes,
+                grouped_by,
             )
             yield Part(name, leaf, outputs, structure, *leaf.build(workspace), workspace)
 

@@ -32,6 +32,8 @@ class Workspace:
     structure: Structure
     nuisances: Nuisances
     notes: Notes
+    grouped_by: Sequence[str]
+    """The columns within whose groups some target is asked for."""
 
 
 class Loss:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 import objectives
+from boostdml.data import checks
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
 from boostdml.errors import ModelWarning
@@ -67,7 +70,41 @@ def kaplan_meier(spells: Spells, sample: Sample, periods: Array) -> tuple[Array,
     return survival[periods], np.array(errors)
 
 
-def record_fit(spells: Spells, held_out: Array, sample: Sample, notes: Notes) -> None:
+def record_fit(
+    spells: Spells, held_out: Array, sample: Sample, grouped_by: Sequence[str], notes: Notes
+) -> None:
+    """Groups that are asked about are checked one by one, as their misfits can cancel."""
+    tables = {"": _compare(spells, held_out, sample)}
+    for row in tables[""].to_dict("records"):
+        notes.record("survival", **row)
+    for column in grouped_by:
+        group, names = checks.groups(sample.table, column, "group")
+        for at, name in enumerate(names):
+            rows = np.flatnonzero(group == at)
+            if (
+                sample.units_among((group == at) & (sample.estimating_weight * spells.event > 0))
+                > 10
+            ):
+                own = Spells(spells.time[rows], spells.event[rows], spells.entry[rows])
+                tables[f" for {column}={name}"] = _compare(own, held_out[rows], sample.take(rows))
+    bar = np.sqrt(_MISFIT_Z**2 + 2 * np.log(len(tables)))
+    doubted = [
+        (abs(row.fitted - row.observed), where, row)
+        for where, table in tables.items()
+        if table["z_score"].abs().max() > bar
+        for row in table.itertuples()
+    ]
+    gap, where, row = max(doubted, default=(0.0, "", None))
+    if row is not None and gap > _MISFIT_GAP:
+        message = (
+            f"the beta-geometric does not fit the observed periods: at period {row.period}{where} "
+            f"it gives survival {row.fitted:.3f} against {row.observed:.3f} observed. The "
+            "interval does not cover this error; see the survival diagnostics, and run a backtest"
+        )
+        notes.warn("survival misfit", ModelWarning(message))
+
+
+def _compare(spells: Spells, held_out: Array, sample: Sample) -> pd.DataFrame:
     """Compares, among those at risk, the events that the model expects with those that happened.
 
     Unlike a comparison of mean survival, this stays fair when censoring depends on the features.
@@ -92,17 +129,16 @@ def record_fit(spells: Spells, held_out: Array, sample: Sample, notes: Notes) ->
         z_scores.append(mean / np.sqrt(variance or np.inf))
     fitted = np.cumprod(1 - fitted_hazard)[ends]
     observed, errors = kaplan_meier(spells, sample, ends)
-    for row in zip(ends, at_risk[ends], fitted, observed, errors, z_scores, strict=True):
-        names = ("period", "at_risk", "fitted", "observed", "observed_std_error", "z_score")
-        notes.record("survival", **dict(zip(names, row, strict=True)))
-    worst = int(np.argmax(np.abs(fitted - observed)))
-    if np.abs(z_scores).max() > _MISFIT_Z and abs(fitted - observed)[worst] > _MISFIT_GAP:
-        message = (
-            f"the beta-geometric does not fit the observed periods: at period {ends[worst]} it "
-            f"gives survival {fitted[worst]:.3f} against {observed[worst]:.3f} observed. The "
-            "interval does not cover this error; see result_.diagnostics.survival and backtest"
-        )
-        notes.warn("survival misfit", ModelWarning(message))
+    return pd.DataFrame(
+        {
+            "period": ends,
+            "at_risk": at_risk[ends],
+            "fitted": fitted,
+            "observed": observed,
+            "observed_std_error": errors,
+            "z_score": z_scores,
+        }
+    )
 
 
 def _stretch_ends(left: Array) -> Array:

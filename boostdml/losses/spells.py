@@ -79,4 +79,5 @@ class BetaGeometric(Loss):
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         sample = workspace.sample
-        record_fit(self.spells(sample.table), held_out, sample, workspace.notes)
+        grouped_by = [name for name in workspace.grouped_by if name not in self.own_columns()]
+        record_fit(self.spells(sample.table), held_out, sample, grouped_by, workspace.notes)

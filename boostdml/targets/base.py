@@ -63,6 +63,9 @@ class Target:
         values = (getattr(self, each.name) for each in fields(self))  # type: ignore[arg-type]
         return [value for value in values if isinstance(value, Target)]
 
+    def grouped_by(self) -> list[str]:
+        return [name for each in self.inner() for name in each.grouped_by()]
+
     def named_columns(self) -> list[str]:
         own: list[str] = []
         for value in (getattr(self, name) for name in self.column_fields):
@@ -147,6 +150,9 @@ class By(Target):
         scopes = {names[at]: scope.within(group == at, self.column, names[at]) for at in present}
         found = [self.of.estimate(each).under(self.column, name) for name, each in scopes.items()]
         return side_by_side(found)
+
+    def grouped_by(self) -> list[str]:
+        return [self.column, *super().grouped_by()]
 
     def describe(self, key: Key = ()) -> str:
         levels = [level for name, level in key if name == self.column]

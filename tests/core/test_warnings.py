@@ -1,6 +1,9 @@
 """Each warning fires where an interval is doubtful, and not on sound data."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import boostdml as bd
@@ -131,3 +134,23 @@ def test_the_diagnostics_describe_the_fit(trial):
     assert abs(balance.after) < 0.3 * abs(balance.before)
     shares = result.influence.iloc[:, 0] ** 2 / np.sum(result.influence.iloc[:, 0] ** 2)
     assert result.diagnostics.influence.top_5_share[0] == pytest.approx(shares.nlargest(5).sum())
+
+
+def test_misfits_that_cancel_between_groups_are_found():
+    random = np.random.default_rng(0)
+    plan = random.integers(2, size=3000)
+    # One plan loses more than a beta-geometric would in the third period, and the other fewer.
+    hazard = np.full((3000, 6), 0.15)
+    hazard[:, 2] += np.where(plan == 1, 0.1, -0.1)
+    leaves = random.random(hazard.shape) < hazard
+    event = leaves.any(axis=1)
+    time = np.where(event, leaves.argmax(axis=1) + 1, 6)
+    table = pd.DataFrame({"plan": plan, "time": time, "event": event})
+
+    def misfits(target):
+        with warnings.catch_warnings(action="ignore"):
+            found = bd.AutoDML(SPELLS, target, ["plan"]).fit(table).result_.warnings
+        return [str(each) for each in found if "does not fit" in str(each)]
+
+    assert misfits(Survival(6)) == []
+    assert "for plan=" in misfits(Survival(6).by("plan"))[0]
