@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
+from boostdml.data.sums import total
 from objectives.base import Array
 from objectives.constraints import interaction_constraints
+
+_SKETCHED_POINTS = 30_000
 
 
 @dataclass(frozen=True)
@@ -66,13 +70,18 @@ class XGBoostGrower:
         import xgboost
 
         self._settings = settings
-        self._data = xgboost.QuantileDMatrix(
-            matrix,
+        quantised = partial(
+            xgboost.QuantileDMatrix,
             feature_types=["c" if levels else "q" for levels in settings.n_levels],
             enable_categorical=True,
             max_bin=settings.parameters.get("max_bin", 256),
             nthread=settings.threads,
         )
+        # Placing the bins takes far longer than filling them, and a sample places them as well.
+        if total(len(matrix)) > 1.5 * _SKETCHED_POINTS:
+            self._data = quantised(matrix, ref=quantised(_sketch_sample(matrix, settings)))
+        else:
+            self._data = quantised(matrix)
         parameters = {
             "tree_method": "hist",
             "num_target": settings.n_outputs,
@@ -100,6 +109,20 @@ class XGBoostGrower:
 
     def keep(self, rounds: int) -> Trees | None:
         return XGBoostTrees(self._booster[:rounds]) if rounds else None
+
+
+def _sketch_sample(matrix: Array, settings: TreeSettings) -> Array:
+    """Random points, and those that hold each feature's extremes, so that no level is lost."""
+    if not len(matrix):
+        return matrix
+    chosen = [np.random.default_rng(settings.seed).integers(len(matrix), size=_SKETCHED_POINTS)]
+    for values, levels in zip(matrix.T, settings.n_levels, strict=True):
+        if levels:
+            chosen.append(np.unique(values, return_index=True)[1])
+        else:
+            ends = np.fmin.reduce(values), np.fmax.reduce(values)
+            chosen.append(np.array([np.argmax(values == end) for end in ends]))
+    return matrix[np.concatenate(chosen)]
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ def chunks(indices: Array) -> Iterator[tuple[slice, Array]]:
 
 
 def inputs_for(basis: Basis, models: Sequence[SmoothModel], matrix: Array) -> Inputs:
-    wanted = {column for model in models for term in model.terms for column in term.reads()}
+    wanted = {column for model in models for column in model.reads}
     return Inputs(matrix, basis.evaluate(matrix, wanted))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -155,6 +156,10 @@ class SmoothModel:
     """``(columns of the terms, outputs)``."""
     constant: Array
     """``(outputs,)``, kept apart so that a large offset costs the rest no precision."""
+
+    @cached_property
+    def reads(self) -> set[int]:
+        return {column for term in self.terms for column in term.reads()}
 
     def predict(self, inputs: Inputs) -> Array:
         """``(points, outputs)``."""
