@@ -120,7 +120,8 @@ class AutoDML(Estimator):
         require_enough(problem.sample, 1)
         if not problem.structure.is_linear:
             raise ValueError(
-                "n_folds=1 has no cross-fitting, so it needs structure='linear' or features=[]"
+                "n_folds=1 has no cross-fitting, so it needs structure='linear' or no features; "
+                f"with those that the targets add, the features are {problem.encoder.names}"
             )
         if self.folds is not None and not problem.loss.has_nuisances:
             raise ValueError("n_folds=1 has no use for folds= here; leave one of the two out")

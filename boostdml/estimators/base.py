@@ -15,6 +15,7 @@ from sklearn.exceptions import NotFittedError
 from boostdml import limits
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
+from boostdml.errors import ModelWarning
 from boostdml.estimators import resources
 from boostdml.estimators.families import with_families
 from boostdml.estimators.fitted import Fitted, like
@@ -82,6 +83,9 @@ class Estimator(BaseEstimator):
         self.result_ = with_families(result, named_targets(self.target), repeats[0].keys)
         functions = tuple(each.functions for each in repeats)
         self._fitted = Fitted(problem.encoder, functions, problem.steps)
+        if train is table:
+            message = "train is the table itself, not an independent sample; leave it out"
+            self.result_.warnings.append(ModelWarning(message))
         for warning in self.result_.warnings:
             warnings.warn(warning, stacklevel=2)
         return self

@@ -122,6 +122,7 @@ def _with_added_columns(features: list[str], requests: list[Request], loss: Loss
     """Sorted, so that the order of the targets does not matter."""
     added = {column for request in requests for column, _ in _settings_of(request)}
     grouped = {name for request in requests for each in request.weights for name in each.columns}
+    grouped |= {name for request in requests for name in request.target.weighted_by()}
     added |= grouped - set(loss.own_columns())
     return features + sorted(added - set(features), key=str)
 
@@ -130,6 +131,12 @@ def _refuse_leaks(loss: Loss, features: list[str]) -> None:
     for name in (name for name in loss.outcome_columns() if name in features):
         raise DataError(f"column {name!r} is modelled by the loss; leave it out of the features")
     for part in loss.leaves().values():
+        own = part.own_columns()
+        if own and set(own) <= set(features) and not part.has_nuisances:
+            raise DataError(
+                f"every column of the loss, {own}, is a feature, so the model would see its own "
+                "outcome; leave that out of the features"
+            )
         for name in (name for name in part.outcome_columns() if name in part.control_columns()):
             raise DataError(
                 f"column {name!r} is modelled by the loss; leave it out of the controls"

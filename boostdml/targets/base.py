@@ -48,7 +48,7 @@ class Target:
     def functional(self, scope: Scope) -> Functional:
         raise ValueError(
             f"{self!r} is a function of several means, not a mean over rows, so it cannot be used "
-            "here; apply ratios, groups and arithmetic last"
+            "here; apply ratios, among=, groups and arithmetic last"
         )
 
     @property
@@ -62,6 +62,10 @@ class Target:
     def inner(self) -> list[Target]:
         values = (getattr(self, each.name) for each in fields(self))  # type: ignore[arg-type]
         return [value for value in values if isinstance(value, Target)]
+
+    def weighted_by(self) -> list[str]:
+        """Columns that multiply the model's answer, which the model must therefore see."""
+        return [name for each in self.inner() for name in each.weighted_by()]
 
     def grouped_by(self) -> list[str]:
         return [name for each in self.inner() for name in each.grouped_by()]

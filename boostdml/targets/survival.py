@@ -119,7 +119,7 @@ class LifetimeValue(CurveSum):
 
     Args:
         discount_rate: For one period.
-        value: The payment: a number, or a column.
+        value: The payment: a number, or a column, which then joins the features.
         horizon: The most periods to count, or a list of such. By default there is no end.
         survived: A column of periods already survived, for the value that remains.
         part: The part of a ``Product`` to read.
@@ -153,6 +153,9 @@ class LifetimeValue(CurveSum):
         if self.horizon is None:
             horizons = (int(_NEGLIGIBLE_DISCOUNT / np.log1p(float(self.discount_rate))) + 1,)
         return discounted_sum_weights(horizons, float(self.discount_rate))
+
+    def weighted_by(self) -> list[str]:
+        return [self.value] if isinstance(self.value, str) else []
 
     def row_factor(self, scope: Scope) -> Array | float:
         if isinstance(self.value, str):

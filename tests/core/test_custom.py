@@ -140,3 +140,9 @@ def test_the_orthogonality_check(trial, function, further, is_orthogonal):
     result = bd.AutoDML(loss, targets.Mean(), ["x"]).fit(trial(1500)).result_
     assert result.diagnostics.orthogonality.passed.all() == is_orthogonal
     assert any("Neyman" in str(each) for each in result.warnings) != is_orthogonal
+
+
+def test_a_custom_loss_may_not_see_all_its_own_columns(trial):
+    loss = bd.losses.Custom(lambda theta, row: (theta[:, 0] - row["y"]) ** 2, ["y"], ["mean"])
+    with pytest.raises(bd.DataError, match="its own outcome"):
+        bd.AutoDML(loss, bd.targets.Effect("a"), ["x", "y"]).fit(trial())

@@ -132,3 +132,13 @@ def test_a_backtest_with_nothing_to_compare_is_refused(
 ):
     with pytest.raises(ValueError, match=message):
         bd.backtest(model, subscribers(), cutoff, horizons)
+
+
+def test_a_payment_that_goes_with_survival_is_seen_by_the_model(subscribers):
+    table = subscribers().assign(fee=lambda rows: 10 + 5 * rows.x)
+    target = LifetimeValue(0.05, value="fee")
+    added, listed = (
+        bd.AutoDML(LOSS, target, features, structure="linear").fit(table).summary()
+        for features in (["z", "v"], ["z", "v", "fee"])
+    )
+    pd.testing.assert_frame_equal(added, listed)
