@@ -11,7 +11,7 @@ import pandas as pd
 from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total
+from boostdml.data.sums import gather, preceding, total
 from boostdml.errors import DataError
 from objectives.base import Array
 
@@ -47,8 +47,11 @@ def random_folds(
     require_enough(sample, n_folds)
     stratum = (sample.weight > 0).astype(np.intp)
     for each in strata:
-        position, distinct = pd.factorize(each, sort=True)
-        stratum = pd.factorize(stratum * len(distinct) + position, sort=True)[0]
+        position, n_distinct = _positions(each)
+        stratum = _positions(stratum * n_distinct + position)[0]
+    if jumps := preceding(1):
+        # Workers with equally many rows would otherwise shuffle them alike.
+        generator = np.random.Generator(np.random.PCG64(generator.integers(2**63)).jumped(jumps))
     origin = np.arange(sample.n_rows)
     if sample.cluster is not None:
         sizes = np.bincount(stratum)
@@ -73,12 +76,14 @@ def rare_levels(matrix: Array, sample: Sample, n_folds: int) -> Array:
     """
     stratum, rarest = np.zeros(len(matrix)), np.full(len(matrix), float(_RARE_PER_FOLD * n_folds))
     for at, values in enumerate(matrix.T):
-        if len(np.unique(values[:500])) <= _FEW_LEVELS:
-            level = pd.factorize(values, use_na_sentinel=False)[0]
-            if level.max(initial=0) < _FEW_LEVELS:
-                people = np.bincount(level, sample.count)[level]
-                stratum = np.where(people < rarest, 1 + at * _FEW_LEVELS + level, stratum)
-                rarest = np.minimum(people, rarest)
+        first = pd.unique(values[:500])
+        own = first if len(first) > _FEW_LEVELS else pd.unique(values)
+        levels = pd.unique(np.concatenate(gather(own[: _FEW_LEVELS + 1])))
+        if len(levels) <= _FEW_LEVELS:
+            level = pd.Index(levels).get_indexer(values)
+            people = total(np.bincount(level, sample.count, len(levels)))[level]
+            stratum = np.where(people < rarest, 1 + at * _FEW_LEVELS + level, stratum)
+            rarest = np.minimum(people, rarest)
     return stratum
 
 
@@ -92,11 +97,22 @@ def require_enough(sample: Sample, n_folds: int) -> None:
         )
 
 
+def _positions(values: Array) -> tuple[Array, int]:
+    """Each value's place among the distinct ones in order, and how many of those there are."""
+    distinct = np.unique(np.concatenate(gather(pd.unique(values))))
+    return np.searchsorted(distinct, values), len(distinct)
+
+
 def _deal(stratum: Array, n_folds: int, generator: np.random.Generator) -> Array:
     shuffled = generator.permutation(len(stratum))
     order = shuffled[np.argsort(stratum[shuffled], kind="stable")]
     fold = np.empty(len(stratum), dtype=np.intp)
-    fold[order] = np.arange(len(stratum)) % n_folds
+    position, n_strata = _positions(stratum)
+    own = np.bincount(position, minlength=n_strata)
+    # Within each stratum, a worker goes on dealing where the one before it stopped.
+    elsewhere = total(own).astype(np.intp) - own
+    skipped = np.cumsum(elsewhere) - elsewhere + preceding(own)
+    fold[order] = (np.arange(len(stratum)) + skipped[position[order]]) % n_folds
     return fold
 
 
@@ -105,7 +121,7 @@ def _split_counts(
 ) -> tuple[Sample, Array]:
     """Deals the people, as the expanded table would. Even shares would make all folds alike."""
     shares = np.zeros((sample.n_rows, n_folds), dtype=np.int64)
-    dealt = 0
+    dealt = preceding(int(sample.count.sum()))
     for each in np.unique(stratum):
         rows = np.flatnonzero(stratum == each)
         left = sample.count[rows].astype(np.int64)

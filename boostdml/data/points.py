@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from boostdml.data.features import Encoder
+from boostdml.data.sums import gather
 from objectives.base import Array
 
 Setting = Mapping[str, Any]
@@ -105,7 +106,7 @@ class Points:
             return np.arange(len(self.observed))
         for each in self.located:
             if each.codes.keys() == codes.keys() and all(
-                np.array_equal(each.codes[at], values) for at, values in codes.items()
+                gather(all(np.array_equal(each.codes[at], values) for at, values in codes.items()))
             ):
                 return each.point
         return None

@@ -1,6 +1,6 @@
 """The seam through which every reduction over rows passes.
 
-On one machine both calls do nothing. When each worker of a cluster runs the engine on its own
+On one machine these calls do nothing. When each worker of a cluster runs the engine on its own
 rows, they combine the workers' parts, so that all of them take the same decisions.
 """
 
@@ -19,6 +19,9 @@ Part = TypeVar("Part")
 
 
 class Workers(Protocol):
+    rank: int
+    """This worker's place. Their rows follow each other in that order."""
+
     def total(self, part: Array) -> Array: ...
 
     def gather(self, part: Part) -> list[Part]: ...
@@ -37,6 +40,13 @@ def gather(part: Part) -> list[Part]:
     """A small value from every worker, in the same order on all of them."""
     workers = _workers.get()
     return [part] if workers is None else workers.gather(part)
+
+
+def preceding(part: Any) -> Any:
+    """The sum of a count over the workers whose rows come before this one's."""
+    workers = _workers.get()
+    earlier = [] if workers is None else workers.gather(part)[: workers.rank]
+    return sum(earlier, part * 0)
 
 
 def is_shared() -> bool:

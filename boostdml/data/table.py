@@ -167,15 +167,20 @@ def _is_categorical(dtype: Any) -> bool:
 
 def _convert(name: Any, series: pd.Series) -> Column:
     categorical = _is_categorical(series.dtype)
-    if not categorical and series.dtype.kind in "biuf":
+    plain = not categorical and series.dtype.kind in "biuf"
+    kind = "categorical" if categorical else "floating"
+    if not (categorical or plain):
+        kind = pd.api.types.infer_dtype(series.dropna())
+    # One worker's part of a text column may hold only numbers, or nothing.
+    numeric = all(gather(kind in _NUMERIC))
+    if plain and numeric:
         return Column(series.to_numpy(dtype=float, na_value=np.nan))
-    kind = "categorical" if categorical else pd.api.types.infer_dtype(series.dropna())
     if kind in _TEMPORAL or series.dtype.kind in "mM":
         raise DataError(
             f"column {name!r} holds dates or durations; turn them into numbers, such as days "
             "since a fixed date, or into periods and events with boostdml.periods_from_dates"
         )
-    if kind in _NUMERIC:
+    if numeric:
         try:
             return Column(series.astype(object).where(series.notna(), np.nan).to_numpy(dtype=float))
         except OverflowError:

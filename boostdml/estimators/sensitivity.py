@@ -99,7 +99,7 @@ def pooled_norms(
         scale_variance=np.diag(joint)[size:],
         covariance=np.diag(joint, size),
         is_exact=splits[0].is_exact,
-        n_rows=sample.n_rows,
+        n_rows=int(total(sample.n_rows)),
     )
     return asdict(norms)
 

@@ -78,8 +78,9 @@ class XGBoostGrower:
             nthread=settings.threads,
         )
         # Placing the bins takes far longer than filling them, and a sample places them as well.
-        if total(len(matrix)) > 1.5 * _SKETCHED_POINTS:
-            self._data = quantised(matrix, ref=quantised(_sketch_sample(matrix, settings)))
+        if (n_points := total(len(matrix))) > 1.5 * _SKETCHED_POINTS:
+            size = int(np.ceil(_SKETCHED_POINTS * len(matrix) / n_points))
+            self._data = quantised(matrix, ref=quantised(_sketch_sample(matrix, size, settings)))
         else:
             self._data = quantised(matrix)
         parameters = {
@@ -111,11 +112,11 @@ class XGBoostGrower:
         return XGBoostTrees(self._booster[:rounds]) if rounds else None
 
 
-def _sketch_sample(matrix: Array, settings: TreeSettings) -> Array:
+def _sketch_sample(matrix: Array, size: int, settings: TreeSettings) -> Array:
     """Random points, and those that hold each feature's extremes, so that no level is lost."""
     if not len(matrix):
         return matrix
-    chosen = [np.random.default_rng(settings.seed).integers(len(matrix), size=_SKETCHED_POINTS)]
+    chosen = [np.random.default_rng(settings.seed).integers(len(matrix), size=size)]
     for values, levels in zip(matrix.T, settings.n_levels, strict=True):
         if levels:
             chosen.append(np.unique(values, return_index=True)[1])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from boostdml.data.sums import gather
+from boostdml.data.sums import gather, total
 from objectives.base import Array
 
 _SUMMARY_ROWS = 20_000
@@ -135,13 +135,14 @@ def _distribution(values: Array, weight: Array, thin: bool) -> tuple[Array, Arra
     """The distinct values in order, NaN last, and the share of the weight on each."""
     live = np.flatnonzero(weight > 0)
     values, weight = values[live], weight[live]
-    if thin and len(live) > _SUMMARY_ROWS:
-        chosen = np.random.default_rng(0).integers(len(live), size=_SUMMARY_ROWS)
+    size = int(np.ceil(_SUMMARY_ROWS * len(live) / max(total(len(live)), 1)))
+    if thin and len(live) > size:
+        chosen = np.random.default_rng(0).integers(len(live), size=size)
         # The extremes and one missing value always join, so that a rare flag is not lost.
         known = np.nan_to_num(values, nan=np.nanmax(values, initial=-np.inf))
         extremes = [np.argmin(known), np.argmax(np.nan_to_num(values, nan=-np.inf))]
         kept = np.concatenate([chosen, extremes, [np.argmax(values)]])
-        scale = np.where(np.arange(len(kept)) < _SUMMARY_ROWS, len(live) / _SUMMARY_ROWS, 1.0)
+        scale = np.where(np.arange(len(kept)) < size, len(live) / size, 1.0)
         values, weight = values[kept], weight[kept] * scale
     parts = gather(_merged(values, weight))
     distinct, mass = _merged(*(np.concatenate(each) for each in zip(*parts, strict=True)))

@@ -71,7 +71,7 @@ def _hessian(risk: Risk, raw: Array, curvature: Array, rotation: Array, columns:
     def gram(matrices: Array) -> Array:
         return newton.gram(columns, newton.rotate(matrices, rotation) * risk.weight[:, None, None])
 
-    if not risk.objective.curvature_is_exact:
+    if total(float(not risk.objective.curvature_is_exact)):
         exact = gram(risk.objective.hessian(raw))
         if np.linalg.eigvalsh(exact)[0] > _FLAT * total(risk.weight.sum()):
             return exact

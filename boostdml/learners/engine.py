@@ -9,7 +9,7 @@ import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
-from boostdml.data.sums import is_shared, total
+from boostdml.data.sums import is_shared, preceding, total
 from boostdml.errors import ConvergenceWarning
 from boostdml.learners import newton
 from boostdml.learners.basis import Basis
@@ -181,7 +181,8 @@ class Engine:
         n_rows = total(np.count_nonzero(risk.sample.learning_weight))
         share = (_SEARCH_ROWS / n_rows) ** (2 / 3)
         share = 1.0 if share > 0.7 else share
-        draw = np.random.default_rng(self.seed).random(risk.sample.n_rows)[risk.row]
+        stream = np.random.PCG64(self.seed).advance(preceding(risk.sample.n_rows))
+        draw = np.random.Generator(stream).random(risk.sample.n_rows)[risk.row]
         chosen = np.flatnonzero(draw < share)
         inputs = Inputs.of(basis, points.matrix(used[chosen]))
         # Folds would race for the sums that they share with other workers.

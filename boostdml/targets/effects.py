@@ -11,7 +11,7 @@ import numpy as np
 from boostdml.data import checks
 from boostdml.data.features import Feature
 from boostdml.data.row import Row
-from boostdml.data.sums import total
+from boostdml.data.sums import gather
 from boostdml.data.table import Table, label
 from boostdml.describe import show
 from boostdml.errors import DataError
@@ -136,7 +136,10 @@ class Effect(Contrast):
 
     def _is_dose(self, scope: Scope) -> bool:
         column = scope.observed.column(self.treatment)
-        return column.levels is None and bool(total(len(np.unique(column.values)) > _FEW_VALUES))
+        if column.levels is not None:
+            return False
+        parts = gather(np.unique(column.values)[: _FEW_VALUES + 1])
+        return len(np.unique(np.concatenate(parts))) > _FEW_VALUES
 
     def _arms(self, scope: Scope) -> list[Array]:
         """The control rows and the treated rows, checked."""

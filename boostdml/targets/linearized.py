@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from boostdml.data.sums import gather
 from objectives.base import Array
 
 Key = tuple[tuple[str, Any], ...]
@@ -50,7 +51,7 @@ class Linearized:
     def __pow__(self, other: Linearized) -> Linearized:
         power = self.value**other.value
         terms = [(other.value * self.value ** (other.value - 1), self)]
-        if other.influence.any():
+        if any(gather(other.influence.any())):
             terms.append((power * np.log(self.value), other))
         return chain(power, *terms)
 

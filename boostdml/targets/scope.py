@@ -10,7 +10,7 @@ import numpy as np
 
 from boostdml.data.points import Setting
 from boostdml.data.sample import Sample
-from boostdml.data.sums import weighted_mean
+from boostdml.data.sums import gather, weighted_mean
 from boostdml.data.table import Table, require_name
 from boostdml.errors import DataError, InfluenceWarning
 from boostdml.notes import Notes
@@ -135,7 +135,10 @@ class Scope:
 
     def has_influence(self, found: Linearized) -> bool:
         """False in prediction, and in the rehearsal before a fit."""
-        return self.sample is not None and found.influence.shape[1] == self.sample.n_rows
+        # The rehearsal answers with one row, which may be all that one worker holds.
+        return self.sample is not None and all(
+            gather(found.influence.shape[1] == self.sample.n_rows)
+        )
 
     def average(self, values: Array) -> Array:
         assert self.sample is not None
