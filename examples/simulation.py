@@ -12,7 +12,8 @@ import json
 import time
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cache
@@ -139,13 +140,33 @@ def pending(cells: Sequence[Cell], records: Records, *, refresh: bool) -> list[t
     return sorted(tasks, key=lambda task: task[1] / task[0].replications)
 
 
-def run(cells: Sequence[Cell], output: Path, *, jobs: int = 1, refresh: bool = False) -> None:
+@contextmanager
+def backend(scheduler: str | None) -> Iterator[None]:
+    """Processes on this machine, or the workers of a Dask scheduler."""
+    if scheduler is None:
+        with parallel_config("loky", inner_max_num_threads=1):
+            yield
+        return
+    from dask.distributed import Client
+
+    with Client(scheduler), parallel_config("dask"):
+        yield
+
+
+def run(
+    cells: Sequence[Cell],
+    output: Path,
+    *,
+    jobs: int = 1,
+    refresh: bool = False,
+    scheduler: str | None = None,
+) -> None:
     output.mkdir(parents=True, exist_ok=True)
     tasks = pending(cells, read_records(output), refresh=refresh)
     if not tasks:
         return
     versions = {cell.library: code_version(cell.library) for cell in cells}
-    with threadpool_limits(1), parallel_config("loky", inner_max_num_threads=1):
+    with threadpool_limits(1), backend(scheduler):
         parallel = Parallel(jobs, return_as="generator_unordered", batch_size=1)
         finished = parallel(delayed(replicate)(*task) for task in tasks)
         for library, record in tqdm(finished, total=len(tasks), smoothing=0, disable=None):
@@ -165,6 +186,7 @@ def command_line(study: str, description: str | None) -> argparse.ArgumentParser
     )
     add = parser.add_argument
     add("--jobs", type=int, default=-1, help="fits at a time (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="run the fits on this Dask cluster")
     add(
         "--replications",
         nargs="+",
@@ -214,7 +236,13 @@ def conduct(cells: Sequence[Cell], options: argparse.Namespace) -> tuple[list[Ce
         print("\n".join(f"{cell.name}  {cell.replications} replications" for cell in cells))
         raise SystemExit
     if not options.report_only:
-        run(cells, options.output, jobs=options.jobs, refresh=options.refresh)
+        run(
+            cells,
+            options.output,
+            jobs=options.jobs,
+            refresh=options.refresh,
+            scheduler=options.scheduler,
+        )
     libraries = {cell.name: cell.library for cell in cells}
     records = {
         key: each for key, each in read_records(options.output).items() if key[0] in libraries

@@ -19,8 +19,9 @@ Part = TypeVar("Part")
 
 
 class Workers(Protocol):
-    rank: int
-    """This worker's place. Their rows follow each other in that order."""
+    @property
+    def rank(self) -> int:
+        """This worker's place. Their rows follow each other in that order."""
 
     def total(self, part: Array) -> Array: ...
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import sys
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -45,6 +46,11 @@ def nearest(name: object, known: Iterable[object]) -> str:
     return f"choose from {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else ''}"
 
 
+def is_partitioned(frame: Any) -> bool:
+    """Whether it is a Dask DataFrame, which can exist only once Dask has been imported."""
+    return isinstance(frame, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
+
+
 def require_name(name: Any) -> Any:
     if not isinstance(name, Hashable):
         raise TypeError(
@@ -83,6 +89,11 @@ class Table:
             return frame
         if isinstance(frame, pd.DataFrame):
             return cls(list(frame.columns), len(frame), frame.__getitem__)
+        if is_partitioned(frame):
+            raise DataError(
+                "only AutoDML.fit and predict take a Dask DataFrame; for train=, backtest, "
+                "sensitivity_benchmark and plots, compute the table, or a sample of it, first"
+            )
         import narwhals
 
         try:

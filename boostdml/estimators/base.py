@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,8 @@ from sklearn.exceptions import NotFittedError
 
 from boostdml import limits
 from boostdml.data.sample import Sample
-from boostdml.data.table import Table
+from boostdml.data.sums import is_shared
+from boostdml.data.table import Table, is_partitioned
 from boostdml.errors import ModelWarning
 from boostdml.estimators import resources
 from boostdml.estimators.families import with_families
@@ -64,7 +66,7 @@ class Estimator(BaseEstimator):
         """Fits the model, and estimates every target.
 
         Args:
-            table: A pandas, Polars or Arrow table. It is not changed.
+            table: A pandas, Polars, Arrow or Dask table. It is not changed.
             y: Unused. The loss names the outcome; this argument lets a ``Pipeline`` pass one.
             train: An independent sample with the same columns. The nuisances, the model and the
                 representers are then learned on it, and the estimates are made on ``table``.
@@ -72,6 +74,20 @@ class Estimator(BaseEstimator):
         for name in ("result_", "_fitted"):
             self.__dict__.pop(name, None)
         self._check_arguments()
+        if is_partitioned(table):
+            from boostdml.distributed.fitting import fit_on_cluster
+
+            self.result_, self._fitted = fit_on_cluster(self, table, train)
+        else:
+            self._fit_table(table, train)
+        if train is table:
+            message = "train is the table itself, not an independent sample; leave it out"
+            self.result_.warnings.append(ModelWarning(message))
+        for warning in self.result_.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return self
+
+    def _fit_table(self, table: Any, train: Any) -> None:
         with resources.serial_algebra():
             problem = self._problem(table, train)
             self._check(problem)
@@ -83,12 +99,6 @@ class Estimator(BaseEstimator):
         self.result_ = with_families(result, named_targets(self.target), repeats[0].keys)
         functions = tuple(each.functions for each in repeats)
         self._fitted = Fitted(problem.encoder, functions, problem.steps)
-        if train is table:
-            message = "train is the table itself, not an independent sample; leave it out"
-            self.result_.warnings.append(ModelWarning(message))
-        for warning in self.result_.warnings:
-            warnings.warn(warning, stacklevel=2)
-        return self
 
     def summary(
         self, *, method: str | None = None, level: float = 0.95, simultaneous: bool = False
@@ -112,6 +122,10 @@ class Estimator(BaseEstimator):
         self._require_fitted()
         if target is not None and not isinstance(target, Target):
             raise TypeError(f"target must be one of boostdml.targets, not {target!r}")
+        if is_partitioned(table):
+            from boostdml.distributed.prediction import predict_lazily
+
+            return predict_lazily(self, table, target)
         with resources.serial_algebra():
             return like(table, self._fitted.predict(Table.of(table), self.loss, target))
 
@@ -237,4 +251,7 @@ class Estimator(BaseEstimator):
     def _repeats(self, problem: Problem) -> list[Repeat]:
         seeds = np.random.SeedSequence(self.random_state).spawn(self.n_repeats)
         with resources.progress_display(self.progress) as tick:
+            # Workers that share their sums must take the repeats together, one after another.
+            if len(seeds) > 1 and not is_shared() and resources.has_parallel_backend():
+                return resources.through_joblib(partial(self._repeat, problem), seeds)
             return [self._repeat(problem, seed, tick) for seed in seeds]

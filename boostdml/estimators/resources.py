@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from numbers import Integral
@@ -23,6 +23,25 @@ def thread_count(n_jobs: Any) -> int:
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be None, a number of threads, or -1 for all: {n_jobs!r}")
     return int(n_jobs) if int(n_jobs) > 0 else max(joblib.cpu_count() + 1 + int(n_jobs), 1)
+
+
+def has_parallel_backend() -> bool:
+    """Whether the user has asked, by ``joblib.parallel_config``, for several jobs at once."""
+    import joblib
+
+    return bool(joblib.effective_n_jobs(None) > 1)
+
+
+def through_joblib(step: Callable[..., Any], items: Sequence[Any]) -> list[Any]:
+    """``step(item, tick)`` for each item, in order. No tick can come back from a worker."""
+    import joblib
+
+    return list(joblib.Parallel(batch_size=1)(joblib.delayed(_as_job)(step, at) for at in items))
+
+
+def _as_job(step: Callable[..., Any], item: Any) -> Any:
+    with serial_algebra():
+        return step(item, _nothing)
 
 
 def serial_algebra() -> AbstractContextManager[Any]:

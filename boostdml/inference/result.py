@@ -243,6 +243,10 @@ class Result:
             raise AttributeError("values for each row are not saved with a model; fit it again")
         return self.rows
 
+    def _portable(self) -> Result:
+        """Without any tie to the processes that made it."""
+        return self
+
     def __repr__(self) -> str:
         notes = [f"{type(each).__name__}: {each}" for each in self.warnings]
         return "\n".join([self.summary().to_string(index=False), *notes])

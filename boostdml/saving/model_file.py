@@ -32,7 +32,7 @@ def save(model: Estimator, path: str | os.PathLike[str]) -> None:
         "estimator": registry.names()[type(model)],
         "parameters": writer.fields(model.get_params(deep=False)),
         "fitted": writer.write(model._fitted),
-        "result": writer.write(model.result_),
+        "result": writer.write(model.result_._portable()),
     }
     head = {"format": FORMAT, "version": VERSION, "functions": list(writer.functions)}
     manifest = json.dumps(head | body, allow_nan=False, separators=(",", ":"))

@@ -1,0 +1,101 @@
+"""Shares the engine's sums over the connections that XGBoost opens between the workers."""
+
+from __future__ import annotations
+
+import inspect
+import pickle
+import threading
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xgboost
+from xgboost import collective
+
+from boostdml.data.sums import Part, shared_between
+from objectives.base import Array
+
+_INLINE = 63
+"""Sums of up to so many numbers travel with the signature, in one exchange instead of two."""
+_CALLERS = 3
+
+
+class BrokenRing(RuntimeError):
+    """Another worker has left the fit. Its own error, if it has one, is the one to report."""
+
+
+@dataclass(frozen=True)
+class Ring:
+    rank: int
+    size: int
+    stop: threading.Event
+
+    def total(self, part: Array) -> Array:
+        """Every exchange opens with one of a fixed length, which shows that all are in step."""
+        opening, is_small = np.zeros(1 + _INLINE), part.size <= _INLINE
+        opening[0] = signature = _signature(part.shape)
+        if is_small:
+            opening[1 : 1 + part.size] = part.ravel()
+        opening = self._sum(opening)
+        if opening[0] != signature * self.size:
+            raise RuntimeError(
+                "the workers took different steps in the fit, so it was stopped; check that all "
+                "have the same kind of processor and the same versions of boostdml and NumPy"
+            )
+        return (opening[1 : 1 + part.size] if is_small else self._sum(part)).reshape(part.shape)
+
+    def gather(self, part: Part) -> list[Part]:
+        own = np.frombuffer(pickle.dumps(part), dtype=np.uint8)
+        lengths = self.total(len(own) * (np.arange(self.size) == self.rank).astype(float))
+        ends = np.concatenate([[0], np.cumsum(lengths)]).astype(np.intp)
+        # XGBoost offers no gather, but each worker can fill its own stretch of a sum.
+        joined = np.zeros(ends[-1], dtype=np.uint8)
+        joined[ends[self.rank] : ends[self.rank + 1]] = own
+        joined = self._sum(joined)
+        return [pickle.loads(joined[start:end].tobytes()) for start, end in pairwise(ends)]
+
+    def _sum(self, part: Array) -> Array:
+        if self.stop.is_set():
+            raise BrokenRing("the fit was called off")
+        if self.size == 1:
+            return part.copy()
+        try:
+            return collective.allreduce(part, collective.Op.SUM)
+        except xgboost.core.XGBoostError as error:
+            raise BrokenRing(str(error).partition("Stack trace")[0].strip()) from None
+
+
+@contextmanager
+def joined(
+    tracker: Mapping[str, Any] | None, rank: int, size: int, stop: threading.Event
+) -> Iterator[None]:
+    """Inside it, this thread's sums and trees are those of all the workers' rows."""
+    if tracker is None:
+        with shared_between(Ring(rank, size, stop)):
+            yield
+        return
+    with xgboost.config_context(verbosity=0):
+        # The tracker ranks the workers by this name, as text.
+        collective.init(**tracker, dmlc_task_id=f"{rank:09d}")
+    try:
+        with shared_between(Ring(rank, size, stop)):
+            yield
+    finally:
+        # Closing the connections is what frees the others when this worker fails. A fault in
+        # closing must not hide that failure, and cannot touch a fit that is complete.
+        with suppress(xgboost.core.XGBoostError):
+            collective.finalize()
+
+
+def _signature(shape: tuple[int, ...]) -> int:
+    """Of a sum's shape and the functions that ask for it, so that unlike sums are never added."""
+    names: list[str] = []
+    frame = inspect.currentframe()
+    while frame is not None and len(names) < 3 + _CALLERS:
+        names.append(frame.f_code.co_name)
+        frame = frame.f_back
+    return zlib.crc32(repr((shape, names)).encode())

@@ -1,0 +1,383 @@
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import time
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import pairwise
+
+import dask
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from pandas.testing import assert_frame_equal
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
+
+import boostdml as bd
+from boostdml import losses, targets
+from boostdml.data.sums import preceding, total
+from boostdml.distributed.layout import owners
+from boostdml.losses import BetaGeometric, RLearner, SquaredError
+from boostdml.targets import Effect, Mean, Survival
+from examples import simulation
+
+pytestmark = pytest.mark.filterwarnings("ignore::boostdml.InferenceWarning")
+
+SPELLS = BetaGeometric("time", "event")
+SMOOTH = bd.XGBoost(rounds=0)
+TREES = bd.XGBoost(start="constant", max_rounds=12, learning_rate=0.3)
+
+
+def simulate(n_rows):
+    random = np.random.default_rng(0)
+    x, z = random.uniform(-1, 1, (2, n_rows))
+    treated = (random.random(n_rows) < expit(x)) * 1
+    y = np.sin(2 * x) + z + treated * (1 + x) + random.normal(size=n_rows)
+    life = random.geometric(random.beta(np.exp(0.3 * treated), np.exp(1 + x)).clip(1e-9))
+    columns = {
+        "x": x,
+        "z": np.where(random.random(n_rows) < 0.05, np.nan, z),
+        "plan": random.choice(["basic", "plus", "team"], n_rows, p=[0.5, 0.3, 0.2]),
+        "treated": treated,
+        "offer": np.where(random.random(n_rows) < 0.8, treated, 1 - treated),
+        "y": y,
+        "high": y > 1,
+        "visits": random.poisson(np.exp(0.3 * x + 0.2 * treated)),
+        "time": life.clip(max=6),
+        "event": life <= 6,
+        "weight": random.uniform(0.5, 2, n_rows),
+        "people": random.integers(1, 4, n_rows),
+        "fold": np.arange(n_rows) % 2,
+    }
+    return pd.DataFrame(columns)
+
+
+TABLE = simulate(800)
+SORTED = TABLE.sort_values(["plan", "treated"])
+"""The first worker then never sees one plan."""
+
+
+def partitioned(table, *cuts):
+    ends = [0, *(cuts or [len(table) // 2]), len(table)]
+    with dask.config.set({"dataframe.convert-string": False}):
+        parts = [dask.delayed(table.iloc[start:end]) for start, end in pairwise(ends)]
+        return dd.from_delayed(parts, meta=table.iloc[:0], verify_meta=False)
+
+
+def linear(**options):
+    arguments = {"loss": SquaredError("y"), "target": Effect("treated"), "features": ["x", "plan"]}
+    return bd.AutoDML(**arguments | {"structure": "linear", "n_folds": 1} | options)
+
+
+def assert_agree(spread, local, errors):
+    """For all four methods, in standard errors. The plug-in has none, and borrows the next."""
+    found, expected = spread.summary(method="all"), local.summary(method="all")
+    assert found[["target", "method"]].equals(expected[["target", "method"]])
+    gaps = (found["estimate"] - expected["estimate"]) / expected["std_error"].bfill()
+    assert gaps.abs().max(skipna=False) < errors
+    np.testing.assert_allclose(found["std_error"], expected["std_error"], rtol=errors / 5)
+
+
+def test_importing_boostdml_leaves_dask_alone_and_a_fit_asks_for_a_client():
+    script = (
+        "import sys, pandas, boostdml as bd\n"
+        "print('dask' in sys.modules)\n"
+        "import dask.dataframe\n"
+        "table = dask.dataframe.from_pandas(pandas.DataFrame({'y': [1.0, 2.0]}))\n"
+        "bd.AutoDML(bd.losses.SquaredError('y'), bd.targets.Mean(), []).fit(table)"
+    )
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert ended.stdout.strip() == "False"
+    assert "needs a distributed Client" in ended.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"learner": "lightgbm"}, "LightGBM"),
+        ({"riesz_learner": bd.LightGBM()}, "LightGBM"),
+        ({"clusters": "plan"}, "clusters="),
+        ({"progress": True}, "progress=True"),
+        ({"loss": losses.Quantile("y", 0.5)}, "Quantile"),
+        ({"loss": losses.Product({"part": losses.DensityRatio("treated")})}, "DensityRatio"),
+        ({"loss": losses.Custom(np.square, ["y"], ["mean"])}, "loss Custom"),
+        ({"loss": RLearner("y", "treated", nuisances={"outcome": Ridge()})}, "Ridge"),
+        ({"target": 2 * targets.Custom(np.square).by("plan")}, "target Custom"),
+        ({"target": targets.Policy("treated", np.sign)}, "Policy"),
+        ({"target": Mean(at={"x": TABLE["z"]})}, "at="),
+    ],
+)
+def test_what_is_not_supported_is_refused_by_name(options, name):
+    with pytest.raises(ValueError, match=f"{name}.* not supported on a Dask DataFrame"):
+        linear(**options).fit(partitioned(TABLE))
+
+
+def test_other_ways_in_are_refused_by_name():
+    table = partitioned(TABLE)
+    with pytest.raises(ValueError, match="AutoSieve is not supported"):
+        bd.AutoSieve(SquaredError("y"), Mean(), ["x"]).fit(table)
+    with pytest.raises(ValueError, match="train= is not supported"):
+        linear().fit(table, train=TABLE)
+    with pytest.raises(bd.DataError, match="backtest"):
+        bd.backtest(linear(loss=SPELLS), table, 3, [6])
+
+
+@pytest.mark.parametrize(
+    ("sizes", "expected"),
+    [
+        ([5, 5, 5, 5], [0, 0, 1, 1]),
+        ([0, 90, 0, 5, 5, 0], [0, 0, 1, 1, 1, 1]),
+        ([0, 7, 0], [1, 1, 1]),
+        ([0, 0], [0, 0]),
+    ],
+)
+def test_workers_get_consecutive_partitions_and_never_only_empty_ones(sizes, expected):
+    assert owners(np.array(sizes), 2).tolist() == expected
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def boosted(client):
+    """The same model on the cluster and on one machine."""
+    model = bd.AutoDML(SquaredError("y"), Effect("treated"), ["x", "z", "plan"], learner=TREES)
+    model.set_params(folds="fold")
+    return clone(model).fit(partitioned(SORTED, 0, 100, 100, 330)), model.fit(SORTED)
+
+
+def test_trees_agree_with_a_local_fit(boosted):
+    spread, local = boosted
+    assert (spread.result_.diagnostics.fits["rounds"] > 3).all()
+    assert_agree(spread, local, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("loss", "target"), [(SPELLS, Survival([3, 12])), (RLearner("y", "treated"), Mean())], ids=str
+)
+def test_trees_agree_for_spells_and_effects(client, loss, target):
+    model = bd.AutoDML(loss, target, ["x", "plan"], learner=replace(TREES, rounds=4), folds="fold")
+    spread = clone(model).fit(partitioned(SORTED, 300))
+    assert (spread.result_.diagnostics.fits["rounds"] == 4).all()
+    assert_agree(spread, model.fit(SORTED), 0.3)
+
+
+def test_a_default_fit_of_a_large_table_agrees(client):
+    # Large enough for the start and the bins to be chosen on samples. The folds differ.
+    table = simulate(50_000)
+    model = bd.AutoDML(SquaredError("y"), Effect("treated"), ["x", "plan"], n_folds=2)
+    assert_agree(clone(model).fit(partitioned(table, 20_000)), model.fit(table), 0.3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weights": "weight", "counts": "people", "target": Effect("treated", among="treated")},
+        {"loss": SPELLS, "target": Survival([3, 12]).by("plan")},
+        {"loss": losses.Logistic("high"), "target": Effect("treated", scale="odds_ratio")},
+        {"loss": losses.Poisson("visits"), "target": targets.AverageDerivative("x")},
+        {"loss": losses.PseudoOutcome("y"), "target": targets.Projection(["plan"])},
+    ],
+)
+def test_a_classical_fit_agrees_to_rounding(client, options):
+    spread, local = linear(**options).fit(partitioned(SORTED, 300)), linear(**options).fit(SORTED)
+    assert_agree(spread, local, 1e-8)
+    assert_frame_equal(spread.sensitivity(), local.sensitivity())
+
+
+@pytest.mark.parametrize(
+    ("loss", "target"),
+    [
+        (SquaredError("y"), [Effect("treated").by("plan"), targets.Policy("treated", "offer")]),
+        (losses.LogRelativeRisk("high", "treated"), Mean()),
+        (losses.DRIV("y", "treated", "offer"), Mean()),
+    ],
+)
+def test_a_worker_with_one_row_changes_no_diagnostic(client, loss, target):
+    model = bd.AutoDML(loss, target, ["x"], learner=SMOOTH, folds="fold", weights="weight")
+    spread, local = clone(model).fit(partitioned(SORTED, 1)), model.fit(SORTED)
+    assert len(spread.result_.parts) == 2
+    assert_agree(spread, local, 1e-3)
+    for name, expected in local.result_.diagnostics.tables().items():
+        found = getattr(spread.result_.diagnostics, name)
+        assert_frame_equal(found, expected, rtol=1e-3, atol=1e-5)
+
+
+def test_random_folds_share_out_a_rare_level_across_workers(client):
+    table = TABLE.assign(rare=np.isin(TABLE.index, [5, 6, 700, 701]))
+    model = linear(features=["rare"], target=Mean(), n_folds=4, n_repeats=2, random_state=None)
+    folds = model.fit(partitioned(table, 333)).result_.folds.compute()
+    for repeat in (0, 1):
+        assert sorted(folds[repeat][table["rare"]]) == [0, 1, 2, 3]
+        assert folds[repeat].value_counts().tolist() == [200] * 4
+
+
+def test_counted_rows_are_divided_between_folds_and_a_fit_repeats(client):
+    model = linear(counts="people", n_folds=3, features=["x"])
+    first, second = (clone(model).fit(partitioned(TABLE)) for _ in range(2))
+    assert first.summary().equals(second.summary())
+    assert len(first.result_.influence) == len(TABLE)
+    assert_agree(first, model.fit(TABLE), 0.3)
+
+
+def test_partitions_without_weight_or_text_or_rows(client):
+    table = TABLE.assign(weight=1.0 * (TABLE.index >= 400), plan=TABLE["plan"].astype(object))
+    table.loc[:599, "plan"] = None
+    local = linear(weights="weight").fit(table)
+    for cuts, n_workers in (((400, 600), 2), ((400, 800), 1)):
+        spread = linear(weights="weight").fit(partitioned(table, *cuts))
+        assert len(spread.result_.parts) == n_workers
+        assert_agree(spread, local, 1e-8)
+    with pytest.raises(bd.DataError, match="the table has 0 rows"):
+        linear().fit(partitioned(TABLE[:0]))
+
+
+def test_values_for_each_row_are_lazy_and_in_order(client):
+    spread, local = linear().fit(partitioned(SORTED, 100, 500)), linear().fit(SORTED)
+    assert spread.result_.rows is None
+    for name in ("influence", "theta", "representer", "nuisances", "folds"):
+        lazy = getattr(spread.result_, name)
+        assert isinstance(lazy, dd.DataFrame)
+        assert_frame_equal(lazy.compute(), getattr(local.result_, name))
+
+
+@pytest.mark.parametrize("target", [None, Effect("treated")])
+def test_predictions_are_lazy(boosted, target):
+    lazy = boosted[0].predict(partitioned(TABLE, 0, 300), target=target)
+    assert isinstance(lazy, dd.DataFrame)
+    assert_frame_equal(lazy.compute(), boosted[0].predict(TABLE, target=target))
+    with pytest.raises(bd.DataError, match="no column 'x'"):
+        boosted[0].predict(partitioned(TABLE.drop(columns="x")), target=target)
+
+
+def test_a_saved_or_pickled_model_needs_no_cluster(boosted, tmp_path):
+    model = boosted[0]
+    model.save(tmp_path / "model")
+    for copy in (bd.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+        assert copy.summary(method="all").equals(model.summary(method="all"))
+        assert copy.predict(TABLE).equals(model.predict(TABLE))
+        with pytest.raises(AttributeError, match="fit it again"):
+            _ = copy.result_.influence
+
+
+def test_warnings_reach_the_client(client):
+    table = TABLE.assign(y=TABLE["y"].mask(TABLE.index == 700, 1e4))
+    with pytest.warns(bd.InfluenceWarning, match="one row, 700,"):
+        model = linear().fit(partitioned(table))
+    assert len(model.result_.warnings) == 1
+
+
+@pytest.mark.parametrize("bad", [np.nan, "unknown", pd.Timestamp("2024-01-31")])
+def test_bad_data_on_one_worker_raise_what_a_local_fit_does(client, bad):
+    parts = [TABLE[:400], TABLE[400:].assign(y=bad)]
+    table = dd.from_delayed(list(map(dask.delayed, parts)), meta=TABLE[:0], verify_meta=False)
+    with pytest.raises(bd.DataError) as local:
+        linear().fit(parts[1])
+    with pytest.raises(bd.DataError) as spread:
+        linear().fit(table)
+    assert str(spread.value) == str(local.value)
+
+
+def with_fault(fault):
+    """A model whose second worker calls ``fault`` just before XGBoost's third round."""
+
+    class Grower(bd.XGBoost.grower):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.is_second = preceding(1)
+
+        def grow(self, gradient, curvature):
+            if self.is_second and self._rounds == 2:
+                fault()
+            return super().grow(gradient, curvature)
+
+    class Faulty(bd.XGBoost):
+        grower = Grower
+
+    return linear(structure="full", n_folds=2, learner=Faulty(start="constant", rounds=5))
+
+
+def test_an_error_on_one_worker_frees_those_that_are_growing_a_tree(client):
+    def fail():
+        raise MemoryError("no room for the histograms")
+
+    with pytest.raises(MemoryError, match="no room"):
+        with_fault(fail).fit(partitioned(TABLE))
+
+
+def test_workers_that_fall_out_of_step_stop(client):
+    class Wayward(bd.AutoDML):
+        def _check(self, problem):
+            if preceding(1):
+                total(1.0)
+
+    with pytest.raises(RuntimeError, match="took different steps"):
+        Wayward(SquaredError("y"), Mean(), ["x"]).fit(partitioned(TABLE))
+
+
+def test_repeats_spread_through_joblib_with_the_same_numbers(client):
+    class Located(bd.AutoDML):
+        def _repeat(self, *arguments):
+            repeat = super()._repeat(*arguments)
+            repeat.notes.record("structures", process=os.getpid())
+            return repeat
+
+    model = Located(SquaredError("y"), Effect("treated"), ["x"], learner=TREES, n_repeats=3)
+    with joblib.parallel_config(backend="dask"):
+        spread = clone(model).fit(TABLE)
+    local = model.fit(TABLE)
+    assert set(local.result_.diagnostics.structures["process"]) == {os.getpid()}
+    assert os.getpid() not in set(spread.result_.diagnostics.structures["process"])
+    assert spread.summary(method="all").equals(local.summary(method="all"))
+    assert spread.predict(TABLE).equals(local.predict(TABLE))
+
+
+def test_replications_of_a_study_spread_over_the_cluster(client, tmp_path):
+    def draw(generator, rows):
+        return [{"estimate": generator.normal(), "process": os.getpid()}]
+
+    cell = simulation.Cell("design", "arm", 10, 4, draw, dict)
+    simulation.run([cell], tmp_path, jobs=-1, scheduler=client.scheduler.address)
+    found = [simulation.read_records(tmp_path)[cell.name, at]["estimates"][0] for at in range(4)]
+    assert [each["estimate"] for each in found] == [cell.generator(at).normal() for at in range(4)]
+    assert {each["process"] for each in found} <= set(client.run(os.getpid).values())
+
+
+def test_a_killed_worker_ends_the_fit_with_one_error(client):
+    def is_boosting():
+        stacks = map(traceback.extract_stack, sys._current_frames().values())
+        return any(frame.name == "boost" for stack in stacks for frame in stack)
+
+    def is_fitting():
+        return any(each.name == "boostdml-fit" for each in threading.enumerate())
+
+    earlier = linear().fit(partitioned(TABLE))
+    endless = linear(structure="full", n_folds=2, learner=bd.XGBoost(rounds=10**6))
+    address, process = max(client.run(os.getpid).items())
+    with ThreadPoolExecutor(1) as pool:
+        fitting = pool.submit(endless.fit, partitioned(TABLE))
+        while not (fitting.done() or all(client.run(is_boosting).values())):
+            time.sleep(0.05)
+        psutil.Process(process).kill()
+        with pytest.raises(RuntimeError, match=f"worker {address} left the cluster"):
+            fitting.result(timeout=30)
+    assert not hasattr(endless, "result_")
+
+    client.wait_for_workers(2, timeout=30)
+    assert not any(client.run(is_fitting).values())
+    with pytest.raises(RuntimeError, match="lost with a worker"):
+        earlier.result_.influence.compute()
+    assert linear().fit(partitioned(TABLE)).summary().equals(earlier.summary())
