@@ -83,7 +83,8 @@ def _stop_tracker(name: str) -> None:
 def finish(client: Any, futures: Sequence[Any], workers: Collection[str]) -> None:
     """Waits for tasks that are tied to some workers. Dask would wait for a lost one for ever."""
     while not are_finished(client, futures, workers):
-        time.sleep(_POLL_SECONDS)
+        with suppress(TimeoutError):
+            distributed.wait(futures, timeout=_POLL_SECONDS)
 
 
 def are_finished(client: Any, futures: Sequence[Any], workers: Collection[str]) -> bool:
@@ -92,6 +93,7 @@ def are_finished(client: Any, futures: Sequence[Any], workers: Collection[str]) 
     deadline = time.monotonic() + _SECONDS_FOR_CAUSE
     while failed := [each for each in futures if each.status in ("error", "cancelled")]:
         cause = min(map(_error_of, failed), key=_indirectness)
+        # XGBoost's error is the cause only if no worker has a better one still to report.
         is_cause = _indirectness(cause) <= int(all(each.done() for each in futures))
         require_alive(client, workers)
         if is_cause or time.monotonic() > deadline:
