@@ -93,6 +93,9 @@ class Debiaser:
         self.means.append(kept)
         identity = np.broadcast_to(np.eye(values.shape[1]), (*estimates.shape, values.shape[1]))
         influence = by_row - centred - estimates[:, None]
+        if any(step.is_far for _, step in fitted.values()):
+            # Along a flat direction, the scaled errors would shrink though nothing was learned.
+            influence[2:] = influence[1]
         return Linearized(
             estimates, influence, functional.keys, sources={len(self.means) - 1: identity}
         )

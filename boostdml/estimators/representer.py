@@ -61,8 +61,8 @@ def learn_representer(
     matrices = np.zeros((len(view.points), *[objective.n_outputs] * 2))
     matrices[: view.n_own] = objective.hessian(own) if exact else objective.curvature(own)
     if sample.n_folds > 1:
-        matrices[: view.n_own] += np.diag(anchor_of(view))
-    typical = _mean(view, objective.curvature(own)) + np.diag(anchor_of(view))
+        matrices[: view.n_own] += np.diag(_anchor(view))
+    typical = _mean(view, objective.curvature(own)) + np.diag(_anchor(view))
     rotation = newton.whitening(typical, model.structure)
     mixtures, loadings = _principal_parts(view, linear @ rotation, complete=sample.n_folds == 1)
     is_guarded = hessian != "exact" and not model.structure.is_linear
@@ -87,7 +87,7 @@ def learn_representer(
     return Representer(np.array(directions), loadings, tuple(reports))
 
 
-def anchor_of(view: View) -> Array:
+def _anchor(view: View) -> Array:
     """The pull that kept the model finite along a flat direction, for one unit of weight."""
     if view.sample.n_folds == 1:
         return np.zeros(view.scores.shape[1])
@@ -95,15 +95,24 @@ def anchor_of(view: View) -> Array:
 
 
 def information_along(view: View, directions: Array, exact: bool) -> Array:
-    """By the exact Hessian if that is wanted and positive, or else by the curvature."""
+    """By the exact Hessian if that is wanted and positive, or else by the curvature.
+
+    It is never above the curvature. Near a flat limit, the model's own penalty and noise make the
+    exact Hessian far the larger, and that must not shrink the error.
+    """
     objective, own = view.part.objective, view.scores[: view.n_own]
-    anchor = np.diag(anchor_of(view))
-    safe = view.information(directions, objective.curvature(own) + anchor)
-    if exact and not objective.curvature_is_exact:
-        found = view.information(directions, objective.hessian(own) + anchor)
-        if view.sample.n_folds == 1 or is_positive(found, safe):
-            return found
-    return safe
+    safe = view.information(directions, objective.curvature(own))
+    if not exact or objective.curvature_is_exact:
+        return safe
+    found = view.information(directions, objective.hessian(own))
+    if view.sample.n_folds == 1:
+        return found
+    if not is_positive(found, safe):
+        return safe
+    root = newton.inverse_root(safe)
+    values, vectors = np.linalg.eigh(root.T @ found @ root)
+    back = safe @ root @ vectors
+    return (back * values.clip(max=1)) @ back.T
 
 
 def is_positive(exact: Array, safe: Array) -> bool:
@@ -195,7 +204,7 @@ def _toward_exact(view: View, representer: Array, model: Learned) -> Array:
             components.append(np.zeros(representer.shape))
             components[-1][:, into] = 1.0 if source is None else representer[:, source]
     directions = np.array(components)
-    anchor = np.diag(anchor_of(view))
+    anchor = np.diag(_anchor(view))
     curvature, hessian = objective.curvature(own) + anchor, objective.hessian(own) + anchor
     safe = view.information(directions, curvature)
     directions = np.tensordot(newton.inverse_root(safe, 1e-6).T, directions, 1)
@@ -211,5 +220,6 @@ def _toward_exact(view: View, representer: Array, model: Learned) -> Array:
     if evidence <= by_chance:
         return representer
     values, vectors = np.linalg.eigh(view.information(directions, hessian))
-    step = vectors @ (gap @ vectors / values.clip(min=2 * _WEAKEST_EXACT))
+    position = view.information(np.concatenate([directions, [representer]]), curvature)[-1, :-1]
+    step = vectors @ (position @ vectors * (1 / values.clip(2 * _WEAKEST_EXACT, 1) - 1))
     return representer + (1 - by_chance / evidence) * np.tensordot(step, directions, 1)

@@ -13,6 +13,7 @@ from boostdml.learners import newton
 from objectives.base import Array
 
 _STEPS = 50
+_FAR_MOVE = 0.5
 _LARGEST_MOVE = 3.0
 """The root mean square change allowed in an output on a log scale, where a loss can be flat."""
 
@@ -24,6 +25,8 @@ class Targeted:
     """``(directions,)``."""
     bounded: bool
     """Whether the search ended on its bound."""
+    is_far: bool
+    """Whether the model moved so far that the representer no longer belongs to it."""
 
 
 def target(view: View, directions: Array) -> Targeted:
@@ -33,9 +36,11 @@ def target(view: View, directions: Array) -> Targeted:
     axes = np.tensordot(root.T, directions[:, : view.n_own], 1)
     logarithmic = objective._anchor() > 0
 
+    def moved(raw: Array) -> Array:
+        return np.sqrt(total(weight @ (raw - start)[:, logarithmic] ** 2))
+
     def risk(raw: Array) -> float:
-        moved = total(weight @ (raw - start)[:, logarithmic] ** 2)
-        if np.any(moved > _LARGEST_MOVE**2):
+        if np.any(moved(raw) > _LARGEST_MOVE):
             return np.inf
         with np.errstate(all="ignore"):
             value = float(total(weight @ np.where(weight > 0, objective.value(raw), 0.0)))
@@ -65,7 +70,8 @@ def target(view: View, directions: Array) -> Targeted:
             break
         last_gain = gain
     epsilon = root @ position
-    return Targeted(view.moved(np.tensordot(epsilon, directions, 1)), epsilon, bounded)
+    is_far = bool(np.any(moved(raw) > _FAR_MOVE))
+    return Targeted(view.moved(np.tensordot(epsilon, directions, 1)), epsilon, bounded, is_far)
 
 
 def _information(view: View, axes: Array, raw: Array, curvature: Array) -> Array:

@@ -142,3 +142,16 @@ def test_a_payment_that_goes_with_survival_is_seen_by_the_model(subscribers):
         for features in (["z", "v"], ["z", "v", "fee"])
     )
     pd.testing.assert_frame_equal(added, listed)
+
+
+@pytest.mark.filterwarnings("ignore::boostdml.InferenceWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_flat_hazard_does_not_shrink_the_error(seed):
+    random = np.random.default_rng(seed)
+    x = random.uniform(-1, 1, 2000)
+    life = random.geometric(0.1 + 0.05 * x)
+    table = pd.DataFrame({"x": x, "time": life.clip(max=6), "event": life <= 6})
+    error = bd.AutoDML(LOSS, Survival(12), ["x"]).fit(table).summary()["std_error"][0]
+    # Even a model that knew the hazard to be flat would have this error, by the delta method.
+    known_flat = 12 * 0.9**11 * np.sqrt(0.1 * 0.9 / table["time"].sum())
+    assert known_flat < error < 4 * known_flat
