@@ -15,7 +15,9 @@ from objectives.base import Array
 _SUMMARY_ROWS = 20_000
 _LEVELS = 100
 """Levels of one feature that get a column of their own. Rarer ones are left to the trees."""
-_CUTS = 255
+_ROWS_BETWEEN_CUTS = 8
+"""A misplaced jump biases a target by the share of rows on its wrong side, so that must shrink."""
+_FEWEST_CUTS, _MOST_CUTS = 255, 8_191
 
 
 @dataclass(frozen=True)
@@ -88,12 +90,14 @@ class Basis:
     ) -> Basis:
         """With no splines, the basis is that of a linear model: unclipped, with every level."""
         parts: list[Curve | Levels] = []
+        n_rows = total(np.count_nonzero(weight))
+        n_cuts = int(np.clip(n_rows // _ROWS_BETWEEN_CUTS, _FEWEST_CUTS, _MOST_CUTS))
         for values, levels in zip(matrix.T, n_levels, strict=True):
             distinct, mass = _distribution(values, weight, thin=not levels)
             if levels:
                 parts.append(_levels(distinct, mass, _LEVELS if n_splines else levels + 1))
             else:
-                parts.append(_curve(distinct, mass, n_splines))
+                parts.append(_curve(distinct, mass, n_splines, n_cuts))
         return cls(tuple(parts))
 
     @cached_property
@@ -159,7 +163,7 @@ def _levels(distinct: Array, mass: Array, most: int) -> Levels:
     return Levels(np.nan_to_num(distinct, nan=-1)[commonest], mass[commonest])
 
 
-def _curve(distinct: Array, mass: Array, n_splines: int) -> Curve:
+def _curve(distinct: Array, mass: Array, n_splines: int, n_cuts: int) -> Curve:
     known = ~np.isnan(distinct)
     missing_share = float(mass[~known].sum())
     values, mass = distinct[known], mass[known] / (mass[known].sum() or 1.0)
@@ -193,7 +197,7 @@ def _curve(distinct: Array, mass: Array, n_splines: int) -> Curve:
         inner = (inner[(inner > low) & (inner < high)] - centre) / spread
         knots = np.concatenate([[scaled[0]] * (degree + 1), inner, [scaled[-1]] * (degree + 1)])
         splines = _ordered_splines(scaled, mass, knots, degree)
-        below = np.unique(np.searchsorted(values, quantiles(np.linspace(0, 1, _CUTS + 2)[1:-1])))
+        below = np.unique(np.searchsorted(values, quantiles(np.linspace(0, 1, n_cuts + 2)[1:-1])))
         below = below[below < len(values) - 1]
         cuts = (values[below] + values[below + 1]) / 2
     return Curve(centre, spread, float(low), float(high), knots, splines, missing_share, cuts)

@@ -1,6 +1,7 @@
 """The shortcuts of a large table, tried on a small one: a sampled search and sampled bins."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -44,3 +45,12 @@ def test_sampled_bins_keep_a_rare_flag_and_a_rare_level(shortcuts, trial):
     trees = bd.XGBoost(start="constant", rounds=10, learning_rate=1, min_leaf_rows=1)
     model = bd.AutoDML(bd.losses.SquaredError("y"), bd.targets.Mean(), ["flag", "g"], learner=trees)
     assert model.fit(table).predict(table[:16])["mean"].min() > 10
+
+
+def test_a_jump_is_placed_more_finely_than_a_boosters_bins():
+    random = np.random.default_rng(0)
+    # Halfway between two of 256 equal bins, where they would put 20 rows on the wrong side.
+    x, cut = np.linspace(0, 1, 10_000), 100.5 / 256
+    table = pd.DataFrame({"x": x, "y": (x > cut) + random.normal(0, 0.1, len(x))})
+    model = bd.AutoDML(bd.losses.SquaredError("y"), bd.targets.Mean(), ["x"]).fit(table)
+    assert np.count_nonzero((model.predict(table)["mean"] > 0.5) != (x > cut)) <= 8
