@@ -21,6 +21,7 @@ from boostdml.targets.base import Target
 from boostdml.targets.linearized import Linearized
 from boostdml.targets.scope import Request
 from objectives.base import Array
+from objectives.semidefinite import nearest_semidefinite
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,9 @@ def split_norms(
     for (part, function, theta), (_, hessian) in zip(models, hessians, strict=True):
         objective = part.objective
         gradient, curvature = objective.derivatives(theta)
+        # A stand-in can be off on average, so it serves only where the Hessian itself cannot.
+        if not total(float(nearest_semidefinite(hessian) is not hessian)):
+            curvature = hessian
         own_noise = noise_terms(
             gradient, curvature, theta, part.points, function.basis, split.sample
         )
