@@ -262,6 +262,23 @@ class PenalisedFit:
             ]
         )
 
+    def _heredity(self) -> tuple[Array, Array]:
+        """Each crossed term and the term that was crossed, as places in the flat penalties.
+
+        The second may not be penalised more than the first. Otherwise a slope that only the larger
+        group shows could be put down to the interaction, and come back magnified in the smaller.
+        """
+        place = {(term.columns[0], term.factors): at for at, term in enumerate(self.terms)}
+        pairs = [
+            (at, place[key])
+            for at, term in enumerate(self.terms)
+            if term.family.startswith("crossed")
+            and (key := (term.columns[0], term.factors[:-1])) in place
+        ]
+        crossed, plain = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        outputs, pair = np.nonzero(self.allowed[:, crossed])
+        return outputs * len(self.terms) + crossed[pair], outputs * len(self.terms) + plain[pair]
+
     def _estimate_penalties(self) -> None:
         """MacKay's updates on the quadratic approximation, with a heavy-tailed prior by family."""
         noise = self._term_noise()
@@ -280,6 +297,7 @@ class PenalisedFit:
         right = gram @ self.coefficients.ravel()[active] - self.score().ravel()[active]
         penalty = self.penalty.ravel()
         free = penalty == 0
+        crossed, plain = self._heredity()
         for _ in range(8):
             ridge = penalty[group] * roughness
             covariance = newton.inverse(gram + np.diag(ridge))
@@ -292,6 +310,7 @@ class PenalisedFit:
             # The penalty of a term with no signal would otherwise creep up for many rounds.
             updated = updated * (updated / penalty.clip(min=_SMALLEST_PENALTY)).clip(1, 2)
             updated = np.where(free, 0.0, updated.clip(_SMALLEST_PENALTY, 30 * self.size))
+            np.minimum.at(updated, plain, updated[crossed])
             moved = np.abs(updated - penalty) * freedom.clip(max=1) / (penalty + 0.3 * self.size)
             penalty = updated
             if moved.max() < 0.01:
