@@ -13,7 +13,6 @@ from boostdml.data.features import Feature
 from boostdml.data.row import Row
 from boostdml.data.sums import gather
 from boostdml.data.table import Table, label
-from boostdml.describe import show
 from boostdml.errors import DataError
 from boostdml.learners.config import require_choice
 from boostdml.targets.base import Target, warn_of_weak_denominator
@@ -118,7 +117,7 @@ class Effect(Contrast):
             needed = "between 0 and 1" if odds else "above 0"
             raise DataError(
                 f"scale={self.scale!r} needs means {needed}, but {self.of!r} with "
-                f"{scope.changes[-1]} is {last.min():.4g}; use scale='difference'"
+                f"{scope.changes[-1].label} is {last.min():.4g}; use scale='difference'"
             )
         return mean / (Linearized.constant(1.0) - mean) if odds else mean
 
@@ -257,7 +256,7 @@ class Policy(Target):
         chosen = np.asarray(row[self.rule] if isinstance(self.rule, str) else self.rule(row))
         if scope.rows_will_change and callable(self.rule) and chosen.ndim:
             _require_row_by_row(self.rule, scope.table, chosen)
-        return scope.setting_to(self.column, chosen, f"={show(self.rule)}")
+        return scope.following(self.rule, self.column, chosen)
 
 
 def _require_row_by_row(rule: Callable[[Row], Any], table: Table, chosen: Array) -> None:

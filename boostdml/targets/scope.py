@@ -12,6 +12,7 @@ from boostdml.data.points import Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, weighted_mean
 from boostdml.data.table import Table, require_name
+from boostdml.describe import show
 from boostdml.errors import DataError, InfluenceWarning
 from boostdml.notes import Notes
 from boostdml.targets.functional import Functional
@@ -38,18 +39,27 @@ class RowWeight:
 
 
 @dataclass(frozen=True)
+class Change:
+    """A column that an enclosing target has set. Equal changes set it to the same values."""
+
+    label: str
+    rule: Any = None
+    """A policy's. The label cannot tell apart two functions of one name, such as lambdas."""
+
+
+@dataclass(frozen=True)
 class Request:
     """The mean of a functional times some weights."""
 
     target: Target
     functional: Functional
-    changes: tuple[str, ...]
+    changes: tuple[Change, ...]
     """What enclosing targets have set. With the target, it identifies the functional."""
     weights: tuple[RowWeight, ...]
 
     @property
     def name(self) -> str:
-        where = [*self.changes, *(each.label for each in self.weights)]
+        where = [each.label for each in self.changes] + [each.label for each in self.weights]
         return repr(self.target) + (f" [{', '.join(where)}]" if where else "")
 
 
@@ -70,7 +80,7 @@ class Scope:
     steps: dict[str, float] = field(default_factory=dict)
     """For each numeric column, the half-width of the difference that stands for a derivative."""
     setting: Setting = field(default_factory=dict)
-    changes: tuple[str, ...] = ()
+    changes: tuple[Change, ...] = ()
     weights: tuple[RowWeight, ...] = ()
     rows_will_change: bool = False
     """Whether the fit will divide counted rows, or add an independent sample's."""
@@ -89,7 +99,12 @@ class Scope:
             raise ValueError(f"the target sets column {column!r} twice; keep one of the two")
         self.loss.refuse_setting(column)
         setting = {**self.setting, column: value}
-        return replace(self, setting=setting, changes=(*self.changes, f"{column}{change}"))
+        return replace(self, setting=setting, changes=(*self.changes, Change(f"{column}{change}")))
+
+    def following(self, rule: Any, column: str, chosen: Array) -> Scope:
+        """With a column set to a rule's choices."""
+        scope = self.setting_to(column, chosen, f"={show(rule)}")
+        return replace(scope, changes=(*self.changes, replace(scope.changes[-1], rule=rule)))
 
     def within(self, member: Array, column: str, level: Any) -> Scope:
         """Only the rows of one group."""

@@ -162,3 +162,15 @@ def test_a_prediction_is_each_rows_value(classical, trial):
     expected = reference.predict(new.assign(a=1)) / reference.predict(new.assign(a=0))
     assert_allclose(ratio.iloc[:, 0], expected)
     assert list(ratio.index) == list("vwxyz")
+
+
+def test_rules_of_one_name_on_one_inner_target_keep_their_own_errors(classical, trial):
+    table, half, doses = trial(), Mean() / 2, (1.0, -3.0)
+    rules = [lambda row, dose=dose: dose + 0 * row["x"] for dose in doses]
+    policies = [Policy("dose", rule, of=half) for rule in rules]
+    summary = classical(SQUARED, policies, [], table).summary()
+    line = (
+        smf.ols("y ~ dose", table).fit(cov_type="HC0").get_prediction(table[:2].assign(dose=doses))
+    )
+    assert_allclose(summary.estimate, line.predicted_mean / 2)
+    assert_allclose(summary.std_error, line.se_mean / 2)
