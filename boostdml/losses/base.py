@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -147,7 +147,8 @@ def nuisance_sources(given: Any) -> Mapping[str, Any]:
 def column_list(given: Any, what: str) -> list[str]:
     if given is None:
         return []
-    if isinstance(given, str | set | frozenset) or not np.iterable(given):
+    # An iterator would be empty from its second reading on.
+    if isinstance(given, str | set | frozenset | Iterator) or not np.iterable(given):
         raise TypeError(f"{what} must be a list of column names, not {given!r}")
     names = [name.item() if isinstance(name, np.generic) else require_name(name) for name in given]
     for name in (name for name in names if names.count(name) > 1):

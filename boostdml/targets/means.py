@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -96,8 +96,10 @@ class Projection(Target):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not np.iterable(self.columns) or isinstance(self.columns, set | frozenset):
+        if not np.iterable(self.columns) or isinstance(self.columns, set | frozenset | Iterator):
             raise TypeError(f"columns must be a list of column names, not {self.columns!r}")
+        if not len(self.columns):
+            raise ValueError(f"a projection on no columns is {self.of!r} itself; ask for that")
 
     def estimate(self, scope: Scope) -> Linearized:
         if scope.sample is None:

@@ -193,3 +193,21 @@ def test_a_failed_fit_leaves_no_old_result(classical, table):
         model.fit(table.head(0))
     with pytest.raises(NotFittedError, match=r"call fit\(table\)"):
         model.summary()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda names: losses.RLearner("y", "a", controls=names),
+        lambda names: losses.Custom(lambda theta, row: theta, names, ["mean"]),
+        lambda names: Projection(names),
+    ],
+)
+def test_columns_that_can_be_read_only_once_are_refused(make):
+    with pytest.raises(TypeError, match="must be a list of column names"):
+        make(name for name in ["x"])
+
+
+def test_a_projection_needs_a_column():
+    with pytest.raises(ValueError, match=r"no columns is Mean\(\) itself"):
+        Projection([])
