@@ -109,6 +109,12 @@ def _same(first: Array, second: Array) -> bool:
     return np.allclose(first, second, rtol=0, atol=1e-6 * size, equal_nan=True)
 
 
+def _identical(first: Any, second: Any) -> bool:
+    """A missing number equals itself, so that it is refused as missing and not as a new point."""
+    are_floats = np.asarray(first).dtype.kind == np.asarray(second).dtype.kind == "f"
+    return np.array_equal(first, second, equal_nan=are_floats)
+
+
 class _Traced:
     """The function, as one of the scores at all its points side by side."""
 
@@ -130,7 +136,7 @@ class _Traced:
     def _find(self, at: Mapping[str, Any] | None) -> int | None:
         at = as_setting(at)
         for index, known in enumerate(self.points):
-            if known.keys() == at.keys() and all(np.array_equal(known[c], at[c]) for c in at):
+            if known.keys() == at.keys() and all(_identical(known[c], at[c]) for c in at):
                 return index
         return None
 

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+import pandas as pd
 
+from boostdml.data import checks
 from boostdml.data.points import Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, weighted_mean
-from boostdml.data.table import Table, require_name
+from boostdml.data.table import Table, flag, label, require_name
 from boostdml.describe import show
 from boostdml.errors import DataError, InfluenceWarning
 from boostdml.notes import Notes
@@ -90,8 +92,7 @@ class Scope:
         """The rows as they are under the setting."""
         if not self.setting:
             return self.observed
-        size = self.observed.n_rows
-        spread = {name: np.broadcast_to(value, size) for name, value in self.setting.items()}
+        spread = {name: _spelled(self.observed, name, each) for name, each in self.setting.items()}
         return self.observed.with_columns(spread)
 
     def setting_to(self, column: str, value: Any, change: str) -> Scope:
@@ -178,6 +179,33 @@ class Scope:
                 "far too narrow; add data, or merge small groups"
             )
             self.notes.warn("small arm", InfluenceWarning(message))
+
+
+def _spelled(table: Table, name: str, value: Any) -> Array:
+    """A setting for each row, written as its column is, so that a user's comparisons still hold.
+
+    An effect sets a Yes/No column to 1, for example, which would never equal "Yes".
+    """
+    given = np.asarray(value)
+    # A table for prediction may lack a column that the target sets.
+    is_absent = name not in table.names
+    levels = None if is_absent else table.column(name).levels
+    if levels is None and not is_absent and given.dtype.kind in "biuf":
+        return np.broadcast_to(given, table.n_rows)
+    codes, distinct = pd.factorize(given.ravel(), use_na_sentinel=False)
+    labels = [label(each) for each in distinct]
+    numbers = np.array([checks.as_number(each) for each in labels])
+    is_flag = is_absent if levels is None else not np.isnan([flag(each) for each in levels]).any()
+    spelled: Array = distinct if np.isnan(numbers).any() else numbers
+    if is_flag and np.isin(numbers, (0, 1)).all():
+        spelled = np.where(numbers == 1, "Yes", "No")
+    elif levels is not None and any(gather(_holds_text(table.series(name)))):
+        spelled = np.array(labels)
+    return np.broadcast_to(spelled[codes].reshape(given.shape), table.n_rows)
+
+
+def _holds_text(series: pd.Series) -> bool:
+    return any(isinstance(each, str) for each in series.unique())
 
 
 def product_of(weights: tuple[RowWeight, ...], n_rows: int) -> Array:

@@ -146,3 +146,32 @@ def test_a_custom_loss_may_not_see_all_its_own_columns(trial):
     loss = bd.losses.Custom(lambda theta, row: (theta[:, 0] - row["y"]) ** 2, ["y"], ["mean"])
     with pytest.raises(bd.DataError, match="its own outcome"):
         bd.AutoDML(loss, bd.targets.Effect("a"), ["x", "y"]).fit(trial())
+
+
+@pytest.mark.parametrize(
+    ("spellings", "dtype", "levels"),
+    [
+        (["No", "Yes", "No"], object, None),
+        (["no", "yes", "no"], "category", (False, True)),
+        (["10", "20", "30"], object, (10, 20)),
+        ([10, 20, 30], "category", ("10", "20")),
+        ([10, 20, 30], int, ("10", "20")),
+    ],
+)
+def test_a_column_that_is_set_keeps_its_spelling(classical, trial, spellings, dtype, levels):
+    table = trial().assign(offer=lambda rows: np.take(spellings, rows.index % 3))
+    table = table.astype({"offer": dtype})
+    net = targets.Custom(lambda theta, row: theta()[:, 0] - 0.4 * (row["offer"] == spellings[1]))
+    effects = [targets.Effect("offer", levels=levels, of=of) for of in (targets.Mean(), net)]
+    model = classical(SQUARED, effects, ["x"], table)
+    gross, after_cost = model.summary().estimate
+    assert after_cost == pytest.approx(gross - 0.4)
+    for rows in (table, table[["x"]]) if levels is None else [table]:
+        assert_allclose(model.predict(rows, target=effects[1]), gross - 0.4)
+
+
+def test_a_custom_target_that_sets_a_missing_value_is_told_so(classical, trial):
+    table = trial().assign(z=lambda rows: rows.z.where(rows.index > 0))
+    shifted = targets.Custom(lambda theta, row: theta(at={"z": row["z"] + 1})[:, 0])
+    with pytest.raises(bd.DataError, match="sets column 'z' to nan"):
+        classical(SQUARED, shifted, ["x"], table)
