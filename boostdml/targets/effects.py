@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from boostdml.targets.linearized import Linearized
 from boostdml.targets.means import Mean
 from boostdml.targets.scope import Scope
 from objectives.base import Array
+
+if TYPE_CHECKING:
+    from boostdml.losses.base import Loss
 
 _FEW_VALUES = 10
 """A numeric column with no more distinct values than this has levels, not a range."""
@@ -128,7 +131,9 @@ class Effect(Contrast):
         arms = self._arms(scope)
         if self._is_dose(scope):
             return
-        events = {} if self.scale == "difference" else scope.loss.events(scope.observed, self.scale)
+        events: dict[str, Array] = {}
+        for loss in _losses_read(self.of, scope) if self.scale != "difference" else ():
+            events |= loss.events(scope.observed, self.scale)
         for arm, level in zip(arms, self._levels, strict=True):
             scope.warn_of_small_arm(arm, f"{self.treatment}={level}")
             scope.warn_of_few_events(arm, f"{self.treatment}={level}", events)
@@ -257,6 +262,14 @@ class Policy(Target):
         if scope.rows_will_change and callable(self.rule) and chosen.ndim:
             _require_row_by_row(self.rule, scope.table, chosen)
         return scope.following(self.rule, self.column, chosen)
+
+
+def _losses_read(target: Target, scope: Scope) -> list[Loss]:
+    """The parts of a product that a target names, or the whole of any other loss."""
+    if inner := target.inner():
+        return [loss for each in inner for loss in _losses_read(each, scope)]
+    part = getattr(target, "part", None)
+    return [scope.loss if part is None else scope.loss.part(part)[0]]
 
 
 def _require_row_by_row(rule: Callable[[Row], Any], table: Table, chosen: Array) -> None:

@@ -154,3 +154,12 @@ def test_misfits_that_cancel_between_groups_are_found():
 
     assert misfits(Survival(6)) == []
     assert "for plan=" in misfits(Survival(6).by("plan"))[0]
+
+
+@pytest.mark.parametrize(("part", "is_doubted"), [("rare", True), ("common", False)])
+def test_a_ratio_counts_the_events_of_the_part_that_it_reads(classical, trial, part, is_doubted):
+    table = trial().assign(rare=lambda t: t.groupby("a").cumcount() < np.where(t.a, 30, 3))
+    loss = losses.Product({"rare": losses.Logistic("rare"), "common": losses.Logistic("b")})
+    model = classical(loss, Effect("a", of=Mean(part=part), scale="ratio"), [], table)
+    found = ["3 rows with a=0 and rare>0" in str(each) for each in model.result_.warnings]
+    assert any(found) == is_doubted
