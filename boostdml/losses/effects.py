@@ -172,6 +172,8 @@ class LogOddsRatio(EffectLoss):
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         *known, control, treated = self.arms(table, nuisances)
+        nuisances.warn_of_impossible("outcome_control", control, 1.0)
+        nuisances.warn_of_impossible("outcome_treated", treated, 1.0)
         control = nuisances.clipped("outcome_control", control)
         treated = nuisances.clipped("outcome_treated", treated)
         return objectives.LogOddsRatio(known[0], known[1], known[2], control, treated)
@@ -201,6 +203,8 @@ class LogRelativeRisk(EffectLoss):
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         outcome, treatment, propensity, control, treated = self.arms(table, nuisances)
+        nuisances.warn_of_impossible("outcome_control", control, np.inf)
+        nuisances.warn_of_impossible("outcome_treated", treated, np.inf)
         least = CLIP * float(nuisances.sample.mean(outcome))
         control = nuisances.limit("outcome_control", control, control.clip(min=least), least)
         treated = nuisances.limit("outcome_treated", treated, treated.clip(min=least), least)

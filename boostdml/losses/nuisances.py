@@ -15,7 +15,7 @@ from boostdml.data.features import Encoder
 from boostdml.data.points import Points, Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
-from boostdml.errors import OverlapWarning
+from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.learners import external
 from boostdml.learners.engine import Engine
 from boostdml.learners.start import Hints
@@ -26,6 +26,7 @@ from objectives.base import Array, Objective
 CLIP = 0.01
 """How far a probability that divides is kept from 0 and 1; at most a tenth of the rarer share."""
 _CLIPPED_SHARE = 0.02
+_FEW_AT_VALUE = 5
 
 
 @dataclass
@@ -53,13 +54,20 @@ class Nuisances:
 
     def mean_at(self, name: str, outcome: Array, setting: Setting, source: Any) -> Array:
         """The mean of ``outcome`` where some columns, which are not controls, have given values."""
-        if source is None:
-            return self.keep(name, self._regress(name, outcome, [setting])[0])
         rows = np.ones(self.sample.n_rows, dtype=bool)
         for feature in Encoder.learn(self.sample.table, list(setting)).features:
             rows &= feature.encode(self.sample.table) == feature.encode_setting(
                 setting[feature.name], 1
             )
+        units = self.sample.units_among(rows & (self.sample.learning_weight > 0))
+        fault = f"nuisance {name!r} is read at {setting}, which only {units} rows or clusters have"
+        if source is None:
+            if setting and units < min(_FEW_AT_VALUE, self.sample.n_units):
+                message = f"{fault}, so it is extrapolated; check the value, or bin the column"
+                self.notes.warn("overlap", OverlapWarning(message))
+            return self.keep(name, self._regress(name, outcome, [setting])[0])
+        if units < 2:
+            raise DataError(f"{fault}, too few to learn from; check the value, or bin the column")
         return self._from(source, name, outcome, rows)
 
     def arm_means(self, outcome: Array, treatment: str) -> tuple[Array, Array]:
@@ -110,6 +118,17 @@ class Nuisances:
             )
             self.notes.warn("overlap", OverlapWarning(message))
         return clipped
+
+    def warn_of_impossible(self, name: str, values: Array, highest: float) -> None:
+        """Clipping would hide an arm's mean that was given on another scale, such as log odds."""
+        share = self.sample.mean(((values < 0) | (values > highest)).astype(float))
+        if share > _CLIPPED_SHARE and (name in self.given or "outcome" in self.given):
+            fault = "negative" if np.isinf(highest) else f"outside 0 to {highest:g}"
+            message = (
+                f"nuisance {name!r} is {fault} in {share:.0%} of the rows, and was clipped; give "
+                "the outcome's mean on its own scale, from a learner that keeps to its range"
+            )
+            self.notes.warn("impossible nuisance", ModelWarning(message))
 
     def limit(self, name: str, raw: Array, limited: Array, bound: float) -> Array:
         self.notes.record(

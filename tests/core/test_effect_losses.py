@@ -121,3 +121,27 @@ def test_a_density_ratios_error_allows_for_the_estimated_share(classical, trial)
     ratio = shares[1] / shares[0]
     assert row.estimate == pytest.approx(ratio)
     assert row.std_error == pytest.approx(ratio * np.sqrt(((1 - shares) / shares / sizes).sum()))
+
+
+@pytest.mark.parametrize("loss", [losses.LogOddsRatio, losses.LogRelativeRisk])
+@pytest.mark.parametrize(("scale", "is_doubted"), [(np.log, True), (np.asarray, False)])
+def test_arm_means_on_the_wrong_scale_are_doubted(classical, trial, loss, scale, is_doubted):
+    table = trial().assign(p=0.5, m0=scale(0.4), m1=scale(0.6))
+    model = classical(loss("b", "a", nuisances=ARMS), targets.Mean(), [], table)
+    assert any("its own scale" in str(each) for each in model.result_.warnings) == is_doubted
+
+
+def test_a_nuisance_at_a_value_that_no_row_has(classical, trial):
+    def fit(learner):
+        unseen = {"m": losses.Nuisance("y", at={"a": 2}, learner=learner)}
+        loss = losses.Custom(
+            lambda theta, row: (theta[:, 0] - row["m"] - row["y"]) ** 2,
+            ["y"],
+            ["mean"],
+            nuisances=unseen,
+        )
+        return classical(loss, targets.Mean(), [], trial(100))
+
+    assert any("only 0 rows" in str(each) for each in fit(None).result_.warnings)
+    with pytest.raises(bd.DataError, match="only 0 rows"):
+        fit(LinearRegression())
