@@ -43,6 +43,13 @@ def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int])
             f"time column {loss.time!r} ends at period {last}; the cutoff must be before it, and "
             "the horizons no later, or there is nothing to compare with"
         )
+    unseen = np.flatnonzero(spells.life_table(sample.weight)[0][1 : periods.max() + 1] == 0) + 1
+    if len(unseen):
+        raise DataError(
+            f"entry column {loss.entry!r} leaves no row at risk in period {unseen[0]}, so "
+            "Kaplan-Meier cannot tell the survival past it; add rows that were seen in that "
+            "period, or count the time and the entry from a later one"
+        )
 
     seen = spells.between(0, cutoff)
     replaced = {loss.time: seen.time, loss.event: seen.event}

@@ -123,6 +123,13 @@ def test_the_backtest_forecasts_from_the_cut_table_alone(classical, subscribers)
     assert not hasattr(model, "result_")
 
 
+def test_a_backtest_needs_rows_at_risk_from_the_first_period(subscribers):
+    table = subscribers().query("time > 2").assign(entry=2)
+    loss = losses.BetaGeometric("time", "event", entry="entry")
+    with pytest.raises(bd.DataError, match="no row at risk in period 1"):
+        bd.backtest(bd.AutoDML(loss, Survival(6), [], n_folds=1), table, 5, [6])
+
+
 @pytest.mark.parametrize(
     ("cutoff", "horizons", "message"),
     [(6, [6], "ends at period 6"), (3, [7], "ends at period 6"), (1, [4], "at least 2")],
