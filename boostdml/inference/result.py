@@ -120,32 +120,30 @@ class Result:
         chosen = [self.names.index(name) for name in targets or self.names]
         if equal and (null is not None or len(chosen) < 2):
             raise ValueError("equal=True needs at least two targets, and no null")
-        is_ratio = self.is_ratio[chosen]
-        if equal and not is_ratio.all():
-            is_ratio = np.zeros(len(chosen), dtype=bool)
-        values = self.values[self.method][chosen]
-        scaled, slope = _on_test_scale(values, is_ratio)
+        is_ratio, values = self.is_ratio[chosen], self.values[self.method][chosen]
+        logarithmic = _is_logarithmic(values, is_ratio)
+        if equal and not logarithmic.all():
+            is_ratio = logarithmic = np.zeros(len(chosen), dtype=bool)
+        scaled, slope = _on_test_scale(values, logarithmic)
         covariance = self.covariances[self.method][np.ix_(chosen, chosen)] * np.outer(slope, slope)
-        if null is not None:
-            claimed = np.asarray(null, dtype=float)
-            if claimed.shape not in ((), values.shape) or not np.all(
-                np.isfinite(claimed) & (~is_ratio | (claimed > 0))
-            ):
-                raise ValueError(
-                    f"null must be 1 or {len(chosen)} finite numbers, above 0 for a ratio: {null!r}"
-                )
-            scaled = scaled - _on_test_scale(claimed, is_ratio)[0]
+        claimed = np.asarray(is_ratio if null is None else null, dtype=float)
+        if claimed.shape not in ((), values.shape) or not np.all(
+            np.isfinite(claimed) & (~is_ratio | (claimed > 0))
+        ):
+            raise ValueError(
+                f"null must be 1 or {len(chosen)} finite numbers, above 0 for a ratio: {null!r}"
+            )
+        scaled = scaled - _on_test_scale(claimed, logarithmic)[0]
         contrasts = np.eye(len(chosen))
         if equal:
             # Gaps from the most precise estimate are the least correlated with each other.
             best = int(np.argmin(np.diag(covariance)))
             contrasts = np.delete(contrasts - contrasts[best], best, axis=0)
-        horizons = {level for at in chosen for name, level in self.keys[at] if name == "horizon"}
         found = intervals.wald(
             contrasts @ scaled,
             contrasts @ covariance @ contrasts.T,
             self.degrees_of_freedom,
-            is_curve=len(horizons) > 1,
+            is_curve=self._share_a_curve(chosen),
         )
         return pd.Series(found, index=["statistic", "df", "p_value"])
 
@@ -221,8 +219,7 @@ class Result:
         if method not in self.covariances:
             return table.assign(std_error=np.nan, ci_low=np.nan, ci_high=np.nan, p_value=np.nan)
         error = np.sqrt(np.diag(self.covariances[method]))
-        # Only a method that is not the reported one can leave a ratio of the wrong sign.
-        logarithmic = self.is_ratio & (estimate > 0)
+        logarithmic = _is_logarithmic(estimate, self.is_ratio)
         centre, slope = _on_test_scale(estimate, logarithmic)
         gap = centre - (self.is_ratio & ~logarithmic)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -237,6 +234,12 @@ class Result:
         with np.errstate(over="ignore"):
             low, high = np.where(logarithmic, np.exp(ends), ends)
         return table.assign(std_error=error, ci_low=low, ci_high=high, p_value=p_value)
+
+    def _share_a_curve(self, chosen: Sequence[int]) -> bool:
+        """Whether the estimates are several horizons of a list, or several targets of spells."""
+        horizons = {level for at in chosen for name, level in self.keys[at] if name == "horizon"}
+        targets = {family for at, family in enumerate(self.families) if at in chosen}
+        return len(horizons) > 1 or (len(targets) > 1 and not self.diagnostics.survival.empty)
 
     def _rows(self) -> Rows:
         if self.rows is None:
@@ -253,6 +256,11 @@ class Result:
 
     def _repr_html_(self) -> str:
         return markup.result(self.summary(), self.warnings)
+
+
+def _is_logarithmic(values: Array, is_ratio: Array) -> Array:
+    """A fit checks only the last method's means, so another's ratio can have the wrong sign."""
+    return is_ratio & (values > 0)
 
 
 def _on_test_scale(values: Array, is_ratio: Array) -> tuple[Array, Array]:

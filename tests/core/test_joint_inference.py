@@ -1,5 +1,7 @@
 """Bands and tests over several targets at once."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -67,3 +69,19 @@ def test_the_band_and_the_test_hold_for_a_true_curve(classical, subscribers, tru
     # Two misses are expected, and the mean of the statistics is 1 with an error of 0.12.
     assert misses <= 7
     assert np.mean(statistics) == pytest.approx(1, abs=0.5)
+
+
+def test_horizons_are_tested_alike_as_a_list_or_one_by_one(classical, subscribers, true_survival):
+    horizons = [1, 2, 3, 4, 6, 9, 12, 18, 24]
+    loss, truth = losses.BetaGeometric("time", "event"), true_survival(horizons)
+    listed, apart = (
+        classical(loss, target, ["x", "z", "v", "a"], subscribers()).result_.wald_test(null=truth)
+        for target in (Survival(horizons), [Survival(each) for each in horizons])
+    )
+    assert_allclose(apart, listed, rtol=1e-4)
+
+
+def test_a_ratio_below_zero_is_tested_against_one_on_its_own_scale(classical, trial):
+    result = classical(losses.Logistic("b"), Effect("a", scale="ratio"), [], trial()).result_
+    result = replace(result, values={result.method: np.array([-0.5])})
+    assert result.wald_test().statistic == pytest.approx(1.5**2 / result.covariance.iloc[0, 0])
