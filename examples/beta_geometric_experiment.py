@@ -21,7 +21,15 @@ if not __package__:
 
 import boostdml as bd
 from examples.figures import draw_performance
-from examples.simulation import Cell, Estimate, command_line, conduct, estimates_of, fit_options
+from examples.simulation import (
+    Cell,
+    Estimate,
+    can_judge,
+    conduct,
+    estimates_of,
+    experiment_options,
+    fit_options,
+)
 from examples.subscribers import PAPER
 from examples.summaries import judge_coverage, judge_error, report, summarise, tabulate
 
@@ -67,20 +75,14 @@ def plan(replications: Mapping[int, int]) -> list[Cell]:
 
 
 def main() -> None:
-    parser = command_line("beta_geometric_experiment", __doc__)
-    parser.add_argument("--quick", action="store_true", help="a rough run of about a minute")
-    options = parser.parse_args()
-    if options.quick:
-        options.output /= "quick"
+    options = experiment_options("beta_geometric_experiment", __doc__)
     cells, records = conduct(plan(QUICK_REPLICATIONS if options.quick else REPLICATIONS), options)
 
     deviation = PAPER.efficient_deviation(HORIZON)
     summary = summarise(tabulate(cells, records))
     summary["efficiency_bound"] = deviation / np.sqrt(summary["rows"])
     report(summary, records, options.output, shown=summary)
-    if options.quick:
-        print("These are too few replications to judge coverage by; leave out --quick for that.")
-    else:
+    if can_judge(options):
         for arm, own in summary.query("method in ['tml', 'failed']").groupby("arm"):
             claim = f"autoTML with {ARMS[arm]}"
             judge_coverage(claim, own, 0.93, 0.97)

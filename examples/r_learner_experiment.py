@@ -26,7 +26,15 @@ if not __package__:
 import boostdml as bd
 from examples.figures import draw_performance
 from examples.populations import Array, as_table, draw_binary, draw_features, feature_names
-from examples.simulation import Cell, Estimate, command_line, conduct, estimates_of, fit_options
+from examples.simulation import (
+    Cell,
+    Estimate,
+    can_judge,
+    conduct,
+    estimates_of,
+    experiment_options,
+    fit_options,
+)
 from examples.summaries import judge_coverage, report, summarise, tabulate, verdict
 
 FEATURES = feature_names(3)
@@ -127,17 +135,11 @@ def judge(summary: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    parser = command_line("r_learner_experiment", __doc__)
-    parser.add_argument("--quick", action="store_true", help="a rough run of about a minute")
-    options = parser.parse_args()
-    if options.quick:
-        options.output /= "quick"
+    options = experiment_options("r_learner_experiment", __doc__)
     cells, records = conduct(plan(QUICK_REPLICATIONS if options.quick else REPLICATIONS), options)
     summary = summarise(tabulate(cells, records))
     report(summary, records, options.output, shown=summary)
-    if options.quick:
-        print("These are too few replications to judge coverage by; leave out --quick for that.")
-    else:
+    if can_judge(options):
         judge(summary)
     draw_performance(summary, options.output / "figure.png", METHODS)
 

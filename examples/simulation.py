@@ -209,6 +209,23 @@ def command_line(study: str, description: str | None) -> argparse.ArgumentParser
     return parser
 
 
+def experiment_options(study: str, description: str | None) -> argparse.Namespace:
+    """The command line, with ``--quick``. A quick run's records are kept apart."""
+    parser = command_line(study, description)
+    parser.add_argument("--quick", action="store_true", help="a rough run of about a minute")
+    options = parser.parse_args()
+    if options.quick:
+        options.output /= "quick"
+    return options
+
+
+def can_judge(options: argparse.Namespace) -> bool:
+    """Whether an experiment's run is long enough for verdicts. If not, it says so."""
+    if options.quick:
+        print("These are too few replications to judge coverage by; leave out --quick for that.")
+    return not options.quick
+
+
 def select(cells: Sequence[Cell], options: argparse.Namespace) -> list[Cell]:
     def matches(cell: Cell, pattern: str) -> bool:
         return any(fnmatchcase(name, pattern) for name in (cell.name, cell.design, cell.arm))
