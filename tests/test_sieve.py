@@ -189,3 +189,21 @@ def test_an_effect_that_no_row_informs_is_warned_of(table):
 def test_wrong_arguments_are_named(table, wrong):
     with pytest.raises((TypeError, ValueError), match=next(iter(wrong))):
         bd.AutoSieve(L.SquaredError("y"), T.Mean(), ["x"], **wrong).fit(table)
+
+
+@pytest.mark.filterwarnings("ignore::boostdml.InferenceWarning")
+@pytest.mark.parametrize(
+    ("target", "structure", "is_doubted"),
+    [
+        (T.AverageDerivative("dose"), "additive", True),
+        (T.Shift("dose", 0.01), "additive", True),
+        (T.Policy("dose", lambda row: np.minimum(row["dose"] + 0.1, 0.3)), "additive", False),
+        (T.AverageDerivative("dose"), "linear", False),
+        (T.AverageDerivative("z"), "additive", False),
+    ],
+)
+def test_reading_between_a_columns_few_values_is_doubted(target, structure, is_doubted):
+    table = draw(300).assign(dose=lambda rows: rows.index % 4 / 10)
+    model = bd.AutoSieve(L.SquaredError("y"), target, ["x"], structure=structure).fit(table)
+    found = ["between the 4 values" in str(each) for each in model.result_.warnings]
+    assert any(found) == is_doubted

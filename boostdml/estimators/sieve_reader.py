@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from boostdml.data.points import Points
 from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ConvergenceWarning, OverlapWarning
 from boostdml.estimators.balance import examine_representer
@@ -22,6 +23,8 @@ from objectives.base import Array
 METHODS = ("one_step", "sieve")
 _LARGEST_CORRECTION = 0.5
 """In standard errors. A smooth loss leaves none, and a loss with kinks a little."""
+_FEW_VALUES = 10
+_SHARE_BETWEEN = 0.05
 
 
 @dataclass
@@ -79,8 +82,29 @@ class SieveReader:
         points = model.part.points.including(settings)
         if not model.part.structure.is_linear:
             warn_of_unseen_values(request, points, sample, self.split.notes)
+            self._warn_of_gaps(request, points)
         located = tuple(points.locate(setting) for setting in settings)
         return View(model.part, sample, points, located, model.chosen.scores(points))
+
+    def _warn_of_gaps(self, request: Request, points: Points) -> None:
+        """Between a column's few values a sieve interpolates, and its representer stays tame."""
+        sample = self.split.sample
+        weight = sample.estimating_weight * (product_of(request.weights, sample.n_rows) != 0)
+        for at in points.set_features:
+            seen = np.unique(points.observed[sample.weight > 0, at])
+            if len(seen) > _FEW_VALUES:
+                continue
+            # The margin forgives the rounding of a shift such as 0.1.
+            margin, values = 1e-9 * np.nanmax(np.abs(seen)), points.feature(at)
+            unseen = ~(np.abs(values[:, None] - seen) <= margin).any(axis=1)
+            between = unseen & (values > np.nanmin(seen)) & (values < np.nanmax(seen))
+            if weight[points.row] @ between > _SHARE_BETWEEN * weight.sum():
+                message = (
+                    f"{request.name} reads the model between the {len(seen)} values of column "
+                    f"{points.encoder.names[at]!r}, so the answer rests on interpolation that the "
+                    "interval does not cover; use Effect with levels=, or structure='linear'"
+                )
+                self.split.notes.warn("overlap", OverlapWarning(message))
 
     def _refit(self, model: SieveModel, view: View, linear: Array, request: Request) -> Refit:
         """θ on the larger of the spaces that were chosen for it and for this representer."""
