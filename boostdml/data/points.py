@@ -10,7 +10,7 @@ import numpy as np
 
 from boostdml.data.features import Encoder
 from boostdml.data.sums import gather
-from objectives.base import Array
+from objectives.base import Array, read_only
 
 Setting = Mapping[str, Any]
 """Columns to replace, each by one value or by one for each row. Empty for the row as seen."""
@@ -77,9 +77,13 @@ class Points:
     def matrix(self, points: Array, dtype: type = np.float64) -> Array:
         """The features of some points, ``(points, features)``, built on demand to save memory."""
         rows = self.row[points]
+        in_a_row = len(rows) > 0 and bool(np.all(np.diff(rows) == 1))
+        span = slice(rows[0], rows[-1] + 1) if in_a_row else None
+        if span and points.max() < len(self.observed):
+            return read_only(self.observed[span].astype(dtype, copy=False))
         matrix: Array = np.empty((len(points), self.observed.shape[1]), dtype=dtype, order="F")
-        for feature in range(matrix.shape[1]):
-            matrix[:, feature] = self.observed[:, feature][rows]
+        for values, out in zip(self.observed.T, matrix.T, strict=True):
+            out[:] = values[span] if span else values.take(rows, mode="clip")
         for each in self.located:
             here = np.flatnonzero(each.point[rows] == points)
             for feature, values in each.codes.items():

@@ -135,9 +135,13 @@ class Sample:
             unit, scale = rows, self.weight[rows] / np.sqrt(np.maximum(self.count[rows], 1))
         else:
             unit, scale = self.cluster[rows], self.weight[rows]
-        position = np.cumsum(np.bincount(unit) > 0) - 1
-        columns = (scale, position[unit], np.arange(len(rows) + 1))
-        return sparse.csc_array(columns, shape=(position.max(initial=-1) + 1, len(rows)))
+        starts = np.arange(len(rows) + 1)
+        if np.all(unit[1:] > unit[:-1]):
+            position = starts[:-1]
+        else:
+            position = (np.cumsum(np.bincount(unit) > 0) - 1)[unit]
+        shape = (position.max(initial=-1) + 1, len(rows))
+        return sparse.csc_array((scale, position, starts), shape=shape)
 
     def unit_terms(self, influence: Array) -> Array:
         """Each independent unit's part in the error of a mean, from ``(rows, components)``."""

@@ -55,7 +55,11 @@ def _record_balance(
     n_outputs = linear.shape[1]
     # "Before" is the best representer that knows only the columns that the target sets.
     known = [np.ones(len(view.points))]
-    known += [each for at in view.points.set_features for _, each in _standardised(view, at)]
+    known += [
+        each
+        for at in view.points.set_features
+        for _, each in _standardised(view, at, view.points.feature(at))
+    ]
     directions = np.einsum("dp,ij->dipj", np.array(known), np.eye(n_outputs))
     directions = directions.reshape(-1, len(view.points), n_outputs)
     pairing = view.pairing(directions, linear[:, None])[:, 0]
@@ -66,18 +70,21 @@ def _record_balance(
     mass = np.maximum(*(total(view.weight @ (side * linear).clip(min=0)) for side in (1, -1)))
     gaps *= view.weight[:, None] / np.where(mass > 0, mass, np.inf)
     outputs = view.part.loss.output_names
-    for at in range(view.points.observed.shape[1]):
-        for feature, values in _standardised(view, at):
-            before, after = total(values @ gaps)
+    # A feature that is never set has one value in all the points of a row.
+    by_row = np.array([view.by_row(each) for each in gaps])
+    for at, observed in enumerate(view.points.observed.T):
+        is_set = at in view.points.set_features
+        column, own_gaps = (view.points.feature(at), gaps) if is_set else (observed, by_row)
+        for feature, values in _standardised(view, at, column):
+            before, after = total(values @ own_gaps)
             for output in np.flatnonzero(mass):
                 row = {"before": before[output], "after": after[output]}
                 notes.record("balance", mean=name, feature=feature, output=outputs[output], **row)
 
 
-def _standardised(view: View, at: int) -> Iterator[tuple[str, Array]]:
-    """A numeric feature, or the indicators of a categorical's commonest levels, at the points."""
-    feature, values = view.points.encoder.features[at], view.points.feature(at)
-    n_rows = view.sample.n_rows
+def _standardised(view: View, at: int, values: Array) -> Iterator[tuple[str, Array]]:
+    """A numeric feature, or the indicators of a categorical's commonest levels."""
+    feature, n_rows = view.points.encoder.features[at], view.sample.n_rows
     weight = view.weight[:n_rows]
     columns = {str(feature.name): values}
     if feature.levels is not None:
@@ -86,10 +93,13 @@ def _standardised(view: View, at: int) -> Iterator[tuple[str, Array]]:
         commonest = np.sort(np.argsort(-shares, kind="stable")[:_LEVELS_SHOWN])
         columns = {f"{feature.name}={feature.levels[each]}": values == each for each in commonest}
     for name, column in columns.items():
-        present = ~np.isnan(column)
-        filled = np.where(present, column, 0.0)
-        centre = total(weight @ filled[:n_rows]) / (total(weight @ present[:n_rows]) or 1.0)
-        centred = (filled - centre) * present
+        missing = np.flatnonzero(np.isnan(column))
+        centred = column.astype(float)
+        centred[missing] = 0.0
+        present = total(weight.sum() - weight[missing[missing < n_rows]].sum())
+        centre = total(weight @ centred[:n_rows]) / (present or 1.0)
+        centred -= centre
+        centred[missing] = 0.0
         spread = np.sqrt(total(weight @ centred[:n_rows] ** 2))
         if spread > 1e-12 * abs(centre):
-            yield name, centred / spread
+            yield name, np.divide(centred, spread, out=centred)

@@ -77,9 +77,11 @@ class Chances:
         features, observed = view.points.encoder.features, view.points.observed
         others = [each for each in range(len(features)) if each != at]
         encoder = Encoder(tuple(features[each] for each in others))
+        # A column that a target adds comes last, and then the others need no copy.
+        matrix = observed[:, :at] if at == len(others) else observed[:, others]
         learned = self.engine.learn(
             objectives.Logistic(observed[:, at] == level),
-            Points.of(encoder, observed[:, others]),
+            Points.of(encoder, matrix),
             view.sample,
             Structure.parse("full", encoder.names, ["log_odds"]),
             Basis(tuple(model.function.basis.parts[each] for each in others)),

@@ -59,10 +59,11 @@ def learn_representer(
     own = view.scores[: view.n_own]
     exact = hessian == "exact" or (hessian == "auto" and model.structure.is_linear)
     matrices = np.zeros((len(view.points), *[objective.n_outputs] * 2))
-    matrices[: view.n_own] = objective.hessian(own) if exact else objective.curvature(own)
+    curvature = objective.curvature(own)
+    matrices[: view.n_own] = objective.hessian(own) if exact else curvature
     if sample.n_folds > 1:
         matrices[: view.n_own] += np.diag(_anchor(view))
-    typical = _mean(view, objective.curvature(own)) + np.diag(_anchor(view))
+    typical = _mean(view, curvature) + np.diag(_anchor(view))
     rotation = newton.whitening(typical, model.structure)
     mixtures, loadings = _principal_parts(view, linear @ rotation, complete=sample.n_folds == 1)
     is_guarded = hessian != "exact" and not model.structure.is_linear

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -64,9 +65,10 @@ class View:
 
     def information(self, directions: Array, matrices: Array) -> Array:
         """The mean Hessian in the coefficients of ``(directions, points, outputs)``."""
-        own = directions[:, : len(matrices)]
-        bent = np.einsum("pij,dpj->dpi", matrices * self.weight[: len(matrices), None, None], own)
-        return total(bent.reshape(len(own), -1) @ own.reshape(len(own), -1).T)
+        own = directions[:, : len(matrices)].transpose(2, 0, 1).copy()
+        weight = self.weight[: len(matrices)]
+        pairs = product(range(len(own)), repeat=2)
+        return total(sum((own[i] * (matrices[:, i, j] * weight)) @ own[j].T for i, j in pairs))
 
     def pairing(self, directions: Array, linear: Array) -> Array:
         """The target's derivative along each direction, ``(directions, components)``."""

@@ -8,6 +8,9 @@ and tends to the number of outputs for a right likelihood, whatever the cells ar
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from boostdml.data.points import Points
@@ -33,13 +36,13 @@ def noise_terms(
     """Terms with that mean, ``(rows,)``. Their spread allows for H̄ being estimated."""
     weight = sample.estimating_weight
     root = newton.inverse_root(weighted_mean(curvature, weight))
-    gradient, curvature = gradient @ root, root.T @ curvature @ root
+    gradient, curvature = gradient @ root, newton.rotate(curvature, root)
     size = np.einsum("rii->r", curvature)
     if weighted_mean(np.abs(size - root.shape[1]), weight) < 1e-9:
         return np.sum(gradient**2, axis=1)
     n_rows = int(total(np.count_nonzero(weight)))
-    predictors = _predictors(theta, points, basis, n_rows // _ROWS_PER_PREDICTOR)
     n_cells = int(np.clip(n_rows // _ROWS_PER_CELL, 1, _MOST_CELLS))
+    predictors = partial(_predictors, theta, points, basis, n_rows // _ROWS_PER_PREDICTOR)
     cell = _cells(_fitted(size, predictors, weight), weight, n_cells)
     terms = np.zeros(len(weight))
     for each in range(n_cells):
@@ -54,21 +57,26 @@ def noise_terms(
     return terms
 
 
-def _predictors(theta: Array, points: Points, basis: Basis, most: int) -> Array:
+def _predictors(theta: Array, points: Points, basis: Basis, most: int, rows: Array) -> Array:
     """θ, the first linear columns of the basis, and the squares of both, ``(predictors, rows)``."""
     linear = np.flatnonzero(np.isin(basis.kinds, ("line", "flag", "level")))
     linear = linear[np.argsort(basis.kinds[linear] == "level", kind="stable")]
     linear = linear[: min(most, _MOST_PREDICTORS) // 2]
-    columns = np.empty((len(linear), len(theta)))
-    for part, chunk in chunks(np.arange(len(theta))):
-        columns[:, part] = basis.evaluate(points.matrix(chunk))[linear]
-    return np.vstack([np.ones(len(theta)), theta.T, theta.T**2, columns, columns**2])
+    columns, own = basis.evaluate(points.matrix(rows), linear.tolist())[linear], theta[rows].T
+    return np.vstack([np.ones(len(rows)), own, own**2, columns, columns**2])
 
 
-def _fitted(values: Array, predictors: Array, weight: Array) -> Array:
-    weighted = predictors * weight
-    gram, right = total(weighted @ predictors.T), total(weighted @ values)
-    return newton.solve_scaled(gram, right, 1e-10) @ predictors
+def _fitted(values: Array, predictors: Callable[[Array], Array], weight: Array) -> Array:
+    """Least squares, a chunk of rows at a time: all the predictors would outweigh the table."""
+    pieces = [chunk for _, chunk in chunks(np.arange(len(values)))]
+    size = len(predictors(np.arange(0))) + 1
+    sums = np.zeros((size, size))
+    for rows in pieces:
+        scaled = np.vstack([predictors(rows), values[rows]]) * np.sqrt(weight[rows])
+        sums += scaled @ scaled.T
+    sums = total(sums)
+    coefficients = newton.solve_scaled(sums[:-1, :-1], sums[:-1, -1], 1e-10)
+    return np.concatenate([np.empty(0), *(coefficients @ predictors(rows) for rows in pieces)])
 
 
 def _cells(index: Array, weight: Array, n_cells: int) -> Array:

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from boostdml.data.sums import total
+from boostdml.learners.algebra import extremes_of
 from objectives.base import Array
 from objectives.constraints import interaction_constraints
 
@@ -118,11 +119,7 @@ def _sketch_sample(matrix: Array, size: int, settings: TreeSettings) -> Array:
         return matrix
     chosen = [np.random.default_rng(settings.seed).integers(len(matrix), size=size)]
     for values, levels in zip(matrix.T, settings.n_levels, strict=True):
-        if levels:
-            chosen.append(np.unique(values, return_index=True)[1])
-        else:
-            ends = np.fmin.reduce(values), np.fmax.reduce(values)
-            chosen.append(np.array([np.argmax(values == end) for end in ends]))
+        chosen.append(np.unique(values, return_index=True)[1] if levels else extremes_of(values))
     return matrix[np.concatenate(chosen)]
 
 

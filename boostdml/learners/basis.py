@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from math import factorial
 from typing import Any
 
 import numpy as np
 
 from boostdml.data.sums import gather, total
+from boostdml.learners.algebra import extremes_of
 from objectives.base import Array
 
 _SUMMARY_ROWS = 20_000
@@ -18,6 +20,7 @@ _LEVELS = 100
 _ROWS_BETWEEN_CUTS = 8
 """A misplaced jump biases a target by the share of rows on its wrong side, so that must shrink."""
 _FEWEST_CUTS, _MOST_CUTS = 255, 8_191
+_SPLINE_POINTS = 2048
 
 
 @dataclass(frozen=True)
@@ -41,23 +44,47 @@ class Curve:
         return ["line"] + ["spline"] * self.splines.shape[1] + ["flag"] * (self.missing_share > 0)
 
     def evaluate(self, values: Array, out: Array, curved: bool) -> None:
-        missing = np.isnan(values)
-        scaled = (np.clip(values, self.low, self.high) - self.centre) / self.spread
-        scaled[missing] = 0.0
+        scaled = values.clip(self.low, self.high)
+        scaled -= self.centre
+        scaled *= 1 / self.spread
         out[0] = scaled
-        n_splines = self.splines.shape[1]
-        if n_splines and curved:
-            out[1 : 1 + n_splines] = self._spline(scaled).T
-            out[1 : 1 + n_splines, missing] = 0.0
+        missing = np.isnan(values)
+        n_splines = self.splines.shape[1] * curved
+        if n_splines:
+            self._evaluate_splines(scaled, out[1 : 1 + n_splines])
+        if missing.any():
+            out[: 1 + n_splines, missing] = 0.0
         if self.missing_share > 0:
             out[-1] = standardised_flag(missing, self.missing_share)
 
+    def _evaluate_splines(self, scaled: Array, out: Array) -> None:
+        starts, over_widths, coefficients = self._pieces
+        coefficients = coefficients.astype(out.dtype)
+        for first in range(0, len(scaled), _SPLINE_POINTS):
+            part = slice(first, first + _SPLINE_POINTS)
+            powers = np.empty((coefficients.shape[1], len(scaled[part])), out.dtype)
+            powers[0] = 1.0
+            ramp, square, cube = powers[1:].reshape(3, len(starts), -1)
+            unbounded = scaled[part] - starts
+            unbounded *= over_widths
+            unbounded.clip(0.0, 1.0, out=ramp)
+            np.multiply(ramp, ramp, out=square)
+            np.multiply(square, ramp, out=cube)
+            np.matmul(coefficients, powers, out=out[:, part])
+
     @cached_property
-    def _spline(self) -> Any:
+    def _pieces(self) -> tuple[Array, Array, Array]:
+        """The splines as sums of cubics in ramps, each rising from 0 to 1 between two knots.
+
+        That needs no search for a point's interval, and no large terms cancel.
+        """
         from scipy.interpolate import BSpline
 
-        degree = len(self.knots) - len(self.splines) - 1
-        return BSpline(self.knots, self.splines, degree)
+        spline = BSpline(self.knots, self.splines, len(self.knots) - len(self.splines) - 1)
+        ends = np.unique(self.knots)
+        starts, widths = ends[:-1], np.diff(ends)[:, None]
+        taylor = [spline(starts, order) * widths**order / factorial(order) for order in (1, 2, 3)]
+        return starts[:, None], 1 / widths, np.vstack([spline(ends[:1]), *taylor]).T.copy()
 
 
 @dataclass(frozen=True)
@@ -92,8 +119,9 @@ class Basis:
         parts: list[Curve | Levels] = []
         n_rows = total(np.count_nonzero(weight))
         n_cuts = int(np.clip(n_rows // _ROWS_BETWEEN_CUTS, _FEWEST_CUTS, _MOST_CUTS))
+        summary = _Summary.of(weight)
         for values, levels in zip(matrix.T, n_levels, strict=True):
-            distinct, mass = _distribution(values, weight, thin=not levels)
+            distinct, mass = summary.distribution(values, thin=not levels)
             if levels:
                 parts.append(_levels(distinct, mass, _LEVELS if n_splines else levels + 1))
             else:
@@ -111,22 +139,24 @@ class Basis:
         return np.repeat(np.arange(-1, len(self.parts)), sizes)
 
     def columns(self, feature: int, *kinds: str) -> tuple[int, ...]:
-        return tuple(at for at in self._columns[feature] if self.kinds[at] in kinds)
+        pairs = zip(self._columns[feature], self.parts[feature].kinds, strict=True)
+        return tuple(at for at, kind in pairs if kind in kinds)
 
     @cached_property
     def _columns(self) -> list[list[int]]:
         return [np.flatnonzero(self.feature == at).tolist() for at in range(len(self.parts))]
 
-    def evaluate(self, matrix: Array, wanted: Collection[int] | None = None) -> Array:
-        """``(columns, points)``. Splines that are not among the ``wanted`` columns may be zero."""
-        out = np.zeros((len(self.kinds), len(matrix)))
+    def evaluate(
+        self, matrix: Array, wanted: Collection[int] | None = None, dtype: type = np.float64
+    ) -> Array:
+        """``(columns, points)``. Columns that are not among the ``wanted`` may be left unset."""
+        out: Array = np.empty((len(self.kinds), len(matrix)), dtype)
         out[0] = 1.0
-        start = 1
-        for part, values in zip(self.parts, matrix.T, strict=True):
-            end = start + len(part.kinds)
-            curved = wanted is None or any(at in wanted for at in range(start + 1, end))
-            part.evaluate(values, out[start:end], curved)
-            start = end
+        columns = np.arange(len(out)) if wanted is None else np.array([*wanted], dtype=np.intp)
+        curved = set(self.feature[columns[self.kinds[columns] == "spline"]].tolist())
+        for at in set(self.feature[columns].tolist()) - {-1}:
+            own = slice(self._columns[at][0], self._columns[at][-1] + 1)
+            self.parts[at].evaluate(matrix[:, at], out[own], at in curved)
         return out
 
 
@@ -135,22 +165,37 @@ def standardised_flag(flags: Array, share: float) -> Array:
     return (flags - share) / np.sqrt(max(share * (1 - share), 0.01))
 
 
-def _distribution(values: Array, weight: Array, thin: bool) -> tuple[Array, Array]:
-    """The distinct values in order, NaN last, and the share of the weight on each."""
-    live = np.flatnonzero(weight > 0)
-    values, weight = values[live], weight[live]
-    size = int(np.ceil(_SUMMARY_ROWS * len(live) / max(total(len(live)), 1)))
-    if thin and len(live) > size:
-        chosen = np.random.default_rng(0).integers(len(live), size=size)
-        # The extremes and one missing value always join, so that a rare flag is not lost.
-        known = np.nan_to_num(values, nan=np.nanmax(values, initial=-np.inf))
-        extremes = [np.argmin(known), np.argmax(np.nan_to_num(values, nan=-np.inf))]
-        kept = np.concatenate([chosen, extremes, [np.argmax(values)]])
-        scale = np.where(np.arange(len(kept)) < size, len(live) / size, 1.0)
-        values, weight = values[kept], weight[kept] * scale
-    parts = gather(_merged(values, weight))
-    distinct, mass = _merged(*(np.concatenate(each) for each in zip(*parts, strict=True)))
-    return distinct, mass / mass.sum()
+@dataclass(frozen=True)
+class _Summary:
+    """The rows that carry weight, and a sample of them if they are many."""
+
+    live: Array | slice
+    weight: Array
+    chosen: Array | None
+
+    @classmethod
+    def of(cls, weight: Array) -> _Summary:
+        live = slice(None) if np.all(weight > 0) else np.flatnonzero(weight > 0)
+        weight = weight[live]
+        size = int(np.ceil(_SUMMARY_ROWS * len(weight) / max(total(len(weight)), 1)))
+        generator = np.random.default_rng(0)
+        chosen = generator.integers(len(weight), size=size) if len(weight) > size else None
+        return cls(live, weight, chosen)
+
+    def distribution(self, values: Array, thin: bool) -> tuple[Array, Array]:
+        """The distinct values in order, NaN last, and the share of the weight on each."""
+        values, weight = values[self.live], self.weight
+        if thin and self.chosen is not None:
+            # The extremes and one missing value always join, so that a rare flag is not lost.
+            kept = np.concatenate([self.chosen, extremes_of(values), [np.argmax(values)]])
+            size = len(self.chosen)
+            scale = np.where(np.arange(len(kept)) < size, len(values) / size, 1.0)
+            values, weight = values[kept], weight[kept] * scale
+        parts = gather(_merged(values, weight))
+        if len(parts) > 1:
+            parts = [_merged(*(np.concatenate(each) for each in zip(*parts, strict=True)))]
+        distinct, mass = parts[0]
+        return distinct, mass / mass.sum()
 
 
 def _merged(values: Array, weight: Array) -> tuple[Array, Array]:
@@ -209,7 +254,7 @@ def _ordered_splines(scaled: Array, mass: Array, knots: Array, degree: int) -> A
     from scipy.linalg import null_space
 
     size = len(knots) - degree - 1
-    design = BSpline(knots, np.eye(size), degree)(scaled)
+    design = BSpline.design_matrix(scaled, knots, degree).toarray()
     curved = null_space(np.stack([mass, mass * scaled]) @ design)
     variances, directions = np.linalg.eigh(curved.T @ (design.T * mass) @ design @ curved)
     supported = variances > 1e-6

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from boostdml.data.sums import total
-from boostdml.errors import DataError
-from boostdml.learners import newton
-from boostdml.learners.backends import Trees, TreeSettings
+from boostdml.learners.backends import Grower, Trees, TreeSettings
 from boostdml.learners.config import Learner
+from boostdml.learners.folds import Folds
 from boostdml.learners.newton import Risk
 from boostdml.learners.structure import Structure
 from objectives.base import Array
@@ -47,58 +46,22 @@ class Boosted:
     hit_limit: bool
 
 
-class _Fold:
-    """One fold's training points, and the coordinates in which its trees are grown."""
-
-    def __init__(
-        self, risk: Risk, fold: int, start: Array, structure: Structure, whiten: bool
-    ) -> None:
-        self.training = np.flatnonzero(risk.fold != fold)
-        self.held_out = np.flatnonzero(risk.fold == fold)
-        self.risk = risk.take(self.training)
-        self.start = start
-        self.rotation, self.scale = np.eye(structure.n_outputs), np.ones(structure.n_outputs)
-        if whiten:
-            gradient, curvature = self.risk.derivatives(start[self.training])
-            size = total(risk.sample.learning_weight[risk.sample.fold != fold].sum())
-            self.rotation = newton.whitening(self.risk.sum(curvature) / size, structure)
-            spread = np.sqrt(self.risk.sum((gradient @ self.rotation) ** 2) / size)
-            self.scale = np.where(spread > 0, spread, 1.0)
-        self.raw = start
-
-    def derivatives(self) -> tuple[Array, Array]:
-        gradient, curvature = self.risk.derivatives(self.raw[self.training])
-        weight = self.risk.weight[:, None]
-        diagonal = np.diagonal(newton.rotate(curvature, self.rotation), axis1=1, axis2=2)
-        return gradient @ (self.rotation / self.scale) * weight, diagonal.clip(min=0) * weight
-
-    def move_to(self, margin: Array) -> None:
-        self.raw = self.start + margin @ (self.rotation * self.scale).T
-
-
-def boost(
-    risk: Risk,
+def plant(
     matrix: Array,
-    start: Array,
+    risk: Risk,
     structure: Structure,
     n_levels: tuple[int, ...],
     learner: Learner,
     seed: int,
     threads: int,
-    tick: Callable[[], object],
-    tolerance: float,
-) -> Boosted:
-    """Adds trees to ``start``, which is ``(folds, points, outputs)``."""
-    n_folds, n_points, n_outputs = start.shape
-    folds = [_Fold(risk, at, start[at], structure, learner.whiten) for at in range(n_folds)]
-    size = total(risk.sample.learning_weight.sum())
-    rate, depth = _pace(float(total(np.count_nonzero(risk.sample.learning_weight))), learner)
-    blocks = [block for block in structure.blocks if not block.linear]
-    growers = [
-        type(learner).grower(
+) -> dict[tuple[int, ...], Grower]:
+    """A booster for each set of outputs that share a structure, with a copy of them a fold."""
+    rate, depth = _pace(risk, learner)
+    return {
+        block.outputs: type(learner).grower(
             matrix,
             TreeSettings(
-                n_outputs=n_folds * len(block.outputs),
+                n_outputs=risk.sample.n_folds * len(block.outputs),
                 n_levels=n_levels,
                 groups=block.groups,
                 learning_rate=rate,
@@ -110,51 +73,53 @@ def boost(
                 parameters=learner.parameters or {},
             ),
         )
-        for block in blocks
-    ]
+        for block in structure.blocks
+        if not block.linear
+    }
 
-    def held_out() -> Array:
-        raw = np.empty((n_points, n_outputs))
-        for fold in folds:
-            raw[fold.held_out] = fold.raw[fold.held_out]
-        return raw
 
-    best_raw, best_round = held_out(), 0
-    curve = [risk.value(best_raw) / size]
-    gradient, curvature, margin = np.zeros((3, n_folds, n_points, n_outputs), dtype=np.float32)
+def boost(
+    risk: Risk,
+    growers: dict[tuple[int, ...], Grower],
+    start: Array,
+    structure: Structure,
+    learner: Learner,
+    threads: int,
+    tick: Callable[[], object],
+    tolerance: float,
+) -> Boosted:
+    """Adds trees to ``start``, which is ``(folds, points, outputs)``."""
+    folds = Folds(risk, start, threads)
+    if learner.whiten:
+        folds.whiten(structure)
+    size, rate = total(risk.sample.learning_weight.sum()), _pace(risk, learner)[0]
+    (best_raw, value), best_round = folds.held_out(), 0
+    curve = [value / size]
     limit = learner.max_rounds if learner.rounds is None else learner.rounds
     for done in range(1, limit + 1):
-        for at, fold in enumerate(folds):
-            gradient[at][fold.training], curvature[at][fold.training] = fold.derivatives()
-        _require_finite(gradient, curvature)
-        for block, grower in zip(blocks, growers, strict=True):
-            outputs = list(block.outputs) if len(block.outputs) < n_outputs else slice(None)
-            grown = grower.grow(_side_by_side(gradient, outputs), _side_by_side(curvature, outputs))
-            margin[:, :, outputs] = grown.reshape(n_points, n_folds, -1).transpose(1, 0, 2)
-        for at, fold in enumerate(folds):
-            fold.move_to(margin[at])
-        raw = held_out()
-        curve.append(risk.value(raw) / size)
+        folds.differentiate()
+        for outputs, grower in growers.items():
+            folds.move(outputs, grower.grow(*folds.derivatives(outputs)))
+        raw, value = folds.held_out()
+        curve.append(value / size)
         tick()
         if learner.rounds is not None or curve[-1] < curve[best_round]:
             best_raw, best_round = raw, done
         if learner.rounds is None and _has_stalled(curve, best_round, rate, tolerance):
             break
-    else:
-        done = limit
 
-    forests = []
-    for block, grower in zip(blocks, growers, strict=True):
-        if (trees := grower.keep(best_round)) is not None:
-            part = np.ix_(block.outputs, block.outputs)
-            rotation = np.array([(fold.rotation * fold.scale)[part] for fold in folds])
-            forests.append(Forest(block.outputs, trees, rotation))
+    forests = tuple(
+        Forest(outputs, trees, folds.to_raw[:, list(outputs)][:, :, list(outputs)])
+        for outputs, grower in growers.items()
+        if (trees := grower.keep(best_round)) is not None
+    )
     hit_limit = learner.rounds is None and best_round >= 0.95 * limit
-    return Boosted(tuple(forests), best_raw, best_round, curve, hit_limit)
+    return Boosted(forests, best_raw, best_round, curve, hit_limit)
 
 
-def _pace(n_rows: float, learner: Learner) -> tuple[float, int]:
+def _pace(risk: Risk, learner: Learner) -> tuple[float, int]:
     """The learning rate and the depth: more rows bear bolder steps and deeper trees."""
+    n_rows = total(np.count_nonzero(risk.sample.learning_weight))
     decades = np.log10(max(n_rows, 1) / 1000)
     rate = learner.learning_rate or float(np.clip(0.1 + 0.1 * decades, 0.1, 0.3))
     return rate, learner.max_depth or int(np.clip(3.5 + 1.5 * decades, 3, 6))
@@ -168,16 +133,3 @@ def _has_stalled(curve: list[float], best_round: int, rate: float, tolerance: fl
     if len(curve) <= patience:
         return False
     return min(curve[:-patience]) - min(curve[-patience:]) <= tolerance * abs(curve[-1])
-
-
-def _side_by_side(by_fold: Array, outputs: list[int] | slice) -> Array:
-    return by_fold[:, :, outputs].transpose(1, 0, 2).reshape(by_fold.shape[1], -1)
-
-
-def _require_finite(gradient: Array, curvature: Array) -> None:
-    # Neither library checks: one NaN passes for a round with nothing to learn.
-    if total(float(not np.isfinite(gradient.sum(dtype=float) + curvature.sum(dtype=float)))):
-        raise DataError(
-            "the loss's derivatives became infinite or NaN while boosting; look for extreme "
-            "outcomes or weights, or lower the learner's learning_rate"
-        )

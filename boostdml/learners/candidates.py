@@ -8,6 +8,7 @@ import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.learners import newton
+from boostdml.learners.algebra import product
 from boostdml.learners.penalised import PenalisedFit
 from boostdml.learners.terms import Term, design
 from objectives.base import Array
@@ -40,19 +41,22 @@ def passing(fit: PenalisedFit, candidates: list[Candidate]) -> list[Candidate]:
     size, score = len(fit.design), fit.score()
     chosen: list[int] = []
     for output in range(fit.structure.n_outputs):
-        curved = columns * (fit.curvature[:, output, output] * fit.risk.weight)
+        curved = columns * (fit.curvature[:, output, output] * fit.risk.weight).astype(
+            columns.dtype
+        )
         own = slice(output * size, (output + 1) * size)
         ridge = np.where(fit.allowed[output, fit.term_of], fit.ridge()[output], 1e12)
         shared = total(curved @ fit.design.T)
         projection = shared @ newton.inverse(fit.gram()[own, own] + np.diag(ridge))
-        information = total(np.einsum("ij,ij->i", curved, columns))
+        information = total(np.vecdot(curved, columns))
         information = information - np.sum(projection * shared, axis=1) + 1
         pull = score[output] + fit.ridge()[output] * fit.coefficients[output]
-        fresh = total(columns @ (fit.gradient[:, output] * fit.risk.weight)) - projection @ pull
+        fresh = total(product(fit.gradient[:, output] * fit.risk.weight, columns.T))
+        fresh = fresh - projection @ pull
         alive = allowed[:, output] & (fresh**2 > fit.noise[output] * information * thresholds)
         if not alive.any():
             continue
-        remainder = columns[alive] - projection[alive] @ fit.design
+        remainder = columns[alive] - product(projection[alive], fit.design)
         # The larger of two variances: the first fails under uneven noise, the second in cells
         # that have not yet had a rare event.
         observed = fit.score_variance(remainder, output) / information[alive]

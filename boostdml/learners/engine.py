@@ -9,27 +9,23 @@ import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
-from boostdml.data.sums import is_shared, preceding, total
+from boostdml.data.sums import total
 from boostdml.errors import ConvergenceWarning
 from boostdml.learners import newton
 from boostdml.learners.basis import Basis
-from boostdml.learners.boosting import Boosted, boost
+from boostdml.learners.boosting import Boosted, boost, plant
 from boostdml.learners.classical import classical_fit
 from boostdml.learners.config import Learner
 from boostdml.learners.function import FittedFunction
 from boostdml.learners.newton import Risk
 from boostdml.learners.penalised import Draft
-from boostdml.learners.refinement import refine
-from boostdml.learners.start import Hints, Start, smooth_start
+from boostdml.learners.search import sampled_start
+from boostdml.learners.start import Hints, Start
 from boostdml.learners.structure import Structure
 from boostdml.learners.terms import CONSTANT, Inputs, Term, linear_terms
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
 
-_SEARCH_ROWS = 6_000
-"""Past this, the start's terms are chosen on a sample that grows as the cube root of the rows."""
-_REFIT_ROWS = 200_000
-"""Their coefficients are then fitted on at least this many, if there are. The trees see all."""
 _ROWS_FOR_THREADS = 5_000
 
 
@@ -105,6 +101,8 @@ class Engine:
         usable = (risk.fold != NO_FOLD) & (risk.weight > 0)
         used, apart = np.flatnonzero(usable), np.flatnonzero(~usable)
         fit = self._classical if sample.n_folds == 1 else self._cross_fit
+        if not len(apart):
+            return fit(risk, points, used, structure, basis, hints or Hints())
         learned = fit(risk.take(used), points, used, structure, basis, hints or Hints())
         held_out = np.empty((len(points), structure.n_outputs))
         held_out[used] = learned.held_out
@@ -133,7 +131,9 @@ class Engine:
         learner, size = self.learner, total(risk.sample.learning_weight.sum())
         threads = self.threads if len(used) >= _ROWS_FOR_THREADS else 1
         if learner.start == "smooth" or any(block.linear for block in structure.blocks):
-            start = self._smooth_start(risk, points, used, structure, basis, hints, threads)
+            start = sampled_start(
+                risk, points, used, basis, structure, hints, learner.penalty, self.seed, threads
+            )
         else:
             start = _constant_start(risk)
         self.tick()
@@ -143,18 +143,18 @@ class Engine:
             held_out = raw[risk.fold, np.arange(len(used))]
             boosted = Boosted((), held_out, 0, [risk.value(held_out) / size], hit_limit=False)
         else:
-            matrix, n_levels = points.matrix(used, np.float32), points.encoder.n_levels
-            boosted = boost(
+            # Passed on unnamed, so that it is freed once the boosters have binned it.
+            growers = plant(
+                points.matrix(used, np.float32),
                 risk,
-                matrix,
-                raw,
                 structure,
-                n_levels,
+                points.encoder.n_levels,
                 learner,
                 self.seed,
                 threads,
-                self.tick,
-                hints.tolerance,
+            )
+            boosted = boost(
+                risk, growers, raw, structure, learner, threads, self.tick, hints.tolerance
             )
         report = Report(
             held_out_loss=boosted.curve[boosted.rounds],
@@ -167,34 +167,6 @@ class Engine:
         )
         function = replace(function, forests=boosted.forests)
         return Learned(function, structure, boosted.held_out, report, start.terms_in_use)
-
-    def _smooth_start(
-        self,
-        risk: Risk,
-        points: Points,
-        used: Array,
-        structure: Structure,
-        basis: Basis,
-        hints: Hints,
-        threads: int,
-    ) -> Start:
-        n_rows = total(np.count_nonzero(risk.sample.learning_weight))
-        share = (_SEARCH_ROWS / n_rows) ** (2 / 3)
-        share = 1.0 if share > 0.7 else share
-        stream = np.random.PCG64(self.seed).advance(preceding(risk.sample.n_rows))
-        draw = np.random.Generator(stream).random(risk.sample.n_rows)[risk.row]
-        chosen = np.flatnonzero(draw < share)
-        inputs = Inputs.of(basis, points.matrix(used[chosen]))
-        # Folds would race for the sums that they share with other workers.
-        at_once = 1 if is_shared() else threads
-        penalty = self.learner.penalty
-        start = smooth_start(risk.take(chosen), inputs, basis, structure, hints, penalty, at_once)
-        if share == 1:
-            return start
-        self.tick()
-        chosen = np.flatnonzero(draw < max(_REFIT_ROWS / n_rows, 5 * share))
-        drafts = refine(start.drafts, risk.take(chosen), points, used[chosen], basis, threads)
-        return replace(start, drafts=tuple(drafts))
 
 
 def _constant_start(risk: Risk) -> Start:

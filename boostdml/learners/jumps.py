@@ -16,15 +16,26 @@ from objectives.base import Array
 _SEARCHES_KEPT = 4
 _PRODUCTS_SEARCHED = 16
 _ROWS_BESIDE_STEP = 25
+_COARSE_BINS = 128
+"""The searches are ranked on about this many bins, and only the best are made on all."""
+
+Search = tuple[tuple[Factor, ...], int]
+"""Some factors, and the feature whose step they would multiply."""
 
 
 def bins_of(basis: Basis, matrix: Array) -> dict[int, Array]:
     """For each feature that may jump, how many cuts lie under each point."""
-    return {
-        feature: np.searchsorted(part.cuts, np.nan_to_num(matrix[:, feature], nan=-np.inf))
-        for feature, part in enumerate(basis.parts)
-        if isinstance(part, Curve) and len(part.cuts) > 1
-    }
+    bins = {}
+    for feature, part in enumerate(basis.parts):
+        if isinstance(part, Curve) and len(part.cuts) > 1:
+            values = np.where(np.isnan(matrix[:, feature]), -np.inf, matrix[:, feature])
+            # A search is several times faster in roughly rising order, and 16 bits sort quickly.
+            low, high = part.cuts[[0, -1]]
+            rough = (values.clip(low, high) - low) * (np.iinfo(np.uint16).max / (high - low))
+            order = np.argsort(rough.astype(np.uint16), kind="stable")
+            bins[feature] = np.empty(len(values), dtype=np.intp)
+            bins[feature][order] = np.searchsorted(part.cuts, values[order])
+    return bins
 
 
 def jumps(fit: PenalisedFit, bins: dict[int, Array], in_use: Sequence[Term]) -> list[Candidate]:
@@ -32,10 +43,13 @@ def jumps(fit: PenalisedFit, bins: dict[int, Array], in_use: Sequence[Term]) -> 
     threshold = strict_threshold(30 * len(bins) * fit.structure.n_outputs)
     found: list[Term] = []
     within = [each for each in dict.fromkeys(_sides(in_use, fit.basis)) if each[1] in bins]
+    scores = fit.gradient.T * fit.risk.weight
     for searches in ([((), each) for each in bins], within[::-1][:_PRODUCTS_SEARCHED]):
-        sharpest = [_sharpest(fit, *each, bins[each[1]]) for each in searches]
-        sharpest.sort(key=lambda each: -each[0])
-        found += [term for _, terms in sharpest[:_SEARCHES_KEPT] for term in terms]
+        sums = _sums_by_bin(fit, scores, searches, bins)
+        coarse = [_contrasts(_running(total(_coarsened(each)))).max(initial=0) for each in sums]
+        for at in np.argsort(np.negative(coarse), kind="stable")[:_SEARCHES_KEPT]:
+            if coarse[at] > threshold / 3:
+                found += _sharpest(fit.basis, searches[at], _running(total(sums[at])))
     if len(steps := [term.factors[0] for term in in_use if term.family == "step"][-8:]) > 1:
         found += [
             Term("pair", factors=(first, second))
@@ -50,7 +64,7 @@ def jumps(fit: PenalisedFit, bins: dict[int, Array], in_use: Sequence[Term]) -> 
     ]
 
 
-def _sides(terms: Sequence[Term], basis: Basis) -> Iterator[tuple[tuple[Factor, ...], int]]:
+def _sides(terms: Sequence[Term], basis: Basis) -> Iterator[Search]:
     """Each product less one of its sides, and the feature of that side."""
     for term in terms:
         if not term.factors or any(isinstance(each, Index) for each in term.factors):
@@ -63,41 +77,67 @@ def _sides(terms: Sequence[Term], basis: Basis) -> Iterator[tuple[tuple[Factor, 
             yield factors[:at] + factors[at + 1 :], min(side.features(basis))
 
 
-def _sharpest(
-    fit: PenalisedFit, others: tuple[Factor, ...], feature: int, position: Array
-) -> tuple[float, list[Term]]:
-    """The sharpest local change, along a feature, in the mean gradient times some factors."""
-    part = fit.basis.parts[feature]
+def _sums_by_bin(
+    fit: PenalisedFit, scores: Array, searches: Sequence[Search], bins: dict[int, Array]
+) -> list[Array]:
+    """For each search: the weights, the scores times its factors, and their squares."""
+    terms: dict[tuple[Factor, ...], list[Array]] = {}
+    found = []
+    for others, feature in searches:
+        if others not in terms:
+            own = scores * design([Term("pair", factors=others)], fit.inputs)
+            terms[others] = [fit.risk.weight, *own, *(own**2 / fit.risk.people)]
+        size = len(_cuts(fit.basis, feature)) + 1
+        found.append(np.array([np.bincount(bins[feature], each, size) for each in terms[others]]))
+    return found
+
+
+def _cuts(basis: Basis, feature: int) -> Array:
+    part = basis.parts[feature]
     assert isinstance(part, Curve)
-    weight = fit.risk.weight
-    scores = fit.gradient.T * weight
-    if others:
-        scores = scores * design([Term("pair", factors=others)], fit.inputs)
-    terms = (weight, *scores, *(scores**2 / fit.risk.people))
-    sums = total(np.array([np.bincount(position, each, len(part.cuts) + 1) for each in terms]))
-    below = np.zeros((len(sums), len(part.cuts) + 2))
+    return part.cuts
+
+
+def _coarsened(sums: Array) -> Array:
+    size = sums.shape[1]
+    return np.add.reduceat(sums, np.arange(0, size, max(size // _COARSE_BINS, 1)), axis=1)
+
+
+def _running(sums: Array) -> Array:
+    """The sums under each edge of the bins, the two outer ones included."""
+    below = np.zeros((len(sums), sums.shape[1] + 1))
     np.cumsum(sums, axis=1, out=below[:, 1:])
-    at = np.arange(1, len(part.cuts) + 1)
-    reach = max(len(at) // 8, 1)
-    left = below[:, at] - below[:, np.maximum(at - reach, 0)]
-    right = below[:, np.minimum(at + reach, len(at) + 1)] - below[:, at]
-    mean, square = slice(1, 1 + len(scores)), slice(1 + len(scores), None)
+    return below
+
+
+def _contrasts(below: Array) -> Array:
+    """The squared z-score of the local change in the mean score, ``(outputs, cuts)``."""
+    inner, n_outputs = below[:, 1:-1], len(below) // 2
+    reach = max(inner.shape[1] // 8, 1)
+    first, last = below[:, :1].repeat(reach, axis=1), below[:, -1:].repeat(reach, axis=1)
+    padded = np.concatenate([first, inner, last], axis=1)
+    left, right = inner - padded[:, : -2 * reach], padded[:, 2 * reach :] - inner
+    mean, square = slice(1, 1 + n_outputs), slice(1 + n_outputs, None)
     contrast = right[mean] * left[0] - left[mean] * right[0]
     strength = ratio(contrast**2, right[square] * left[0] ** 2 + left[square] * right[0] ** 2)
-    strength *= np.minimum(below[0, at], below[0, -1] - below[0, at]) > _ROWS_BESIDE_STEP - 0.5
-    if not strength.any():
-        return 0.0, []
+    return strength * (np.minimum(inner[0], below[0, -1] - inner[0]) > _ROWS_BESIDE_STEP - 0.5)
+
+
+def _sharpest(basis: Basis, search: Search, below: Array) -> list[Term]:
+    """The sharpest local change, along a feature, in the mean gradient times some factors."""
+    others, feature = search
+    cuts, strength = _cuts(basis, feature), _contrasts(below)
     # That test finds a jump roughly; the running score peaks exactly on it. Ties, between cuts
     # with no training row between them, go to the first whatever the rounding.
     near = _first_largest(strength.max(axis=0))
-    window = np.arange(max(near - 3, 0), min(near + 4, len(at)))
-    running = np.abs(below[mean][np.argmax(strength[:, near]), window + 1])
+    window = np.arange(max(near - 3, 0), min(near + 4, len(cuts)))
+    running = np.abs(below[1 + np.argmax(strength[:, near]), window + 1])
     steps = (
-        Step(feature, float(part.cuts[best]), round(1 - below[0, best + 1] / below[0, -1], 6))
+        Step(feature, float(cuts[best]), round(1 - below[0, best + 1] / below[0, -1], 6))
         for best in sorted({near, int(window[_first_largest(running)])})
     )
     family = "pair" if others else "step"
-    return float(strength.max()), [Term(family, factors=(*others, step)) for step in steps]
+    return [Term(family, factors=(*others, step)) for step in steps]
 
 
 def _first_largest(values: Array) -> int:

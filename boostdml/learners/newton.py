@@ -78,13 +78,13 @@ class Risk:
 
 def rotate(matrices: Array, rotation: Array) -> Array:
     """``rotation.T @ matrix @ rotation`` for each of ``(points, outputs, outputs)``."""
-    size = len(rotation)
-    if size == 1:
+    size, kept = rotation.shape
+    if size == kept == 1:
         return matrices * rotation[0, 0] ** 2
     if size > 4:
         return rotation.T @ matrices @ rotation
     flat = matrices.reshape(len(matrices), size * size) @ np.kron(rotation, rotation)
-    return flat.reshape(matrices.shape)
+    return flat.reshape(len(matrices), kept, kept)
 
 
 def whitening(mean_curvature: Array, structure: Structure) -> Array:
@@ -120,13 +120,12 @@ def quick_gram(design: Array, curvature: Array) -> Array:
 
     def block(entries: Array) -> Array:
         # A matrix times its own transpose takes half the time of any other product.
-        roots = np.sqrt(entries.clip(min=0)) * (entries > 1e-20)
+        roots = (np.sqrt(entries.clip(min=0)) * (entries > 1e-20)).astype(np.float32)
         product = np.zeros((size, size))
         for start in range(0, len(roots), _GRAM_POINTS):
             part = slice(start, start + _GRAM_POINTS)
             if roots[part].any():
-                scaled = design[:, part].astype(np.float32)
-                scaled *= roots[part].astype(np.float32)
+                scaled = np.multiply(design[:, part], roots[part], dtype=np.float32)
                 product += scaled @ scaled.T
         return product
 

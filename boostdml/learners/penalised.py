@@ -14,6 +14,7 @@ import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.learners import newton
+from boostdml.learners.algebra import product, times
 from boostdml.learners.basis import Basis
 from boostdml.learners.newton import Risk
 from boostdml.learners.structure import Structure
@@ -57,13 +58,14 @@ class PenalisedFit:
         self.raw = np.tile(self.constant, (len(risk.weight), 1))
         gradient, curvature = risk.derivatives(self.raw)
         self.rotation = newton.whitening(risk.sum(curvature) / self.size, structure)
+        self._score: Array | None = None
         self._keep_derivatives(gradient, curvature)
         self.value = risk.value(self.raw)
 
         n_outputs = structure.n_outputs
         self.terms: list[Term] = [CONSTANT]
         self._known = {CONSTANT.identity()}
-        self.design = np.ones((1, len(risk.weight)))
+        self.design = design(self.terms, inputs)
         self.coefficients = np.zeros((n_outputs, 1))
         """Whitened, ``(outputs, columns)``."""
         self.allowed = np.ones((n_outputs, 1), dtype=bool)
@@ -118,7 +120,7 @@ class PenalisedFit:
         self.allowed = np.concatenate([self.allowed, np.transpose(allowed)], axis=1)
         self.penalty = _widened(self.penalty, len(added), _FIRST_PENALTY)
         self.freedom = _widened(self.freedom, len(added), 0.0)
-        self._gram = None
+        self._gram = self._score = None
         return True
 
     def settle(self) -> None:
@@ -160,7 +162,7 @@ class PenalisedFit:
         if kept.all():
             return
         columns = kept[self.term_of]
-        dropped = self.rotation @ self.coefficients[:, ~columns] @ self.design[~columns]
+        dropped = product(self.rotation @ self.coefficients[:, ~columns], self.design[~columns])
         self.raw = self.raw - dropped.T
         self.value = self.risk.value(self.raw)
         self._keep_derivatives(*self.risk.derivatives(self.raw))
@@ -186,14 +188,16 @@ class PenalisedFit:
 
     def score(self) -> Array:
         """``(outputs, columns)``."""
-        return total((self.gradient.T * self.risk.weight) @ self.design.T)
+        if self._score is None:
+            self._score = total(product(self.gradient.T * self.risk.weight, self.design.T))
+        return self._score
 
     def score_variance(self, columns: Array, output: int) -> Array:
         """Of the score of each of ``(columns, points)``, between independent units."""
         units = self.risk.units
         if units.shape[0] == units.shape[1]:
             squares = (units.data * self.gradient[:, output]) ** 2
-            return total(np.einsum("ij,ij,j->i", columns, columns, squares))
+            return total(product(squares, np.square(columns).T))
         sums = units @ np.multiply(columns.T, self.gradient[:, output, None], order="C")
         return total(np.einsum("ij,ij->j", sums, sums))
 
@@ -209,8 +213,9 @@ class PenalisedFit:
         return (1 + order / 1.5) ** 4 if is_spline else np.ones(len(order))
 
     def _keep_derivatives(self, gradient: Array, curvature: Array) -> None:
-        self.gradient = gradient @ self.rotation
+        self.gradient = times(gradient, self.rotation)
         self.curvature = newton.rotate(curvature, self.rotation)
+        self._score = None
 
     def _active(self) -> Array:
         return np.flatnonzero(self.allowed[:, self.term_of])
@@ -222,7 +227,7 @@ class PenalisedFit:
         matrix = self.gram()[np.ix_(active, active)] + np.diag(ridge.ravel()[active])
         step = np.zeros(self.coefficients.shape)
         step.flat[active] = -newton.inverse(matrix) @ (self.score() + pull).ravel()[active]
-        change = (self.rotation @ step @ self.design).T
+        change = product(self.rotation @ step, self.design).T
         if self.risk.objective.quadratic:
             return step, 1.0, change, self.value
         along = (float(np.sum(pull * step)), float(np.sum(ridge * step * step)) / 2)

@@ -12,7 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from boostdml.data.sums import total
+from boostdml.data.sums import gather, total
+from boostdml.learners.algebra import product
 from boostdml.learners.basis import Basis
 from boostdml.learners.candidates import Candidate, passing, ratio, strict_threshold
 from boostdml.learners.jumps import jumps
@@ -99,7 +100,10 @@ def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate],
     squares = left * left
     strength = np.zeros((fit.structure.n_outputs, len(parents), len(children)))
     for output, score in enumerate(fit.gradient.T * fit.risk.weight):
-        spread = total((squares * (score * score / fit.risk.people)) @ squares[: len(children)].T)
+        # Rescaled, as its square may lie beyond the range of single precision.
+        size = max(gather(np.abs(score).max(initial=0))) or 1.0
+        score, people = (each.astype(left.dtype) for each in (score / size, fit.risk.people))
+        spread = total((squares * (score * score / people)) @ squares[: len(children)].T)
         strength[output] = ratio(total((left * score) @ right.T) ** 2, spread)
     features = np.zeros((len(parents), len(basis.parts)))
     for at, parent in enumerate(parents):
@@ -206,7 +210,7 @@ def _bends(fit: PenalisedFit, modifiers: list[Factor]) -> list[Candidate]:
     positions = np.flatnonzero(np.isin(fit.term_of, [fit.terms.index(term) for term in used]))
     found = []
     for weights in fit.coefficients[:, positions]:
-        spread = np.sqrt(fit.risk.sum((weights @ fit.design[positions]) ** 2) / fit.size)
+        spread = np.sqrt(fit.risk.sum(product(weights, fit.design[positions]) ** 2) / fit.size)
         if spread == 0:
             continue
         scaled = tuple((weights / spread).tolist())

@@ -17,6 +17,7 @@ from boostdml.learners.structure import Structure
 from boostdml.learners.terms import (
     Factor,
     Inputs,
+    ModelStack,
     Single,
     Term,
     linear_terms,
@@ -72,30 +73,26 @@ def smooth_start(
     penalty: float | None,
     threads: int,
 ) -> Start:
-    """``penalty`` multiplies the estimated penalties. If None, held-out loss chooses it."""
+    """The points must be in the order of their folds.
+
+    ``penalty`` multiplies the estimated penalties. If None, held-out loss chooses it.
+    """
     curved = not structure.is_linear
     bins = bins_of(basis, inputs.matrix) if curved else {}
 
     def fit_fold(fold: int) -> tuple[dict[str, Option], dict[str, Array], list[Term], float]:
-        training, held_out = np.flatnonzero(risk.fold != fold), np.flatnonzero(risk.fold == fold)
-        fit = PenalisedFit(risk.take(training), inputs.take(training), basis, structure)
+        held_out = slice(*np.searchsorted(risk.fold, [fold, fold + 1]))
+        training = np.flatnonzero(risk.fold != fold)
+        fit = PenalisedFit(risk.take(training), inputs.without(held_out), basis, structure)
         own_bins = {feature: position[training] for feature, position in bins.items()}
         inherited = hints.terms[fold] if hints.terms else ()
         drafts = _grow(fit, own_bins, hints, inherited, penalty)
-        unseen, unseen_risk = inputs.take(held_out), risk.take(held_out)
-        with np.errstate(all="ignore"):
-            values = {
-                name: unseen_risk.values(d.judged.model.predict(unseen))
-                for name, d in drafts.items()
-            }
+        values = _held_out_values(drafts, risk.take(held_out), inputs.within(held_out))
         return drafts, values, screening.terms_in_use(fit), float(fit.freedom.sum())
 
     folds = range(risk.sample.n_folds)
     options, values, used, freedom = zip(*in_threads(fit_fold, folds, threads), strict=True)
-    losses = {name: np.zeros(len(risk.row)) for name in options[0]}
-    for fold in folds:
-        for name, held_out in values[fold].items():
-            losses[name][risk.fold == fold] = held_out
+    losses = {name: np.concatenate([each[name] for each in values]) for name in options[0]}
     choice = _choose(losses, risk) if penalty is None else "fixed"
     constants = np.array([each["constant"].kept.constant for each in options])
     drafts = tuple(each[choice].kept for each in options)
@@ -143,6 +140,12 @@ def _grow(
         return {"fixed": option(penalty), "constant": simpler["constant"]}
     others = {f"estimated x {each:g}": option(each) for each in _MULTIPLIERS}
     return {"estimated": option(1.0)} | simpler | others
+
+
+def _held_out_values(options: dict[str, Option], risk: Risk, inputs: Inputs) -> dict[str, Array]:
+    models = ModelStack([option.judged.model for option in options.values()])
+    with np.errstate(all="ignore"):
+        return dict(zip(options, map(risk.values, models.predict(inputs)), strict=True))
 
 
 def _choose(losses: dict[str, Array], risk: Risk) -> str:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from boostdml.learners.algebra import product
 from boostdml.learners.basis import Basis, standardised_flag
 from objectives.base import Array
 
@@ -26,11 +27,23 @@ class Inputs:
     """The additive scores that have been computed, which several polynomials share."""
 
     @classmethod
-    def of(cls, basis: Basis, matrix: Array) -> Inputs:
-        return cls(matrix, basis.evaluate(matrix))
+    def of(
+        cls,
+        basis: Basis,
+        matrix: Array,
+        wanted: Collection[int] | None = None,
+        dtype: type = np.float64,
+    ) -> Inputs:
+        return cls(matrix, basis.evaluate(matrix, wanted, dtype))
 
-    def take(self, points: Array) -> Inputs:
-        return Inputs(self.matrix.T.take(points, axis=1).T, self.base.take(points, axis=1))
+    def without(self, part: slice) -> Inputs:
+        start, stop, _ = part.indices(len(self.matrix))
+        if start == 0 or stop == len(self.matrix):
+            return self.within(slice(stop, None) if start == 0 else slice(start))
+        return Inputs(np.delete(self.matrix, part, axis=0), np.delete(self.base, part, axis=1))
+
+    def within(self, part: slice) -> Inputs:
+        return Inputs(self.matrix[part], self.base[:, part])
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,7 @@ class Index:
     def evaluate(self, inputs: Inputs) -> Array:
         key = self.columns, self.weights
         if key not in inputs.scores:
-            score = np.array(self.weights) @ inputs.base[list(self.columns)]
+            score = np.array(self.weights, inputs.base.dtype) @ inputs.base[list(self.columns)]
             inputs.scores[key] = np.clip(score, -_INDEX_RANGE, _INDEX_RANGE)
         score = inputs.scores[key]
         if self.degree == 1:
@@ -96,6 +109,13 @@ class Term:
     """Terms of one family are expected to be of a similar size."""
     columns: tuple[int, ...] = (0,)
     factors: tuple[Factor, ...] = ()
+
+    @cached_property
+    def span(self) -> slice | list[int]:
+        """Picks its columns, without a copy where they are neighbours."""
+        first, last = self.columns[0], self.columns[-1]
+        in_a_row = self.columns == tuple(range(first, last + 1))
+        return slice(first, last + 1) if in_a_row else list(self.columns)
 
     def features(self, basis: Basis) -> set[int]:
         own = set(basis.feature[list(self.columns)].tolist()) - {-1}
@@ -123,16 +143,25 @@ CONSTANT = Term("constant")
 
 def design(terms: Sequence[Term], inputs: Inputs) -> Array:
     """``(columns of the terms, points)``."""
-    out = inputs.base[[column for term in terms for column in term.columns]]
+    out = np.empty(
+        (sum(len(term.columns) for term in terms), len(inputs.matrix)), inputs.base.dtype
+    )
     values: dict[Factor, Array] = {}
     start = 0
     for term in terms:
+        rows, source = out[start : start + len(term.columns)], inputs.base[term.span]
         for factor in term.factors:
             if factor not in values:
-                values[factor] = factor.evaluate(inputs)
-            out[start : start + len(term.columns)] *= values[factor]
+                values[factor] = factor.evaluate(inputs).astype(out.dtype, copy=False)
+            source = np.multiply(source, values[factor], out=rows)
+        if not term.factors:
+            rows[:] = source
         start += len(term.columns)
     return out
+
+
+def columns_read(terms: Iterable[Term]) -> set[int]:
+    return {column for term in terms for column in term.reads()}
 
 
 def linear_terms(basis: Basis) -> list[Term]:
@@ -157,10 +186,28 @@ class SmoothModel:
     constant: Array
     """``(outputs,)``, kept apart so that a large offset costs the rest no precision."""
 
-    @cached_property
-    def reads(self) -> set[int]:
-        return {column for term in self.terms for column in term.reads()}
-
     def predict(self, inputs: Inputs) -> Array:
         """``(points, outputs)``."""
-        return self.constant + design(self.terms, inputs).T @ self.coefficients
+        return self.constant + product(self.coefficients.T, design(self.terms, inputs)).T
+
+
+class ModelStack:
+    """Several models, predicted together so that a term that they share is evaluated once."""
+
+    def __init__(self, models: Sequence[SmoothModel]) -> None:
+        self._terms = list(dict.fromkeys(term for model in models for term in model.terms))
+        self.reads = columns_read(self._terms)
+        self._constants = np.array([model.constant for model in models])
+        ends = np.cumsum([len(term.columns) for term in self._terms])
+        end_of = dict(zip(self._terms, ends, strict=True))
+        coefficients = np.zeros((*self._constants.shape, ends[-1]))
+        for own, model in zip(coefficients, models, strict=True):
+            places = [range(end_of[term] - len(term.columns), end_of[term]) for term in model.terms]
+            np.add.at(own.T, np.concatenate(places), model.coefficients)
+        self._coefficients = coefficients.reshape(self._constants.size, -1)
+
+    def predict(self, inputs: Inputs) -> Array:
+        """``(models, points, outputs)``."""
+        flat = product(self._coefficients, design(self._terms, inputs))
+        by_model = flat.reshape(*self._constants.shape, len(inputs.matrix))
+        return (by_model + self._constants[:, :, None]).transpose(0, 2, 1)

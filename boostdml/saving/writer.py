@@ -71,7 +71,8 @@ class Writer:
 
     def _array(self, values: np.ndarray) -> dict[str, Any]:
         # The layout is kept, because BLAS adds in another order under the other one.
-        order: Any = "F" if values.ndim > 1 and values.strides[0] < values.strides[-1] else "C"
+        strides = values.squeeze().strides
+        order: Any = "F" if strides[:1] < strides[-1:] else "C"
         portable = values.astype(values.dtype.newbyteorder("<"), copy=False)
         return {
             "kind": "array",

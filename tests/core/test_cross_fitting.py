@@ -150,7 +150,8 @@ def test_an_estimate_does_not_depend_on_the_other_targets(trial):
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_one_seed_fixes_everything_and_the_table_is_unchanged(trial, learner):
     table = trial(200)
-    sampled = learner(rounds=5, parameters={"subsample": 0.7})
+    every_round = {"bagging_freq": 1} if learner is bd.LightGBM else {}
+    sampled = learner(rounds=5, parameters={"subsample": 0.7, **every_round})
     model = bd.AutoDML(losses.DRLearner("y", "a"), Mean(), ["x", "g"], learner=sampled)
     first, again, other = (
         model.set_params(random_state=seed).fit(table).result_ for seed in (3, 3, 4)

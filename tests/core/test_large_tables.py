@@ -6,13 +6,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import boostdml as bd
-from boostdml.learners import backends, engine
+from boostdml.learners import backends, engine, search
 from boostdml.targets import Effect, Survival
 
 
 @pytest.fixture
 def shortcuts(monkeypatch):
-    monkeypatch.setattr(engine, "_SEARCH_ROWS", 500)
+    monkeypatch.setattr(search, "_SEARCH_ROWS", 500)
     monkeypatch.setattr(engine, "_ROWS_FOR_THREADS", 500)
     monkeypatch.setattr(backends, "_SKETCHED_POINTS", 500)
 
