@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,20 +74,25 @@ class Points:
         assert point is not None
         return point
 
-    def matrix(self, points: Array, dtype: type = np.float64) -> Array:
+    def matrix(
+        self, points: Array, dtype: type = np.float64, features: Sequence[int] | None = None
+    ) -> Array:
         """The features of some points, ``(points, features)``, built on demand to save memory."""
         rows = self.row[points]
         in_a_row = len(rows) > 0 and bool(np.all(np.diff(rows) == 1))
         span = slice(rows[0], rows[-1] + 1) if in_a_row else None
-        if span and points.max() < len(self.observed):
+        if span and features is None and points.max() < len(self.observed):
             return read_only(self.observed[span].astype(dtype, copy=False))
-        matrix: Array = np.empty((len(points), self.observed.shape[1]), dtype=dtype, order="F")
-        for values, out in zip(self.observed.T, matrix.T, strict=True):
+        features = range(self.observed.shape[1]) if features is None else features
+        matrix: Array = np.empty((len(points), len(features)), dtype=dtype, order="F")
+        columns = dict(zip(features, matrix.T, strict=True))
+        for feature, out in columns.items():
+            values = self.observed[:, feature]
             out[:] = values[span] if span else values.take(rows, mode="clip")
         for each in self.located:
             here = np.flatnonzero(each.point[rows] == points)
-            for feature, values in each.codes.items():
-                matrix[here, feature] = values[rows[here]]
+            for feature in columns.keys() & each.codes.keys():
+                columns[feature][here] = each.codes[feature][rows[here]]
         return matrix
 
     def feature(self, at: int) -> Array:

@@ -19,10 +19,6 @@ _SKETCHED_POINTS = 30_000
 
 @dataclass(frozen=True)
 class TreeSettings:
-    n_outputs: int
-    n_levels: tuple[int, ...]
-    """For each feature, with 0 for a number."""
-    groups: tuple[tuple[int, ...], ...]
     learning_rate: float
     max_depth: int
     leaf_curvature: float
@@ -32,6 +28,19 @@ class TreeSettings:
     threads: int
     parameters: Mapping[str, Any]
     """The user's, passed on last."""
+    leaf_penalty: float = 1.0
+    bins: int = 255
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What a booster reads and gives."""
+
+    n_outputs: int
+    n_levels: tuple[int, ...]
+    """For each feature, with 0 for a number."""
+    groups: tuple[tuple[int, ...], ...]
+    """The features that may interact."""
 
     def constraints(self, library: Any) -> dict[str, Any]:
         n_features = len(self.n_levels)
@@ -48,7 +57,7 @@ class Trees(Protocol):
 
 
 class Grower(Protocol):
-    def __init__(self, matrix: Array, settings: TreeSettings) -> None: ...
+    def __init__(self, matrix: Array, shape: Shape, settings: TreeSettings) -> None: ...
 
     def grow(self, gradient: Array, curvature: Array) -> Array:
         """Adds one round, and returns the sum of all trees at the points, ``(points, outputs)``."""
@@ -67,37 +76,41 @@ class XGBoostTrees:
 
 
 class XGBoostGrower:
-    def __init__(self, matrix: Array, settings: TreeSettings) -> None:
+    def __init__(self, matrix: Array, shape: Shape, settings: TreeSettings) -> None:
         import xgboost
 
-        self._settings = settings
+        bins = settings.parameters.get("max_bin", settings.bins)
         quantised = partial(
             xgboost.QuantileDMatrix,
-            feature_types=["c" if levels else "q" for levels in settings.n_levels],
+            feature_types=["c" if levels else "q" for levels in shape.n_levels],
             enable_categorical=True,
-            max_bin=settings.parameters.get("max_bin", 256),
+            max_bin=bins,
             nthread=settings.threads,
         )
         # Placing the bins takes far longer than filling them, and a sample places them as well.
         if (n_points := total(len(matrix))) > 1.5 * _SKETCHED_POINTS:
             size = int(np.ceil(_SKETCHED_POINTS * len(matrix) / n_points))
-            self._data = quantised(matrix, ref=quantised(_sketch_sample(matrix, size, settings)))
+            sample = _sketch_sample(matrix, size, shape, settings.seed)
+            self._data = quantised(matrix, ref=quantised(sample))
         else:
             self._data = quantised(matrix)
         parameters = {
             "tree_method": "hist",
-            "num_target": settings.n_outputs,
+            "num_target": shape.n_outputs,
             # Under a custom gradient the margin would otherwise start at 0.5.
             "base_score": 0.0,
             "eta": settings.learning_rate,
             "max_depth": settings.max_depth,
             "min_child_weight": settings.leaf_curvature,
+            # Left out at its default, where a user may give it under either of its names.
+            **({} if settings.leaf_penalty == 1 else {"lambda": settings.leaf_penalty}),
+            "max_bin": bins,
             "max_delta_step": settings.largest_step,
             "seed": settings.seed,
             # Boosters that are stepped in turn would otherwise share one random stream.
             "seed_per_iteration": True,
             "nthread": settings.threads,
-            **settings.constraints("xgboost"),
+            **shape.constraints("xgboost"),
             **settings.parameters,
         }
         self._booster = xgboost.Booster(parameters, [self._data])
@@ -113,12 +126,12 @@ class XGBoostGrower:
         return XGBoostTrees(self._booster[:rounds]) if rounds else None
 
 
-def _sketch_sample(matrix: Array, size: int, settings: TreeSettings) -> Array:
+def _sketch_sample(matrix: Array, size: int, shape: Shape, seed: int) -> Array:
     """Random points, and those that hold each feature's extremes, so that no level is lost."""
     if not len(matrix):
         return matrix
-    chosen = [np.random.default_rng(settings.seed).integers(len(matrix), size=size)]
-    for values, levels in zip(matrix.T, settings.n_levels, strict=True):
+    chosen = [np.random.default_rng(seed).integers(len(matrix), size=size)]
+    for values, levels in zip(matrix.T, shape.n_levels, strict=True):
         chosen.append(np.unique(values, return_index=True)[1] if levels else extremes_of(values))
     return matrix[np.concatenate(chosen)]
 
@@ -134,13 +147,13 @@ class LightGBMTrees:
 
 
 class LightGBMGrower:
-    def __init__(self, matrix: Array, settings: TreeSettings) -> None:
+    def __init__(self, matrix: Array, shape: Shape, settings: TreeSettings) -> None:
         import lightgbm
 
         self._settings = settings
         parameters = {
             "objective": "none",
-            "num_class": settings.n_outputs,
+            "num_class": shape.n_outputs,
             "learning_rate": settings.learning_rate,
             "max_depth": settings.max_depth,
             "num_leaves": 2 ** min(settings.max_depth, 12),
@@ -148,7 +161,8 @@ class LightGBMGrower:
             "min_data_in_leaf": 0,
             "min_data_per_group": 1,
             "min_sum_hessian_in_leaf": settings.leaf_curvature,
-            "lambda_l2": 1.0,
+            "lambda_l2": settings.leaf_penalty,
+            "max_bin": settings.bins,
             "max_delta_step": settings.largest_step,
             "feature_pre_filter": False,
             "deterministic": True,
@@ -157,10 +171,10 @@ class LightGBMGrower:
             "seed": settings.seed,
             "num_threads": settings.threads,
             "verbosity": -1,
-            **settings.constraints("lightgbm"),
+            **shape.constraints("lightgbm"),
             **settings.parameters,
         }
-        categorical = [at for at, levels in enumerate(settings.n_levels) if levels]
+        categorical = [at for at, levels in enumerate(shape.n_levels) if levels]
         data = lightgbm.Dataset(matrix, params=parameters, categorical_feature=categorical)
         data.construct()
         # With no feature to split on, a custom objective fails an internal check.

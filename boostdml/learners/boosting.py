@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from boostdml.data.points import Points
 from boostdml.data.sums import total
-from boostdml.learners.backends import Grower, Trees, TreeSettings
+from boostdml.learners.backends import Grower, Shape, Trees, TreeSettings
 from boostdml.learners.config import Learner
-from boostdml.learners.folds import Folds
+from boostdml.learners.folds import Folds, Margins
 from boostdml.learners.newton import Risk
 from boostdml.learners.structure import Structure
 from objectives.base import Array
 
 _LARGEST_STEP = 10.0
 """In standard deviations of the gradient. It binds only where the curvature has all but gone."""
+_FOCUSED_ROUNDS = 100
+_FOCUSED_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,13 @@ class Forest:
     trees: Trees
     rotation: Array
     """From the trees' scores to raw ones, ``(folds, outputs, outputs)``."""
+    features: tuple[int, ...] | None = None
+    """Those that the trees see, if not all."""
 
     def predict(self, matrix: Array) -> Array:
         """``(folds, points, outputs)``."""
-        margin = self.trees.predict(matrix.astype(np.float32)).astype(float)
+        seen = matrix if self.features is None else matrix[:, list(self.features)]
+        margin = self.trees.predict(seen.astype(np.float32)).astype(float)
         by_fold = margin.reshape(len(matrix), len(self.rotation), -1).transpose(1, 0, 2)
         return by_fold @ self.rotation.transpose(0, 2, 1)
 
@@ -43,91 +49,179 @@ class Boosted:
     rounds: int
     curve: list[float]
     """The mean held-out loss after each round, from none."""
-    hit_limit: bool
+    hit_limit: bool = False
 
 
-def plant(
-    matrix: Array,
-    risk: Risk,
-    structure: Structure,
-    n_levels: tuple[int, ...],
-    learner: Learner,
-    seed: int,
-    threads: int,
-) -> dict[tuple[int, ...], Grower]:
-    """A booster for each set of outputs that share a structure, with a copy of them a fold."""
-    rate, depth = _pace(risk, learner)
-    return {
-        block.outputs: type(learner).grower(
-            matrix,
-            TreeSettings(
-                n_outputs=risk.sample.n_folds * len(block.outputs),
-                n_levels=n_levels,
-                groups=block.groups,
-                learning_rate=rate,
-                max_depth=depth,
-                leaf_curvature=learner.min_leaf_rows if learner.whiten else 1.0,
-                largest_step=_LARGEST_STEP if learner.whiten else 0.0,
-                seed=seed,
-                threads=threads,
-                parameters=learner.parameters or {},
-            ),
+@dataclass(frozen=True)
+class _Round:
+    number: int
+    held_out: Array
+    loss: float
+    margins: Margins
+
+
+@dataclass(frozen=True)
+class Boosting:
+    """Adds trees to the scores of every fold."""
+
+    risk: Risk
+    points: Points
+    used: Array
+    """Those of the points that the risk is on."""
+    structure: Structure
+    learner: Learner
+    seed: int
+    threads: int
+    tick: Callable[[], object]
+
+    def run(
+        self, start: Array, focus: tuple[int, ...], tolerance: float, undersmooth: bool
+    ) -> Boosted:
+        """``start`` is ``(folds, points, outputs)``, and is overwritten."""
+        if self.learner.rounds is not None or not focus:
+            return self._on_all_features(start, tolerance)
+        first = self._on_focus(start, focus, tolerance, undersmooth)
+        second = self._on_all_features(start, tolerance)
+        return replace(
+            second,
+            forests=first.forests + second.forests,
+            rounds=first.rounds + second.rounds,
+            curve=first.curve[: first.rounds] + second.curve,
         )
-        for block in structure.blocks
-        if not block.linear
-    }
+
+    def _on_all_features(self, start: Array, tolerance: float) -> Boosted:
+        learner, settings = self.learner, self._settings()
+        is_fixed = learner.rounds is not None
+        limit = learner.max_rounds if learner.rounds is None else learner.rounds
+        limit = 0 if self.structure.is_linear else limit
+        growers = self._plant(settings) if limit else {}
+        folds = Folds(self.risk, start, self.threads)
+        if learner.whiten and growers:
+            folds.whiten(self.structure)
+        rounds = self._rounds(folds, growers, limit)
+        best = next(rounds)
+        curve = [best.loss]
+        for latest in rounds:
+            curve.append(latest.loss)
+            if is_fixed or latest.loss < best.loss:
+                best = latest
+            if not is_fixed and _has_stalled(curve, settings.learning_rate, tolerance):
+                break
+        hit_limit = not is_fixed and best.number >= 0.95 * limit > 0
+        forests = _forests(folds, growers, best.number)
+        return Boosted(forests, best.held_out, best.number, curve, hit_limit)
+
+    def _on_focus(
+        self, start: Array, focus: tuple[int, ...], tolerance: float, undersmooth: bool
+    ) -> Boosted:
+        """Deep, coarse and heavily shrunk trees on a few features. Moves ``start`` by them.
+
+        What a smooth start leaves of an interaction shows in no one feature, so trees that may
+        split on all of them split on noise, and never get deep enough to find it.
+        """
+        usual, root = self._settings(), np.sqrt(self._n_rows())
+        settings = replace(
+            usual,
+            learning_rate=min(2 * usual.learning_rate, 1.0),
+            max_depth=self.learner.max_depth or usual.max_depth + 3,
+            leaf_curvature=self.learner.min_leaf_rows / 2,
+            leaf_penalty=2.5 * root,
+            bins=int(np.clip(root / 2.5, 24, 255)),
+            largest_step=_LARGEST_STEP,
+            parameters={},
+        )
+        growers = self._plant(settings, focus)
+        folds = Folds(self.risk, start, self.threads)
+        folds.whiten(self.structure)
+        rounds = self._rounds(folds, growers, min(_FOCUSED_ROUNDS, self.learner.max_rounds))
+        first = best = kept = next(rounds)
+        curve = [first.loss]
+        for latest in rounds:
+            curve.append(latest.loss)
+            best = latest if latest.loss < best.loss else best
+            # What the trees have yet to learn biases a target, and their noise does not. So they
+            # may run twice as long as is best for prediction, while half of their gain is left.
+            goes_on = undersmooth and latest.loss < (first.loss + best.loss) / 2
+            goes_on &= latest.number <= 2 * best.number
+            if goes_on or latest is best:
+                kept = latest
+            elif _has_stalled(curve, settings.learning_rate, max(tolerance, _FOCUSED_TOLERANCE)):
+                break
+        before, after = (self.risk.values(each.held_out) for each in (first, best))
+        if not self.risk.is_clear_gain(before, after, errors=1.0):
+            kept = first
+        folds.add_to_start(kept.margins)
+        forests = _forests(folds, growers, kept.number, focus)
+        return Boosted(forests, kept.held_out, kept.number, curve)
+
+    def _n_rows(self) -> float:
+        return float(total(np.count_nonzero(self.risk.sample.learning_weight)))
+
+    def _settings(self) -> TreeSettings:
+        """More rows bear bolder steps and deeper trees."""
+        learner, decades = self.learner, np.log10(max(self._n_rows(), 1) / 1000)
+        return TreeSettings(
+            learning_rate=learner.learning_rate or float(np.clip(0.1 + 0.1 * decades, 0.1, 0.3)),
+            max_depth=learner.max_depth or int(np.clip(3.5 + 1.5 * decades, 3, 6)),
+            leaf_curvature=learner.min_leaf_rows if learner.whiten else 1.0,
+            largest_step=_LARGEST_STEP if learner.whiten else 0.0,
+            seed=self.seed,
+            threads=self.threads,
+            parameters=learner.parameters or {},
+        )
+
+    def _plant(
+        self, settings: TreeSettings, features: tuple[int, ...] | None = None
+    ) -> dict[tuple[int, ...], Grower]:
+        """A booster for each set of outputs that share a structure, with a copy of them a fold."""
+        n_levels = self.points.encoder.n_levels
+        seen = range(len(n_levels)) if features is None else features
+        matrix = self.points.matrix(self.used, np.float32, features)
+        growers = {}
+        for block in self.structure.blocks:
+            groups = [tuple(at for at, each in enumerate(seen) if each in g) for g in block.groups]
+            if not block.linear:
+                shape = Shape(
+                    n_outputs=self.risk.sample.n_folds * len(block.outputs),
+                    n_levels=tuple(n_levels[at] for at in seen),
+                    groups=tuple(dict.fromkeys(filter(None, groups))),
+                )
+                growers[block.outputs] = type(self.learner).grower(matrix, shape, settings)
+        return growers
+
+    def _rounds(
+        self, folds: Folds, growers: dict[tuple[int, ...], Grower], limit: int
+    ) -> Iterator[_Round]:
+        size = total(self.risk.sample.learning_weight.sum())
+        margins: Margins = {}
+        for number in range(limit + 1):
+            if number:
+                folds.differentiate(margins)
+                margins = {
+                    outputs: folds.by_fold(grower.grow(*folds.derivatives(outputs)))
+                    for outputs, grower in growers.items()
+                }
+                self.tick()
+            held_out, value = folds.held_out(margins)
+            yield _Round(number, held_out, value / size, margins)
 
 
-def boost(
-    risk: Risk,
+def _forests(
+    folds: Folds,
     growers: dict[tuple[int, ...], Grower],
-    start: Array,
-    structure: Structure,
-    learner: Learner,
-    threads: int,
-    tick: Callable[[], object],
-    tolerance: float,
-) -> Boosted:
-    """Adds trees to ``start``, which is ``(folds, points, outputs)``."""
-    folds = Folds(risk, start, threads)
-    if learner.whiten:
-        folds.whiten(structure)
-    size, rate = total(risk.sample.learning_weight.sum()), _pace(risk, learner)[0]
-    (best_raw, value), best_round = folds.held_out(), 0
-    curve = [value / size]
-    limit = learner.max_rounds if learner.rounds is None else learner.rounds
-    for done in range(1, limit + 1):
-        folds.differentiate()
-        for outputs, grower in growers.items():
-            folds.move(outputs, grower.grow(*folds.derivatives(outputs)))
-        raw, value = folds.held_out()
-        curve.append(value / size)
-        tick()
-        if learner.rounds is not None or curve[-1] < curve[best_round]:
-            best_raw, best_round = raw, done
-        if learner.rounds is None and _has_stalled(curve, best_round, rate, tolerance):
-            break
-
-    forests = tuple(
-        Forest(outputs, trees, folds.to_raw[:, list(outputs)][:, :, list(outputs)])
+    rounds: int,
+    features: tuple[int, ...] | None = None,
+) -> tuple[Forest, ...]:
+    return tuple(
+        Forest(outputs, trees, folds.to_raw[:, list(outputs)][:, :, list(outputs)], features)
         for outputs, grower in growers.items()
-        if (trees := grower.keep(best_round)) is not None
+        if (trees := grower.keep(rounds)) is not None
     )
-    hit_limit = learner.rounds is None and best_round >= 0.95 * limit
-    return Boosted(forests, best_raw, best_round, curve, hit_limit)
 
 
-def _pace(risk: Risk, learner: Learner) -> tuple[float, int]:
-    """The learning rate and the depth: more rows bear bolder steps and deeper trees."""
-    n_rows = total(np.count_nonzero(risk.sample.learning_weight))
-    decades = np.log10(max(n_rows, 1) / 1000)
-    rate = learner.learning_rate or float(np.clip(0.1 + 0.1 * decades, 0.1, 0.3))
-    return rate, learner.max_depth or int(np.clip(3.5 + 1.5 * decades, 3, 6))
-
-
-def _has_stalled(curve: list[float], best_round: int, rate: float, tolerance: float) -> bool:
-    since = len(curve) - 1 - best_round
-    if best_round == 0 and since >= 3 and np.all(np.diff(curve[-4:]) >= 0):
+def _has_stalled(curve: list[float], rate: float, tolerance: float) -> bool:
+    best_round = int(np.argmin(curve))
+    if best_round == 0 and len(curve) > 3 and np.all(np.diff(curve[-4:]) >= 0):
         return True
     patience = int(np.ceil(1 / rate)) + best_round // 10
     if len(curve) <= patience:

@@ -13,7 +13,7 @@ from boostdml.data.sums import total
 from boostdml.errors import ConvergenceWarning
 from boostdml.learners import newton
 from boostdml.learners.basis import Basis
-from boostdml.learners.boosting import Boosted, boost, plant
+from boostdml.learners.boosting import Boosting
 from boostdml.learners.classical import classical_fit
 from boostdml.learners.config import Learner
 from boostdml.learners.function import FittedFunction
@@ -139,23 +139,8 @@ class Engine:
         self.tick()
         function = FittedFunction(basis, tuple(draft.model for draft in start.drafts))
         raw = function.by_fold(points, used, threads)
-        if structure.is_linear or learner.rounds == 0:
-            held_out = raw[risk.fold, np.arange(len(used))]
-            boosted = Boosted((), held_out, 0, [risk.value(held_out) / size], hit_limit=False)
-        else:
-            # Passed on unnamed, so that it is freed once the boosters have binned it.
-            growers = plant(
-                points.matrix(used, np.float32),
-                risk,
-                structure,
-                points.encoder.n_levels,
-                learner,
-                self.seed,
-                threads,
-            )
-            boosted = boost(
-                risk, growers, raw, structure, learner, threads, self.tick, hints.tolerance
-            )
+        boosting = Boosting(risk, points, used, structure, learner, self.seed, threads, self.tick)
+        boosted = boosting.run(raw, start.focus, hints.tolerance, hints.undersmooth)
         report = Report(
             held_out_loss=boosted.curve[boosted.rounds],
             constant_loss=risk.value(start.constants[risk.fold]) / size,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -19,6 +20,9 @@ from objectives.base import Array
 
 _CHUNK = 16_384
 Outcome = TypeVar("Outcome")
+
+Margins = dict[tuple[int, ...], Array]
+"""For each booster's outputs, the sum of its trees so far, ``(points, folds, outputs)``."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,6 @@ class Folds:
         # Both libraries read derivatives fastest with each output's points together.
         shape = (n_folds, n_outputs, n_points)
         self._gradient, self._curvature = np.zeros((2, *shape), dtype=np.float32)
-        self._margins: dict[tuple[int, ...], Array] = {}
         self._has_curvature = False
 
     @property
@@ -55,7 +58,7 @@ class Folds:
             return np.array(
                 [
                     [np.tensordot(weight, curvature, 1), (gradient.T * weight) @ gradient]
-                    for weight, gradient, curvature in self._by_fold(chunk)
+                    for weight, gradient, curvature in self._derivatives(chunk, {})
                 ]
             )
 
@@ -68,11 +71,11 @@ class Folds:
             spread = np.sqrt(np.diag(rotation.T @ squares @ rotation).clip(min=0))
             self._scale[fold] = np.where(spread > 0, spread, 1.0)
 
-    def differentiate(self) -> None:
+    def differentiate(self, margins: Margins) -> None:
         keep_curvature = self._has_curvature and self._risk.objective.quadratic
 
         def fill(chunk: _Chunk) -> float:
-            for fold, (weight, gradient, curvature) in enumerate(self._by_fold(chunk)):
+            for fold, (weight, gradient, curvature) in enumerate(self._derivatives(chunk, margins)):
                 rotation = self._rotation[fold]
                 turned = times(gradient, rotation / self._scale[fold])
                 np.multiply(turned.T, weight, out=self._gradient[fold, :, chunk.part])
@@ -97,11 +100,15 @@ class Folds:
         shape = (n_folds * len(outputs), n_points)
         return self._gradient[:, own].reshape(shape).T, self._curvature[:, own].reshape(shape).T
 
-    def move(self, outputs: tuple[int, ...], margin: Array) -> None:
-        """``margin`` is the sum of all trees so far, in the shape of ``derivatives``."""
-        self._margins[outputs] = margin.reshape(len(margin), len(self._start), len(outputs))
+    def by_fold(self, margin: Array) -> Array:
+        """A booster's scores, which have the shape of ``derivatives``, as one of ``Margins``."""
+        return margin.reshape(len(margin), len(self._start), margin.shape[1] // len(self._start))
 
-    def held_out(self) -> tuple[Array, float]:
+    def add_to_start(self, margins: Margins) -> None:
+        for chunk, fold in product(self._chunks, range(len(self._start))):
+            self._start[fold, chunk.part] = self._raw(chunk, fold, margins)
+
+    def held_out(self, margins: Margins) -> tuple[Array, float]:
         """Each point's scores by its own fold, ``(points, outputs)``, and the risk at them."""
         raw = np.empty(self._start.shape[1:])
 
@@ -109,9 +116,9 @@ class Folds:
             fold = chunk.risk.fold
             point = np.arange(len(fold)) + chunk.part.start
             own = self._start[fold, point]
-            for outputs, margin in self._margins.items():
-                for margins, output in zip(margin[point, fold].T, outputs, strict=True):
-                    own += self.to_raw[:, :, output].take(fold, axis=0) * margins[:, None]
+            for outputs, margin in margins.items():
+                for scores, output in zip(margin[point, fold].T, outputs, strict=True):
+                    own += self.to_raw[:, :, output].take(fold, axis=0) * scores[:, None]
             raw[chunk.part] = own
             with np.errstate(all="ignore"):
                 return float(chunk.risk.weight @ chunk.risk.values(own))
@@ -122,14 +129,17 @@ class Folds:
     def _map(self, function: Callable[[_Chunk], Outcome]) -> Iterator[Outcome]:
         return in_threads(function, self._chunks, self._threads)
 
-    def _by_fold(self, chunk: _Chunk) -> Iterator[tuple[Array, Array, Array]]:
+    def _raw(self, chunk: _Chunk, fold: int, margins: Margins) -> Array:
+        raw = self._start[fold, chunk.part]
+        for outputs, margin in margins.items():
+            raw = raw + times(margin[chunk.part, fold], self.to_raw[fold].T[list(outputs)])
+        return raw
+
+    def _derivatives(self, chunk: _Chunk, margins: Margins) -> Iterator[tuple[Array, Array, Array]]:
         """Each fold's weights, which are zero at its own points, its gradient and its curvature."""
         risk = chunk.risk
-        for fold, to_raw in enumerate(self.to_raw):
-            raw = self._start[fold, chunk.part]
-            for outputs, margin in self._margins.items():
-                raw = raw + times(margin[chunk.part, fold], to_raw.T[list(outputs)])
-            training = risk.fold != fold
+        for fold in range(len(self._start)):
+            raw, training = self._raw(chunk, fold, margins), risk.fold != fold
             with np.errstate(all="ignore"):
                 gradient, curvature = risk.derivatives(raw)
                 is_finite = np.isfinite(gradient.sum() + curvature.sum())

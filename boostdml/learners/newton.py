@@ -71,6 +71,13 @@ class Risk:
             return gradient + raw * self.anchor, curvature + np.diag(self.anchor)
         return gradient, curvature
 
+    def is_clear_gain(self, before: Array, after: Array, errors: float) -> bool:
+        """Whether the losses at the points have fallen by more than some standard errors."""
+        gaps = before - after
+        gain = self.sum(gaps)
+        spread = self.units @ (gaps - gain / total(self.weight.sum()))
+        return bool(gain > errors * np.sqrt(total(spread @ spread)))
+
     def sum(self, terms: Array) -> Array:
         flat = terms.reshape(len(terms), int(np.prod(terms.shape[1:])))
         return total(self.weight @ flat).reshape(terms.shape[1:])

@@ -57,6 +57,15 @@ def terms_in_use(fit: PenalisedFit, least_freedom: float = 0.3) -> list[Term]:
     return [term for term, kept in zip(fit.terms[1:], used[1:], strict=True) if kept]
 
 
+def interactions(fit: PenalisedFit) -> Array:
+    """For each feature, the effective coefficients of the screened products that it is in."""
+    found = np.zeros(len(fit.basis.parts))
+    for term, freedom in zip(fit.terms, fit.freedom.max(axis=0), strict=True):
+        if term.family.split()[0] in ("pair", "tensor", "surface"):
+            found[list(term.features(fit.basis))] += freedom
+    return found
+
+
 def extend(fit: PenalisedFit, bins: dict[int, Array], modifiers: list[Factor]) -> bool:
     """Adds the terms that pass, and says whether any did. A new modifier joins ``modifiers``."""
     candidates = _splines(fit) + jumps(fit, bins, terms_in_use(fit, 0.5))

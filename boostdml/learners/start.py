@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boostdml.data.sums import total
 from boostdml.learners import screening
 from boostdml.learners.basis import Basis
 from boostdml.learners.jumps import bins_of
@@ -28,6 +27,8 @@ from objectives.base import Array
 
 _UNSCREENED_COEFFICIENTS = 100
 _PASSES = 8
+_INTERACTING_FREEDOM = 0.5
+_MOST_IN_FOCUS = 8
 _MULTIPLIERS = (1 / 8, 8.0, 64.0)
 
 
@@ -55,6 +56,8 @@ class Start:
     """``(folds, outputs)``."""
     freedom: float
     """Effective number of coefficients, averaged over folds."""
+    focus: tuple[int, ...] = ()
+    """The features that were found to interact."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,18 @@ class Option:
     judged: Draft
     kept: Draft
     """The same, or a little undersmoothed, which held-out loss would count against it."""
+
+
+@dataclass(frozen=True)
+class _Searched:
+    """What was found for one fold."""
+
+    options: dict[str, Option]
+    losses: dict[str, Array]
+    """Of each option, at the fold's own points."""
+    terms_in_use: list[Term]
+    freedom: float
+    interactions: Array
 
 
 def smooth_start(
@@ -80,7 +95,7 @@ def smooth_start(
     curved = not structure.is_linear
     bins = bins_of(basis, inputs.matrix) if curved else {}
 
-    def fit_fold(fold: int) -> tuple[dict[str, Option], dict[str, Array], list[Term], float]:
+    def fit_fold(fold: int) -> _Searched:
         held_out = slice(*np.searchsorted(risk.fold, [fold, fold + 1]))
         training = np.flatnonzero(risk.fold != fold)
         fit = PenalisedFit(risk.take(training), inputs.without(held_out), basis, structure)
@@ -88,15 +103,28 @@ def smooth_start(
         inherited = hints.terms[fold] if hints.terms else ()
         drafts = _grow(fit, own_bins, hints, inherited, penalty)
         values = _held_out_values(drafts, risk.take(held_out), inputs.within(held_out))
-        return drafts, values, screening.terms_in_use(fit), float(fit.freedom.sum())
+        used, freedom = screening.terms_in_use(fit), float(fit.freedom.sum())
+        return _Searched(drafts, values, used, freedom, screening.interactions(fit))
 
-    folds = range(risk.sample.n_folds)
-    options, values, used, freedom = zip(*in_threads(fit_fold, folds, threads), strict=True)
-    losses = {name: np.concatenate([each[name] for each in values]) for name in options[0]}
+    folds = list(in_threads(fit_fold, range(risk.sample.n_folds), threads))
+    losses = {name: np.concatenate([f.losses[name] for f in folds]) for name in folds[0].losses}
     choice = _choose(losses, risk) if penalty is None else "fixed"
-    constants = np.array([each["constant"].kept.constant for each in options])
-    drafts = tuple(each[choice].kept for each in options)
-    return Start(drafts, used, choice, constants, float(np.mean(freedom)))
+    return Start(
+        drafts=tuple(each.options[choice].kept for each in folds),
+        terms_in_use=tuple(each.terms_in_use for each in folds),
+        choice=choice,
+        constants=np.array([each.options["constant"].kept.constant for each in folds]),
+        freedom=float(np.mean([each.freedom for each in folds])),
+        focus=_focus(np.array([each.interactions for each in folds])),
+    )
+
+
+def _focus(interactions: Array) -> tuple[int, ...]:
+    """The features that interact most, among those that do in at least half of the folds."""
+    is_agreed = np.mean(interactions > _INTERACTING_FREEDOM, axis=0) >= 0.5
+    strongest = np.argsort(-np.round(interactions.sum(axis=0), 3), kind="stable")
+    focus = sorted(strongest[is_agreed[strongest]][:_MOST_IN_FOCUS].tolist())
+    return tuple(focus) if len(focus) > 1 else ()
 
 
 def _grow(
@@ -149,16 +177,13 @@ def _held_out_values(options: dict[str, Option], risk: Risk, inputs: Inputs) -> 
 
 
 def _choose(losses: dict[str, Array], risk: Risk) -> str:
-    """The first option, unless another beats it by more than a standard error."""
+    """The first option, unless another clearly beats it."""
     names = list(losses)
     with np.errstate(all="ignore"):
         totals = np.array([risk.sum(losses[name]) for name in names])
         totals[~np.isfinite(totals)] = np.inf
         best = int(np.argmin(totals))
-        if not np.isfinite(totals[0]):
-            return names[best]
-        gaps = losses[names[0]] - losses[names[best]]
-        gaps -= (totals[0] - totals[best]) / total(risk.weight.sum())
-        error = np.sqrt(total(np.sum((risk.units @ gaps) ** 2)))
-    # A gap that one or two wild predictions make is about its own standard error, and is real.
-    return names[best] if totals[0] - totals[best] > 0.7 * error else names[0]
+        preferred, lowest = losses[names[0]], losses[names[best]]
+        # A gap that one or two wild predictions make is about its own standard error, and is real.
+        is_clear = totals[0] == np.inf or risk.is_clear_gain(preferred, lowest, errors=0.7)
+    return names[best if is_clear else 0]
