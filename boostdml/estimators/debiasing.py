@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,11 +20,14 @@ from boostdml.estimators.split import Part, Split
 from boostdml.estimators.view import View, read
 from boostdml.learners import newton
 from boostdml.learners.engine import Engine, Learned
+from boostdml.targets.base import Target
 from boostdml.targets.linearized import Linearized
 from boostdml.targets.scope import Request, RowWeight, product_of
 from objectives.base import Array
 
 METHODS = ("plugin", "one_step", "stabilized", "tml")
+_REMEMBERED = 4
+"""Representers kept for the next group: enough for both arms of a ratio in two parts."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,9 @@ class Debiaser:
     hessian: str
     models: list[tuple[Part, Learned]] = field(default_factory=list)
     means: list[Debiased] = field(default_factory=list)
-    _last: dict[int, tuple[tuple[object, ...], Representer]] = field(default_factory=dict)
+    _recent: deque[tuple[Target, object, Representer]] = field(
+        default_factory=lambda: deque(maxlen=_REMEMBERED)
+    )
 
     @cached_property
     def _chances(self) -> Chances:
@@ -124,8 +130,11 @@ class Debiaser:
         outer = tuple(each for each in request.weights if factors_out(each))
         inner = tuple(each for each in request.weights if not factors_out(each))
         shared = Request(request.target, request.functional, request.changes, inner)
-        key = (request.target, request.changes, [each.label for each in inner])
-        if at not in self._last or not _same(self._last[at][0], key):
+        key = (at, request.changes, [each.label for each in inner])
+        # By identity, since a target may hold arrays, which have no plain equality.
+        alike = (each for each in self._recent if each[0] is request.target and each[1] == key)
+        found = next((each[2] for each in alike), None)
+        if found is None:
             slopes = read(request.functional, views, request.name)[1]
             factor = product_of(inner, n_rows)[:, None, None]
             linear = view.linear_term([each * factor for each in slopes])
@@ -135,8 +144,7 @@ class Debiaser:
             found = learn_representer(view, linear, model, self.engine, self.hessian, crossed, size)
             for report in found.reports:
                 report.record(self.split.notes, _named(view, shared), "representer")
-            self._last[at] = key, found
-        found = self._last[at][1]
+            self._recent.append((request.target, key, found))
         return found.directions * product_of(outer, n_rows)[view.points.row, None], found.loadings
 
     @staticmethod
@@ -169,10 +177,6 @@ class Debiaser:
                 "direction; compare method='one_step', and check that the groups have events"
             )
             notes.warn("flat", ConvergenceWarning(message))
-
-
-def _same(first: tuple[object, ...], second: tuple[object, ...]) -> bool:
-    return first[0] is second[0] and first[1:] == second[1:]
 
 
 def _named(view: View, request: Request) -> str:

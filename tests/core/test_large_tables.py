@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import boostdml as bd
-from boostdml.learners import backends, engine, search
-from boostdml.targets import Effect, Survival
+from boostdml.learners import backends, engine, folds, function, refinement, search
+from boostdml.targets import Effect, Mean, Survival
+
+SQUARED = bd.losses.SquaredError("y")
 
 
 @pytest.fixture
@@ -54,3 +56,49 @@ def test_a_jump_is_placed_more_finely_than_a_boosters_bins():
     table = pd.DataFrame({"x": x, "y": (x > cut) + random.normal(0, 0.1, len(x))})
     model = bd.AutoDML(bd.losses.SquaredError("y"), bd.targets.Mean(), ["x"]).fit(table)
     assert np.count_nonzero((model.predict(table)["mean"] > 0.5) != (x > cut)) <= 8
+
+
+@pytest.mark.parametrize("loss", [SQUARED, bd.losses.BetaGeometric("time", "event")])
+def test_folds_that_share_a_search_have_no_say_in_it(shortcuts, subscribers, loss):
+    table = subscribers(5000).assign(fold=np.arange(5000) % 5, y=lambda t: t.time * t.x * t.z)
+    own = table.fold == 0
+    changed = table.assign(
+        y=table.y + 50 * own * (table.v > 0.3), time=table.time.mask(own, 7 - table.time)
+    )
+    fixed = bd.XGBoost(rounds=2, penalty=1.0)
+    model = bd.AutoDML(loss, Mean(output=0), ["x", "z", "v"], folds="fold", learner=fixed)
+    before, after = (model.fit(each).result_.theta for each in (table, changed))
+    assert len({each.terms for each in model._fitted.functions[0][0].models}) == 2
+    assert_allclose(after[own], before[own], atol=1e-6)
+    assert all(np.abs(after - before)[table.fold == at].mean().min() > 0.01 for at in range(1, 5))
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_single_precision_bears_any_units(shortcuts, trial, unit):
+    table = trial(4000).assign(y=lambda t: t.y + 3 * t.x * t.z + np.sin(4 * t.z))
+    model = bd.AutoDML(SQUARED, Effect("a"), ["x", "z"], learner=bd.XGBoost(rounds=0))
+    plain, scaled = (
+        model.fit(each).summary().iloc[0, 2:4].to_numpy(float)
+        for each in (table, table.assign(y=table.y * unit, x=table.x / unit, z=table.z + 1e6))
+    )
+    assert_allclose(scaled / unit, plain, atol=0.01 * plain[1])
+
+
+def test_a_refit_does_not_overshoot_on_a_rare_level(shortcuts, monkeypatch):
+    monkeypatch.setattr(refinement, "_SMALL_STEP", np.inf)
+    random = np.random.default_rng(0)
+    level = np.where(np.arange(20_000) % 800 == 0, "rare", random.choice(list("abc"), 20_000))
+    chance = pd.Series(level).map({"a": 0.01, "b": 0.02, "c": 0.1, "rare": 0.7})
+    table = pd.DataFrame({"level": level, "y": random.binomial(1, chance)})
+    model = bd.AutoDML(bd.losses.Logistic("y"), Mean(), ["level"], structure="linear").fit(table)
+    fitted = table.assign(fitted=model.predict(table, target=Mean()).iloc[:, 0]).groupby("level")
+    assert_allclose(fitted.fitted.mean(), fitted.y.mean(), atol=0.2)
+
+
+def test_chunks_change_no_number(subscribers, monkeypatch):
+    loss, learner = bd.losses.BetaGeometric("time", "event"), bd.XGBoost(rounds=3)
+    model = bd.AutoDML(loss, Effect("a", of=Survival(6)), ["x", "z"], learner=learner)
+    whole = model.fit(subscribers()).result_.influence
+    for module in (folds, function):
+        monkeypatch.setattr(module, "_CHUNK", 97)
+    assert_allclose(model.fit(subscribers()).result_.influence, whole, atol=1e-6)

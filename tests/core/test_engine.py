@@ -1,0 +1,75 @@
+"""What the smooth start and the trees can learn, judged against the functions behind the data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.interpolate import BSpline
+
+import boostdml as bd
+from boostdml.learners.basis import Basis
+from boostdml.targets import Effect, Mean
+
+SQUARED = bd.losses.SquaredError("y")
+FEATURES = [f"x{at}" for at in range(10)]
+
+
+@pytest.mark.parametrize("n_splines", [1, 3, 12])
+@pytest.mark.parametrize("shape", [np.asarray, np.round, lambda z: np.exp(5 * z)])
+def test_splines_agree_with_scipys(shape, n_splines):
+    values = shape(np.random.default_rng(0).normal(size=3000))
+    basis = Basis.learn(values[:, None], np.ones(3000), (0,), n_splines)
+    curve, columns = basis.parts[0], basis.evaluate(values[:, None])
+    spline = BSpline(curve.knots, curve.splines, len(curve.knots) - len(curve.splines) - 1)
+    scaled = (values.clip(curve.low, curve.high) - curve.centre) / curve.spread
+    assert_allclose(columns[2:], spline(scaled).T, atol=1e-8)
+
+
+@pytest.mark.parametrize("replication", [13, 34])
+def test_a_slope_that_only_the_controls_show_is_not_magnified(public, replication):
+    table = public("ihdp_50.csv.gz").query("rep == @replication")
+    features = [f"x{at}" for at in range(1, 26)]
+    model = bd.AutoDML(SQUARED, Effect("treatment"), features).fit(table)
+    # Only two treated rows have x23, which moves the controls' outcome by tens.
+    rare = ((table.treatment == 1) & (table.x23 == 1)).to_numpy()
+    assert_allclose(model.result_.theta["mean"][rare], table.mu1[rare], atol=20)
+    assert model.result_.estimates.iloc[0] == pytest.approx((table.mu1 - table.mu0).mean(), abs=0.4)
+
+
+def rings(seed, size=8000):
+    random = np.random.default_rng(seed)
+    table = pd.DataFrame(random.uniform(-1, 1, (size, 10)), columns=FEATURES)
+    truth = 2 * np.cos(4 * np.sqrt(table.x2**2 + table.x5**2 + table.x7**2))
+    return table.assign(truth=truth, y=truth + random.normal(0, 0.5, size))
+
+
+@pytest.mark.parametrize("learner", [bd.XGBoost, bd.LightGBM])
+def test_trees_find_what_the_start_leaves_of_an_interaction(learner, tmp_path):
+    table, fresh = rings(0), rings(1, 2000)
+    errors = []
+    for rounds in (0, None):
+        model = bd.AutoDML(SQUARED, Mean(), FEATURES, learner=learner(rounds=rounds)).fit(table)
+        errors.append(np.mean((model.predict(fresh)["mean"] - fresh.truth) ** 2))
+    assert errors[1] < errors[0] / 2
+    fit = model.result_.diagnostics.fits.iloc[0]
+    held_out = model.result_.theta["mean"]
+    assert fit.held_out_loss == pytest.approx(np.mean((table.y - held_out) ** 2) / 2)
+    model.save(tmp_path / "model")
+    assert bd.load(tmp_path / "model").predict(fresh).equals(model.predict(fresh))
+
+
+@pytest.mark.parametrize("learner", ["xgboost", "lightgbm"])
+def test_trees_on_a_few_features_keep_to_the_structure(learner):
+    table = rings(0, 4000).assign(y=lambda t: t.y + 3 * t.x8 * t.x9 + 3 * t.x2 * t.x9)
+    structure = [["x2", "x5", "x7"], ["x8", "x9"]]
+    model = bd.AutoDML(SQUARED, Mean(), FEATURES, structure=structure, learner=learner).fit(table)
+    assert model._fitted.functions[0][0].forests[0].features == (2, 5, 7, 8, 9)
+    corners = [table[:200].assign(x2=x2, x9=x9) for x2 in (-0.7, 0.7) for x9 in (-0.7, 0.7)]
+    interaction = np.array([1, -1, -1, 1]) @ [model.predict(each)["mean"] for each in corners]
+    assert np.abs(interaction).max() < 1e-4
+
+
+def test_the_groups_of_a_ratio_share_a_representer_for_each_arm(trial):
+    target = Effect("a", scale="ratio").by("g")
+    model = bd.AutoDML(bd.losses.Logistic("b"), target, ["x"]).fit(trial())
+    assert (model.result_.diagnostics.fits.role == "representer").sum() == 2
