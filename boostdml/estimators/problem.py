@@ -17,6 +17,14 @@ from boostdml.data.table import Table
 from boostdml.errors import DataError, OverlapWarning
 from boostdml.learners.structure import Structure
 from boostdml.losses.base import Loss
+from boostdml.losses.effects import (
+    DRIV,
+    DRLearner,
+    EffectLoss,
+    LogOddsRatio,
+    LogRelativeRisk,
+    RLearner,
+)
 from boostdml.notes import Notes
 from boostdml.targets.base import By, Target
 from boostdml.targets.effects import Contrast, Effect
@@ -32,6 +40,16 @@ _FEW_AT_VALUE = 5
 _MARGIN = 0.2
 """How far a column may be set past its range, in mean absolute deviations: more than a step."""
 _SHARE_OUTSIDE = 0.05
+_ADJUSTING: dict[type[Loss], tuple[str, ...]] = {
+    RLearner: ("propensity",),
+    DRLearner: ("propensity",),
+    LogRelativeRisk: ("propensity",),
+    # Unlike a mean, a conditional odds ratio changes when the outcome's predictors are left out.
+    LogOddsRatio: ("propensity", "outcome_control", "outcome_treated"),
+    # A constant compliance would weight each row's effect by its true one.
+    DRIV: ("instrument", "compliance"),
+}
+"""The nuisances that, if known, keep an effect and its interval right with the rest constant."""
 
 
 @dataclass(frozen=True)
@@ -146,13 +164,17 @@ def _refuse_leaks(loss: Loss, features: list[str]) -> None:
 def _require_controls(loss: Loss, features: list[str]) -> None:
     """``features`` are the user's own: a column that a target adds is no choice of controls."""
     for part in loss.leaves().values():
-        if part.is_effect and not features and getattr(part, "controls", None) is None:
-            given = getattr(part, "nuisances", None) or {}
-            if not given or not all(isinstance(each, str) for each in given.values()):
-                raise ValueError(
-                    f"with features=[], {type(part).__name__} has nothing to adjust for; give "
-                    "controls=[...], or controls=[] for a randomised treatment"
-                )
+        if features or not isinstance(part, EffectLoss) or part.controls is not None:
+            continue
+        given = part.nuisances or {}
+        needed = _ADJUSTING.get(type(part), part.nuisance_names)
+        has_learner = not all(isinstance(each, str) for each in given.values())
+        if has_learner or not set(needed) <= set(given):
+            raise ValueError(
+                f"with features=[], {type(part).__name__} has nothing to adjust for; give "
+                "controls=[...], or controls=[] for a randomised treatment, or only columns as "
+                f"nuisances, among them {list(needed)}"
+            )
 
 
 def _refuse_forced_constant(

@@ -1,5 +1,7 @@
 """Losses with nuisances, against DoubleML and against their formulas."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -145,3 +147,30 @@ def test_a_nuisance_at_a_value_that_no_row_has(classical, trial):
     assert any("only 0 rows" in str(each) for each in fit(None).result_.warnings)
     with pytest.raises(bd.DataError, match="only 0 rows"):
         fit(LinearRegression())
+
+
+@pytest.mark.parametrize(
+    ("loss", "given", "needed"),
+    [
+        (losses.RLearner, ["outcome"], "propensity"),
+        (losses.DRLearner, ["outcome_control", "outcome_treated"], "propensity"),
+        (losses.LogRelativeRisk, ["outcome_control"], "propensity"),
+        (losses.LogOddsRatio, ["propensity"], "outcome_control"),
+        (partial(losses.DRIV, instrument="dose"), ["outcome", "propensity"], "instrument"),
+        (partial(losses.DRIV, instrument="dose"), ["instrument"], "compliance"),
+    ],
+)
+def test_columns_that_leave_confounding_do_not_replace_controls(
+    classical, predicted, loss, given, needed
+):
+    alone = loss("b", "a", nuisances=dict.fromkeys(given, "p"))
+    for whole, part in ((alone, None), (losses.Product({"effect": alone}), "effect")):
+        with pytest.raises(ValueError, match=f"nothing to adjust for.*'{needed}'"):
+            classical(whole, targets.Mean(part=part), [], predicted)
+
+
+@pytest.mark.parametrize("loss", [losses.RLearner, losses.DRLearner])
+def test_a_known_propensity_replaces_controls(classical, trial, loss):
+    known = loss("y", "a", nuisances={"propensity": "propensity"})
+    found = classical(known, targets.Mean(), [], trial(5000)).summary().iloc[0]
+    assert abs(found.estimate - 1) < 3 * found.std_error < 0.2
