@@ -41,10 +41,13 @@ def number(value: Cell, mark: str) -> float:
         return value
     if _PLAIN.fullmatch(value) and (mark == "." or "." not in value):
         return float(value)
+    # Normalising would turn a power or a footnote's mark, as in 12¹, into one more digit.
+    if not value.isascii() and any(unicodedata.category(each) == "No" for each in value):
+        return np.nan
     text = unicodedata.normalize("NFKC", value).replace("−", "-")
-    divisor = 100 if text.endswith("%") else 1
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
+    divisor = 100 if text.endswith("%") else 1
     if amount := _AMOUNT.fullmatch(text):
         text = amount[3] or amount[1] + amount[2]
     if _GROUPED[mark].fullmatch(text):

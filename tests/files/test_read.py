@@ -256,3 +256,13 @@ def test_a_damaged_file_is_read_or_refused(form):
         except DataError:
             refused += 1
     assert refused > 0
+
+
+def test_a_percentage_in_brackets_is_a_negative_fraction():
+    assert column("5%", "(5%)", "(12.5 %)")[0] == [0.05, -0.05, -0.125]
+
+
+@pytest.mark.parametrize("marked", ["12¹", "10²", "3①"])
+def test_a_raised_or_circled_digit_is_not_one_more_digit(marked):
+    with pytest.raises(DataError, match=f"'{marked}' in row 4 among numbers"):
+        column(1, 2, marked)
