@@ -18,6 +18,7 @@ from boostdml.data.sums import gather, weighted_mean
 from boostdml.estimators.view import View
 from boostdml.learners.basis import Basis
 from boostdml.learners.engine import Engine, Learned
+from boostdml.learners.start import Hints
 from boostdml.learners.structure import Structure
 from boostdml.notes import Notes
 from objectives.base import Array
@@ -85,6 +86,7 @@ class Chances:
             view.sample,
             Structure.parse("full", encoder.names, ["log_odds"]),
             Basis(tuple(model.function.basis.parts[each] for each in others)),
+            Hints(may_be_rough=model.has_trees),
         )
         names = features[at].levels
         shown = f"{level:g}" if names is None else names[int(level)]

@@ -71,7 +71,9 @@ def learn_representer(
         matrices += _floor(view, linear)[:, None, None] * typical
     sized = matrices * size[:, None, None]
 
-    hints = Hints(crossed, model.terms_in_use, _ACCURACY, undersmooth=False)
+    hints = Hints(
+        crossed, model.terms_in_use, _ACCURACY, undersmooth=False, may_be_rough=model.has_trees
+    )
     directions, reports = [], []
     for mixture in mixtures:
         mixed = np.einsum("pco,c->po", linear, mixture)

@@ -61,6 +61,10 @@ class Learned:
     report: Report
     terms_in_use: tuple[list[Term], ...] = ()
 
+    @property
+    def has_trees(self) -> bool:
+        return bool(self.function.forests)
+
     def at(self, points: Points, sample: Sample) -> Array:
         """Held-out predictions at points that begin with those of the objective."""
         further = np.arange(len(self.held_out), len(points))
@@ -140,7 +144,8 @@ class Engine:
         function = FittedFunction(basis, tuple(draft.model for draft in start.drafts))
         raw = function.by_fold(points, used, threads)
         boosting = Boosting(risk, points, used, structure, learner, self.seed, threads, self.tick)
-        boosted = boosting.run(raw, start.focus, hints.tolerance, hints.undersmooth)
+        focus = start.focus if hints.may_be_rough else ()
+        boosted = boosting.run(raw, focus, hints.tolerance, hints.undersmooth)
         report = Report(
             held_out_loss=boosted.curve[boosted.rounds],
             constant_loss=risk.value(start.constants[risk.fold]) / size,

@@ -43,6 +43,8 @@ class Hints:
     tolerance: float = 0.0
     """A fall in the held-out loss by less than this share of it is not worth more rounds."""
     undersmooth: bool = True
+    may_be_rough: bool = True
+    """False if the model needed no trees. A bias takes an error in both, so less is searched."""
 
 
 @dataclass(frozen=True)

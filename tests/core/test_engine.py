@@ -33,7 +33,7 @@ def test_a_slope_that_only_the_controls_show_is_not_magnified(public, replicatio
     # Only two treated rows have x23, which moves the controls' outcome by tens.
     rare = ((table.treatment == 1) & (table.x23 == 1)).to_numpy()
     assert_allclose(model.result_.theta["mean"][rare], table.mu1[rare], atol=20)
-    assert model.result_.estimates.iloc[0] == pytest.approx((table.mu1 - table.mu0).mean(), abs=0.4)
+    assert model.summary().estimate[0] == pytest.approx((table.mu1 - table.mu0).mean(), abs=0.4)
 
 
 def rings(seed, size=8000):
