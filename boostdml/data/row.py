@@ -11,14 +11,48 @@ from boostdml.data.table import Table, flag
 from objectives.base import Array
 
 
+def _as_numbers(values: Any) -> Any:
+    """Yes and No as 1 and 0, and any other text as NaN, which equals nothing."""
+    if isinstance(values, str):
+        return flag(values)
+    if not isinstance(values, list | tuple | np.ndarray):
+        return values
+    if np.asarray(values).dtype.kind not in "OUT":
+        return np.asarray(values)
+    return np.frompyfunc(_as_numbers, 1, 1)(np.asarray(values, dtype=object))
+
+
+class _Answer(np.float64):
+    """One entry of a ``YesNo``, for a function that loops over the rows."""
+
+    __hash__ = np.float64.__hash__
+
+    def __eq__(self, other: Any) -> Any:
+        return np.float64(float(self)) == _as_numbers(other)
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+
 class YesNo(np.ndarray):
     """Ones and zeros that also equal "Yes" and "No", so that neither reading is silently false."""
 
     def __eq__(self, other: Any) -> Any:
-        return np.asarray(self) == (flag(other) if isinstance(other, str) else other)
+        return np.asarray(self) == _as_numbers(other)
 
     def __ne__(self, other: Any) -> Any:
         return ~(self == other)
+
+    def __getitem__(self, key: Any) -> Any:
+        found = super().__getitem__(key)
+        return _Answer(found) if isinstance(found, np.float64) else found
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+        # These convert their arguments to plain arrays, and so would never ask ``__eq__``.
+        if function in (np.isin, np.array_equal):
+            named = {name: _as_numbers(each) for name, each in keywords.items() if name != "kind"}
+            return function(*map(_as_numbers, arguments), **named)
+        return super().__array_function__(function, types, arguments, keywords)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         # autograd knows only the plain array type.

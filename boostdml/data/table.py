@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import sys
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -113,7 +113,7 @@ class Table:
 
     def followed_by(self, other: Table) -> Table:
         def fetch(name: Any) -> pd.Series:
-            return pd.concat([self.series(name), other.series(name)])
+            return stacked([self.series(name), other.series(name)])
 
         return Table(self.names, self.n_rows + other.n_rows, fetch)
 
@@ -153,6 +153,15 @@ class Table:
         where = self.describe(name, bad, role, fault)
         if where is not None:
             raise DataError(f"{where}; {fix}")
+
+
+def stacked(parts: Sequence[pd.Series]) -> pd.Series:
+    """The parts of a column, end to end. It holds categories if any of them does."""
+    alike = all(each.dtype == parts[0].dtype for each in parts)
+    if alike or not any(_is_categorical(each.dtype) for each in parts):
+        return pd.concat(parts)
+    # pandas would turn numbered categories into plain numbers where their sets differ.
+    return pd.concat([each.astype(object) for each in parts]).astype("category")
 
 
 def _as_series(series: Any) -> pd.Series:

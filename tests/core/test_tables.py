@@ -119,3 +119,38 @@ def test_scikit_learns_conventions(classical, trial):
     pd.testing.assert_frame_equal(restored.summary(), model.summary())
     pipeline = make_pipeline(FunctionTransformer(lambda t: t.assign(z=2 * t.z)), clone(restored))
     assert_allclose(pipeline.fit(table).predict(table), model.predict(table), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "is_yes",
+    [
+        lambda answers: np.isin(answers, ["Yes"]),
+        lambda answers: np.isin(answers, test_elements=("No", "Maybe"), invert=True),
+        lambda answers: np.isin(answers, [1]),
+        lambda answers: answers == np.full(len(answers), "Yes"),
+        lambda answers: np.full(len(answers), "No", dtype=object) != answers,
+        lambda answers: [each == "Yes" for each in answers],
+        lambda answers: [answers[at] != "No" for at in range(len(answers))],
+    ],
+)
+def test_a_function_may_compare_a_yes_no_column_with_text(classical, trial, is_yes):
+    table = trial().assign(choice=lambda rows: np.where(rows.b, "Yes", "No"))
+    asked = [Policy("a", lambda row: is_yes(row["choice"])), Policy("a", "b")]
+    found, expected = classical(SQUARED, asked, ["x"], table).summary().estimate
+    assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pa.Table.from_pandas])
+def test_numbered_categories_stay_categories_where_train_has_others(trial, convert):
+    def estimates(kind):
+        table, train = trial().query("fold < 4"), trial(seed=1)
+        table, train = (
+            convert(each.assign(y=each.y + 3 * (each.fold == 1)).astype({"fold": kind}))
+            for each in (table, train)
+        )
+        levels = (0, 1) if kind == "category" else ("0", "1")
+        model = bd.AutoDML(SQUARED, Effect("fold", levels=levels), ["x"], structure="linear")
+        return model.fit(table, train=train).summary().estimate[0]
+
+    assert estimates("category") == pytest.approx(estimates(str))
+    assert estimates("category") == pytest.approx(3, abs=0.6)
