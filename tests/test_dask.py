@@ -248,6 +248,17 @@ def test_partitions_without_weight_or_text_or_rows(client):
         linear().fit(partitioned(TABLE[:0]))
 
 
+@pytest.mark.parametrize("ordered", [False, True])
+def test_each_partition_may_have_its_own_categories(client, ordered):
+    table = TABLE.assign(people=TABLE["people"].mask(TABLE.index < 100))
+    table = table.sort_values("people", na_position="first").set_axis(["row"] * len(table))
+    parts = [table[:100].astype({"people": object}), table[100:300], table[300:500], table[500:]]
+    parts = [each.assign(people=pd.Categorical(each["people"], ordered=ordered)) for each in parts]
+    spread = dd.from_delayed(list(map(dask.delayed, parts)), meta=parts[1][:0], verify_meta=False)
+    local = linear(features=["people"]).fit(table.astype({"people": "category"}))
+    assert_agree(linear(features=["people"]).fit(spread), local, 1e-8)
+
+
 def test_values_for_each_row_are_lazy_and_in_order(boosted):
     spread, local = boosted
     assert spread.result_.rows is None
@@ -349,6 +360,12 @@ def test_repeats_spread_through_joblib_with_the_same_numbers(client):
     assert os.getpid() not in set(spread.result_.diagnostics.structures["process"])
     assert spread.summary(method="all").equals(local.summary(method="all"))
     assert spread.predict(TABLE).equals(local.predict(TABLE))
+
+
+def test_repeats_that_cannot_be_sent_raise_instead_of_waiting(client):
+    table = TABLE.assign(unused=threading.Lock())
+    with joblib.parallel_config(backend="dask"), pytest.raises(ValueError, match="cannot be sent"):
+        linear(n_folds=2, n_repeats=2).fit(table)
 
 
 def test_replications_of_a_study_spread_over_the_cluster(client, tmp_path):

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from dask.dataframe.dispatch import concat
 
 from boostdml.data.checks import as_number
-from boostdml.data.table import Table
+from boostdml.data.table import Table, stacked
 from boostdml.distributed.cluster import finish
 from boostdml.estimators.base import Estimator
 
@@ -60,6 +59,15 @@ def _weighted_rows(partition: pd.DataFrame, weights: Sequence[str]) -> int:
 
 
 def _joined(partitions: list[pd.DataFrame]) -> pd.DataFrame:
-    # An empty partition may have other types, which would spread to the rest. Unlike pandas,
-    # Dask keeps a categorical whose categories differ between partitions.
-    return concat([each for each in partitions if len(each)] or partitions[:1], uniform=True)
+    # An empty partition may have other types, which would spread to the rest.
+    filled = [each for each in partitions if len(each)] or partitions[:1]
+    # Dask's own concat fails on categories that are ordered, or absent from one partition.
+    frame = pd.DataFrame(
+        {
+            name: stacked([each[name] for each in filled]).reset_index(drop=True)
+            for name in filled[0]
+        },
+        copy=False,
+    )
+    frame.index = filled[0].index.append([each.index for each in filled[1:]])
+    return frame

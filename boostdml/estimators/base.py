@@ -253,5 +253,26 @@ class Estimator(BaseEstimator):
         with resources.progress_display(self.progress) as tick:
             # Workers that share their sums must take the repeats together, one after another.
             if len(seeds) > 1 and not is_shared() and resources.has_parallel_backend():
-                return resources.through_joblib(partial(self._repeat, problem), seeds)
+                repeat = partial(self._repeat, problem)
+                _require_sendable(repeat)
+                return resources.through_joblib(repeat, seeds)
             return [self._repeat(problem, seed, tick) for seed in seeds]
+
+
+def _require_sendable(repeat: Callable[..., Repeat]) -> None:
+    """joblib's Dask backend waits for ever on a task that cannot be pickled."""
+    from joblib.parallel import get_active_backend
+
+    if type(get_active_backend()[0]).__name__ != "DaskDistributedBackend":
+        return
+    from distributed.protocol.pickle import dumps
+
+    try:
+        # Arrays go to the callback, so that the table is not copied.
+        dumps(repeat, buffer_callback=lambda _: None)
+    # An object's own way of pickling may raise anything.
+    except Exception as error:
+        raise ValueError(
+            f"the repeats cannot be sent to the cluster ({error}); leave such objects out of the "
+            "table, and out of what your functions and learners refer to"
+        ) from error
