@@ -61,12 +61,14 @@ class Debiaser:
         sample, functional = self.split.sample, request.functional
         factor = product_of(request.weights, sample.n_rows)[:, None]
 
-        def reading(views: Sequence[View]) -> tuple[Array, list[Array]]:
-            values, slopes = read(functional, views, request.name)
+        def weighted(values: Array, slopes: list[Array]) -> tuple[Array, list[Array]]:
+            if not request.weights:
+                return values, slopes
             return values * factor, [each * factor[:, :, None] for each in slopes]
 
         views = [self._view(part, model, request) for part, model in self.models]
-        values, slopes = reading(views)
+        unweighted = read(functional, views, request.name)
+        values, slopes = weighted(*unweighted)
         corrections = np.zeros((len(METHODS), *values.shape))
         centred = np.zeros(corrections.shape)
         kept = Debiased(np.zeros(slopes[0].shape), np.zeros(values.shape))
@@ -75,7 +77,7 @@ class Debiaser:
             linear = view.linear_term(slopes)
             if not total(np.count_nonzero(linear)):
                 continue
-            directions, loadings = self._representer(at, views, request)
+            directions, loadings = self._representer(at, view, request, unweighted[1])
             scores = self._scores(view, directions)
             scaled = self._scaled(view, directions, linear, exact=self.hessian != "curvature")
             for method, weights in ((1, loadings), (2, scaled)):
@@ -88,7 +90,7 @@ class Debiaser:
             self._examine(view, request, representer, linear, loadings, fitted[at][1])
 
         targeted = [fitted[at][1].view if at in fitted else view for at, view in enumerate(views)]
-        targeted_values, slopes = reading(targeted)
+        targeted_values, slopes = weighted(*read(functional, targeted, request.name))
         for at, (directions, _) in fitted.items():
             view = targeted[at]
             scaled = self._scaled(view, directions, view.linear_term(slopes), exact=True)
@@ -117,9 +119,11 @@ class Debiaser:
         located = tuple(points.locate(setting) for setting in settings)
         return View(part, sample, points, located, model.at(points, sample))
 
-    def _representer(self, at: int, views: list[View], request: Request) -> tuple[Array, Array]:
+    def _representer(
+        self, at: int, view: View, request: Request, slopes: list[Array]
+    ) -> tuple[Array, Array]:
         """Directions and loadings. The groups of one target share a fit wherever they can."""
-        view, model, n_rows = views[at], self.models[at][1], self.split.sample.n_rows
+        model, n_rows = self.models[at][1], self.split.sample.n_rows
         names = view.points.encoder.names
         unset = set(names) - {names[each] for each in view.points.set_features}
 
@@ -135,7 +139,6 @@ class Debiaser:
         alike = (each for each in self._recent if each[0] is request.target and each[1] == key)
         found = next((each[2] for each in alike), None)
         if found is None:
-            slopes = read(request.functional, views, request.name)[1]
             factor = product_of(inner, n_rows)[:, None, None]
             linear = view.linear_term([each * factor for each in slopes])
             grouping = [names.index(c) for each in inner for c in each.columns if c in names]

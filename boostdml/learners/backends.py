@@ -14,7 +14,8 @@ from boostdml.learners.algebra import extremes_of
 from objectives.base import Array
 from objectives.constraints import interaction_constraints
 
-_SKETCHED_POINTS = 30_000
+_SKETCHED_POINTS = 10_000
+"""And one in a hundred more."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class XGBoostGrower:
         )
         # Placing the bins takes far longer than filling them, and a sample places them as well.
         if (n_points := total(len(matrix))) > 1.5 * _SKETCHED_POINTS:
-            size = int(np.ceil(_SKETCHED_POINTS * len(matrix) / n_points))
+            size = int(np.ceil(len(matrix) * (_SKETCHED_POINTS / n_points + 0.01)))
             sample = _sketch_sample(matrix, size, shape, settings.seed)
             self._data = quantised(matrix, ref=quantised(sample))
         else:

@@ -18,6 +18,8 @@ from objectives.base import Array
 
 _LARGEST_STEP = 10.0
 """In standard deviations of the gradient. It binds only where the curvature has all but gone."""
+_NEGLIGIBLE = 1e-8
+"""A fall in the held-out loss, as a share of all that has been gained on a constant."""
 _FOCUSED_ROUNDS = 100
 _FOCUSED_TOLERANCE = 1e-4
 
@@ -73,15 +75,16 @@ class Boosting:
     seed: int
     threads: int
     tick: Callable[[], object]
+    tolerance: float
+    """A fall in the held-out loss by less than this share of it is not worth more rounds."""
+    constant_loss: float
 
-    def run(
-        self, start: Array, focus: tuple[int, ...], tolerance: float, undersmooth: bool
-    ) -> Boosted:
+    def run(self, start: Array, focus: tuple[int, ...], undersmooth: bool) -> Boosted:
         """``start`` is ``(folds, points, outputs)``, and is overwritten."""
         if self.learner.rounds is not None or not focus:
-            return self._on_all_features(start, tolerance)
-        first = self._on_focus(start, focus, tolerance, undersmooth)
-        second = self._on_all_features(start, tolerance)
+            return self._on_all_features(start)
+        first = self._on_focus(start, focus, undersmooth)
+        second = self._on_all_features(start)
         return replace(
             second,
             forests=first.forests + second.forests,
@@ -89,7 +92,7 @@ class Boosting:
             curve=first.curve[: first.rounds] + second.curve,
         )
 
-    def _on_all_features(self, start: Array, tolerance: float) -> Boosted:
+    def _on_all_features(self, start: Array) -> Boosted:
         learner, settings = self.learner, self._settings()
         is_fixed = learner.rounds is not None
         limit = learner.max_rounds if learner.rounds is None else learner.rounds
@@ -105,15 +108,13 @@ class Boosting:
             curve.append(latest.loss)
             if is_fixed or latest.loss < best.loss:
                 best = latest
-            if not is_fixed and _has_stalled(curve, settings.learning_rate, tolerance):
+            if not is_fixed and self._has_stalled(curve, settings.learning_rate):
                 break
         hit_limit = not is_fixed and best.number >= 0.95 * limit > 0
         forests = _forests(folds, growers, best.number)
         return Boosted(forests, best.held_out, best.number, curve, hit_limit)
 
-    def _on_focus(
-        self, start: Array, focus: tuple[int, ...], tolerance: float, undersmooth: bool
-    ) -> Boosted:
+    def _on_focus(self, start: Array, focus: tuple[int, ...], undersmooth: bool) -> Boosted:
         """Deep, coarse and heavily shrunk trees on a few features. Moves ``start`` by them.
 
         What a smooth start leaves of an interaction shows in no one feature, so trees that may
@@ -145,7 +146,7 @@ class Boosting:
             goes_on &= latest.number <= 2 * best.number
             if goes_on or latest is best:
                 kept = latest
-            elif _has_stalled(curve, settings.learning_rate, max(tolerance, _FOCUSED_TOLERANCE)):
+            elif self._has_stalled(curve, settings.learning_rate, _FOCUSED_TOLERANCE):
                 break
         before, after = (self.risk.values(each.held_out) for each in (first, best))
         if not self.risk.is_clear_gain(before, after, errors=1.0):
@@ -153,6 +154,18 @@ class Boosting:
         folds.add_to_start(kept.margins)
         forests = _forests(folds, growers, kept.number, focus)
         return Boosted(forests, kept.held_out, kept.number, curve)
+
+    def _has_stalled(self, curve: list[float], rate: float, tolerance: float = 0.0) -> bool:
+        best_round = int(np.argmin(curve))
+        if best_round == 0 and len(curve) > 3 and np.all(np.diff(curve[-4:]) >= 0):
+            return True
+        patience = int(np.ceil(1 / rate)) + best_round // 10
+        if len(curve) <= patience:
+            return False
+        # Where the features fix the outcome, the loss could fall by a steady share for ever.
+        negligible = _NEGLIGIBLE * (self.constant_loss - curve[best_round])
+        worthwhile = max(max(tolerance, self.tolerance) * abs(curve[-1]), negligible)
+        return min(curve[:-patience]) - min(curve[-patience:]) <= worthwhile
 
     def _n_rows(self) -> float:
         return float(total(np.count_nonzero(self.risk.sample.learning_weight)))
@@ -217,13 +230,3 @@ def _forests(
         for outputs, grower in growers.items()
         if (trees := grower.keep(rounds)) is not None
     )
-
-
-def _has_stalled(curve: list[float], rate: float, tolerance: float) -> bool:
-    best_round = int(np.argmin(curve))
-    if best_round == 0 and len(curve) > 3 and np.all(np.diff(curve[-4:]) >= 0):
-        return True
-    patience = int(np.ceil(1 / rate)) + best_round // 10
-    if len(curve) <= patience:
-        return False
-    return min(curve[:-patience]) - min(curve[-patience:]) <= tolerance * abs(curve[-1])

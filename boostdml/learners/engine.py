@@ -143,12 +143,22 @@ class Engine:
         self.tick()
         function = FittedFunction(basis, tuple(draft.model for draft in start.drafts))
         raw = function.by_fold(points, used, threads)
-        boosting = Boosting(risk, points, used, structure, learner, self.seed, threads, self.tick)
-        focus = start.focus if hints.may_be_rough else ()
-        boosted = boosting.run(raw, focus, hints.tolerance, hints.undersmooth)
+        constant_loss = risk.value(start.constants[risk.fold]) / size
+        boosted = Boosting(
+            risk=risk,
+            points=points,
+            used=used,
+            structure=structure,
+            learner=learner,
+            seed=self.seed,
+            threads=threads,
+            tick=self.tick,
+            tolerance=hints.tolerance,
+            constant_loss=constant_loss,
+        ).run(raw, start.focus if hints.may_be_rough else (), hints.undersmooth)
         report = Report(
             held_out_loss=boosted.curve[boosted.rounds],
-            constant_loss=risk.value(start.constants[risk.fold]) / size,
+            constant_loss=constant_loss,
             penalty=start.choice,
             coefficients=start.freedom,
             rounds=boosted.rounds,
