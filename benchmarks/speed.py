@@ -1,8 +1,9 @@
 """Time, accuracy and peak memory beside DoubleML and gbnet, as ratios from one run.
 
-"effect" is an average effect with 20 features. "paper" is the paper's beta-geometric design,
-"wide" has 30 features and spells of up to 72 periods, and "wide_long" the same with 720. Every fit
-has default settings and a new process, whose peak memory includes the table and the imports.
+"effect" is an average effect with 20 features, and "rough" one whose confounding needs deep trees.
+"paper" is the paper's beta-geometric design, "wide" has 30 features and spells of up to 72 periods,
+and "wide_long" the same with 720. Every fit has default settings and a new process, whose peak
+memory includes the table and the imports. The boosters' share includes that of binning the table.
 gbnet needs PyTorch, and is left out unless it is installed. Run this on an idle machine.
 """
 
@@ -22,17 +23,26 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from benchmarks.timings import Case, measure
+from benchmarks.timings import EFFECTS, Case, measure
 from examples.summaries import verdict
 
 SIZES = {
     "effect": (10_000, 100_000, 1_000_000),
+    "rough": (100_000, 1_000_000),
     "paper": (10_000, 100_000),
     "wide": (10_000, 100_000),
     "wide_long": (100_000,),
 }
-PEERS = {"effect": "doubleml", "paper": "gbnet", "wide": "gbnet"}
-FIGURES = ["seconds", "cpu_seconds", "peak_gib", "booster_share", "std_error", "row_rmse"]
+PEERS = {"effect": "doubleml", "rough": "doubleml", "paper": "gbnet", "wide": "gbnet"}
+FIGURES = [
+    "seconds",
+    "cpu_seconds",
+    "peak_gib",
+    "booster_share",
+    "binning_share",
+    "std_error",
+    "row_rmse",
+]
 
 
 def plan(learner: str) -> list[Case]:
@@ -72,15 +82,15 @@ def judge(summary: pd.DataFrame, learner: str) -> None:
             ratio = summary.loc[case, figure] / summary.loc[base, figure]
             verdict(f"{claim}: {figure} at most {most:g} times", ratio <= most, f"{ratio:.2f}")
 
-    ours, theirs = ("effect", learner, 100_000), ("effect", "doubleml", 100_000)
-    for figure, most in (("seconds", 0.5), ("rmse", 1), ("std_error", 1)):
-        limit("100,000 rows against DoubleML", figure, ours, theirs, most)
-    if (largest := ("effect", learner, 1_000_000)) in summary.index:
-        memory, share = summary.loc[largest, ["peak_gib", "booster_share"]]
-        verdict("a million rows fit in 2 GiB", memory < 2, f"{memory:.2f}")
-        verdict(
-            "a million rows spend 60% of the time in the boosters", share >= 0.6, f"{share:.0%}"
-        )
+    for design in EFFECTS:
+        ours, theirs = (design, learner, 100_000), (design, "doubleml", 100_000)
+        for figure, most in (("seconds", 0.5), ("rmse", 1), ("std_error", 1)):
+            limit(f"{design} against DoubleML at 100,000 rows", figure, ours, theirs, most)
+        if (largest := (design, learner, 1_000_000)) in summary.index:
+            memory, share = summary.loc[largest, ["peak_gib", "booster_share"]]
+            claim = f"{design} at a million rows"
+            verdict(f"{claim} fits in 2 GiB", memory < 2, f"{memory:.2f}")
+            verdict(f"{claim} spends 60% of its time in the boosters", share >= 0.6, f"{share:.1%}")
     for design in ("paper", "wide"):
         ours, theirs = (design, learner, 100_000), (design, "gbnet", 100_000)
         for figure, most in (("seconds", 2), ("row_rmse", 0.5)):

@@ -6,6 +6,7 @@ import importlib
 import resource
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -18,13 +19,13 @@ from threadpoolctl import threadpool_limits
 
 import boostdml as bd
 from benchmarks.designs.survival import wide_subscribers
-from benchmarks.designs.treatments import SMOOTH
+from benchmarks.designs.treatments import RIPPLES, SMOOTH
 from benchmarks.peers import doubleml_effect
 from boostdml.learners import backends
 from examples.populations import Array
 from examples.subscribers import PAPER
 
-EFFECT = replace(SMOOTH, n_features=20)
+EFFECTS = {"effect": replace(SMOOTH, n_features=20), "rough": replace(RIPPLES, n_features=20)}
 RETENTION = {
     "paper": (PAPER, 12),
     "wide": (wide_subscribers(72), 72),
@@ -63,13 +64,13 @@ class Case:
 @contextmanager
 def stopwatch(figures: dict[str, float]) -> Iterator[None]:
     """Puts the block's time, its share inside our boosters and the peak memory in ``figures``."""
-    inside: list[float] = []
+    inside: defaultdict[str, float] = defaultdict(float)
 
     def timed(method: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:
             began = time.perf_counter()
             result = method(*arguments, **keywords)
-            inside.append(time.perf_counter() - began)
+            inside[method.__name__] += time.perf_counter() - began
             return result
 
         return call
@@ -81,21 +82,24 @@ def stopwatch(figures: dict[str, float]) -> Iterator[None]:
         yield
         figures["seconds"] = time.perf_counter() - began
         figures["cpu_seconds"] = time.process_time() - cpu_began
-    figures["booster_share"] = sum(inside) / figures["seconds"] if inside else np.nan
+    if inside:
+        figures["booster_share"] = sum(inside.values()) / figures["seconds"]
+        figures["binning_share"] = inside["__init__"] / figures["seconds"]
     # macOS counts bytes, and Linux kibibytes.
     unit = 1 if sys.platform == "darwin" else 1024
     figures["peak_gib"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
 
 def time_effect(case: Case, seed: int, threads: int) -> dict[str, float]:
-    table, figures = EFFECT.draw(np.random.default_rng(seed), case.rows), {}
+    design = EFFECTS[case.design]
+    table, figures = design.draw(np.random.default_rng(seed), case.rows), {}
     with stopwatch(figures):
         if case.arm == "doubleml":
-            found = doubleml_effect(EFFECT, table, seed=seed, threads=threads)
+            found = doubleml_effect(design, table, seed=seed, threads=threads)
         else:
-            model = bd.AutoDML(**EFFECT.arguments(), **_settings(case, seed, threads))
+            model = bd.AutoDML(**design.arguments(), **_settings(case, seed, threads))
             found = model.fit(table).summary().iloc[0]
-    error = found["estimate"] - EFFECT.truths()["effect"]
+    error = found["estimate"] - design.truths()["effect"]
     return figures | {"error": error, "std_error": found["std_error"]}
 
 
@@ -135,4 +139,4 @@ def measure(case: Case, seed: int, threads: int) -> dict[str, float]:
     for module in IMPORTS[case.arm]:
         importlib.import_module(module)
     with threadpool_limits(threads):
-        return (time_effect if case.design == "effect" else time_retention)(case, seed, threads)
+        return (time_effect if case.design in EFFECTS else time_retention)(case, seed, threads)
