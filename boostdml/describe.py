@@ -16,12 +16,12 @@ def show(value: Any) -> str:
 
 def call_of(instance: Any, shown: Callable[[str, Any], str] = lambda _, value: show(value)) -> str:
     """A dataclass's name and the arguments that differ from their defaults."""
-    arguments = []
+    by_position, by_name = [], []
     for each in fields(instance):
         value = getattr(instance, each.name)
         default = each.default if each.default_factory is MISSING else each.default_factory()
-        if default is MISSING:
-            arguments.append(shown(each.name, value))
-        elif show(value) != show(default):
-            arguments.append(f"{each.name}={shown(each.name, value)}")
-    return f"{type(instance).__name__}({', '.join(arguments)})"
+        if default is MISSING and not each.kw_only:
+            by_position.append(shown(each.name, value))
+        elif default is MISSING or show(value) != show(default):
+            by_name.append(f"{each.name}={shown(each.name, value)}")
+    return f"{type(instance).__name__}({', '.join(by_position + by_name)})"

@@ -107,8 +107,9 @@ def test_last_step_of_a_pipeline():
         pipeline.set_output(transform="default").fit(TABLE)
 
 
-def test_repr_is_the_call_that_makes_the_model():
-    model = linear(learner=bd.LightGBM(rounds=2))
+@pytest.mark.parametrize("loss", [SquaredError("y"), bd.losses.DRIV("y", "a", "z", controls=["x"])])
+def test_repr_is_the_call_that_makes_the_model(loss):
+    model = linear(learner=bd.LightGBM(rounds=2)).set_params(loss=loss)
     names = {**vars(bd), **vars(bd.losses), **vars(bd.targets)}
     assert eval(repr(model), names).get_params() == model.get_params()
     assert "random_state" not in repr(model)

@@ -195,6 +195,8 @@ def test_a_default_fit_of_a_large_table_agrees(client):
             ],
         },
         {"loss": losses.PseudoOutcome("y"), "target": targets.Projection(["plan"])},
+        {"features": ["x"], "target": targets.Projection(pd.Index(["plan", "offer"]))},
+        {"loss": SPELLS, "target": targets.LifetimeValue(0.05, value="people", horizon=9)},
     ],
 )
 def test_a_classical_fit_agrees_to_rounding(client, options):
@@ -218,6 +220,12 @@ def test_a_worker_with_one_row_changes_no_diagnostic(client, loss, target):
     for name, expected in local.result_.diagnostics.tables().items():
         found = getattr(spread.result_.diagnostics, name)
         assert_frame_equal(found, expected, rtol=1e-3, atol=1e-5)
+
+
+def test_columns_may_be_named_by_numbers(client):
+    table = TABLE[["y", "treated", "x"]].set_axis(range(3), axis=1)
+    options = {"loss": SquaredError(0), "target": Effect(1), "features": [2]}
+    assert_agree(linear(**options).fit(partitioned(table)), linear(**options).fit(table), 1e-8)
 
 
 def test_random_folds_share_out_a_rare_level_across_workers(client):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -84,7 +83,7 @@ class Debiaser:
                 corrections[method] += scores @ weights
                 centred[method] += view.part.loss.centre(scores, sample) @ weights
             fitted[at] = directions, targeting.target(view, directions)
-            representer = np.einsum("dpo,dc->pco", directions, loadings)
+            representer = np.tensordot(directions, loadings, (0, 0)).swapaxes(1, 2)
             kept.representer[:, :, view.part.outputs] = representer[: sample.n_rows]
             kept.pairing[:] += view.by_row(np.sum(representer * linear, axis=2))
             self._examine(view, request, representer, linear, loadings, fitted[at][1])

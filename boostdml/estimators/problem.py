@@ -235,8 +235,8 @@ def _require_interaction(
 def _deviation(table: Table, name: str, weight: Array) -> float:
     column = table.column(name)
     values = column.values if column.levels is None else column.recode(checks.as_number)
-    known = np.isfinite(values)
-    values, weight = np.where(known, values, 0.0), weight * known
+    if not (known := np.isfinite(values)).all():
+        values, weight = np.where(known, values, 0.0), weight * known
     with np.errstate(invalid="ignore"):
         deviation = weighted_mean(np.abs(values - weighted_mean(values, weight)), weight)
     return float(deviation) if deviation > 0 else 1.0

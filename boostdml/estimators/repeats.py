@@ -58,7 +58,7 @@ class Repeat:
         """``models`` holds each part, its function, and its held-out scores."""
         whole = side_by_side(found)
         representer = sum(
-            np.einsum("cm,rmo->rco", loading[-1], means[source].representer)
+            np.tensordot(means[source].representer, loading[-1], (1, 1)).swapaxes(1, 2)
             for source, loading in whole.sources.items()
         )
         theta = np.hstack([held_out[: split.sample.n_rows] for _, _, held_out in models])

@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from objectives.base import Array
+
+
+def even_slices(length: int, most: int) -> list[slice]:
+    """None is a short remainder, because a quantile's curvature takes its scale from its points."""
+    count = -(-length // most)
+    ends = [at * length // max(count, 1) for at in range(count + 1)]
+    return [slice(*pair) for pair in pairwise(ends)]
 
 
 def times(vectors: Array, matrix: Array) -> Array:

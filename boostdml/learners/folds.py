@@ -12,7 +12,7 @@ import numpy as np
 from boostdml.data.sums import total
 from boostdml.errors import DataError
 from boostdml.learners import newton
-from boostdml.learners.algebra import times
+from boostdml.learners.algebra import even_slices, times
 from boostdml.learners.newton import Risk
 from boostdml.learners.structure import Structure
 from boostdml.learners.threads import in_threads
@@ -37,7 +37,7 @@ class Folds:
     def __init__(self, risk: Risk, start: Array, threads: int) -> None:
         n_folds, n_points, n_outputs = start.shape
         self._risk, self._start, self._threads = risk, start, threads
-        parts = (slice(first, first + _CHUNK) for first in range(0, n_points, _CHUNK))
+        parts = even_slices(n_points, _CHUNK)
         self._chunks = [_Chunk(part, risk.take(part)) for part in parts]
         self._rotation = np.tile(np.eye(n_outputs), (n_folds, 1, 1))
         self._scale = np.ones((n_folds, 1, n_outputs))

@@ -10,6 +10,7 @@ import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD
+from boostdml.learners.algebra import even_slices
 from boostdml.learners.basis import Basis
 from boostdml.learners.boosting import Forest
 from boostdml.learners.terms import Inputs, ModelStack, SmoothModel
@@ -21,8 +22,7 @@ _CHUNK = 4096
 
 
 def chunks(indices: Array) -> Iterator[tuple[slice, Array]]:
-    for start in range(0, len(indices), _CHUNK):
-        yield slice(start, start + _CHUNK), indices[start : start + _CHUNK]
+    return ((part, indices[part]) for part in even_slices(len(indices), _CHUNK))
 
 
 @dataclass(frozen=True)

@@ -73,8 +73,10 @@ class Target:
     def named_columns(self) -> list[str]:
         own: list[str] = []
         for value in (getattr(self, name) for name in self.column_fields):
-            if isinstance(value, str | list | tuple | dict):
-                own += [value] if isinstance(value, str) else list(value)
+            if np.iterable(value) and not isinstance(value, str):
+                own += list(value)
+            elif value is not None and not callable(value):
+                own.append(value)
         return own + [name for each in self.inner() for name in each.named_columns()]
 
     def describe(self, key: Key = ()) -> str:

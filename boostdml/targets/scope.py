@@ -190,6 +190,8 @@ def _spelled(table: Table, name: str, value: Any) -> Array:
     # A table for prediction may lack a column that the target sets.
     is_absent = name not in table.names
     levels = None if is_absent else table.column(name).levels
+    # Every worker must ask, even one whose rows hold no level.
+    is_text = any(gather(levels is not None and _holds_text(table.series(name))))
     if levels is None and not is_absent and given.dtype.kind in "biuf":
         return np.broadcast_to(given, table.n_rows)
     codes, distinct = pd.factorize(given.ravel(), use_na_sentinel=False)
@@ -199,7 +201,7 @@ def _spelled(table: Table, name: str, value: Any) -> Array:
     spelled: Array = distinct if np.isnan(numbers).any() else numbers
     if is_flag and np.isin(numbers, (0, 1)).all():
         spelled = np.where(numbers == 1, "Yes", "No")
-    elif levels is not None and any(gather(_holds_text(table.series(name)))):
+    elif is_text:
         spelled = np.array(labels)
     return np.broadcast_to(spelled[codes].reshape(given.shape), table.n_rows)
 

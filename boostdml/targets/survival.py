@@ -132,8 +132,6 @@ class LifetimeValue(CurveSum):
     survived: str | None = None
     part: str | None = None
 
-    column_fields = ("survived", "value")
-
     def __post_init__(self) -> None:
         rate = self.discount_rate
         if not checks.is_number(rate) or rate < 0:
@@ -156,6 +154,9 @@ class LifetimeValue(CurveSum):
 
     def weighted_by(self) -> list[str]:
         return [self.value] if isinstance(self.value, str) else []
+
+    def named_columns(self) -> list[str]:
+        return super().named_columns() + self.weighted_by()
 
     def row_factor(self, scope: Scope) -> Array | float:
         if isinstance(self.value, str):

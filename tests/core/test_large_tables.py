@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import boostdml as bd
 from boostdml.learners import backends, engine, folds, function, refinement, search
+from boostdml.learners.algebra import even_slices
 from boostdml.targets import Effect, Mean, Survival
 
 SQUARED = bd.losses.SquaredError("y")
@@ -102,3 +103,10 @@ def test_chunks_change_no_number(subscribers, monkeypatch):
     for module in (folds, function):
         monkeypatch.setattr(module, "_CHUNK", 97)
     assert_allclose(model.fit(subscribers()).result_.influence, whole, atol=1e-6)
+
+
+@pytest.mark.parametrize("length", [0, 1, 96, 97, 98, 195, 1000])
+def test_chunks_hold_every_point_once_and_none_is_short(length):
+    pieces = [range(length)[part] for part in even_slices(length, 97)]
+    assert [at for piece in pieces for at in piece] == list(range(length))
+    assert all(min(length, 49) <= len(piece) <= 97 for piece in pieces)
