@@ -58,7 +58,7 @@ DESIGNS = {
     "rare_outcome": Entry("tuning", treatments.RARE_OUTCOME, {2_000: 100, 5_000: 100}),
     "many_levels": Entry("tuning", treatments.MANY_LEVELS),
     "corners": Entry("tuning", treatments.CORNERS, {2_000: 100}),
-    "ripples": Entry("tuning", treatments.RIPPLES, {2_000: 100}),
+    "ripples": Entry("tuning", treatments.RIPPLES, {2_000: 100, 20_000: 40}, sound=False),
     "wrong_hazard": Entry("tuning", _misspecified(survival.WRONG_HAZARD), ALL_SIZES, sound=False),
     "always_treated": Entry("tuning", treatments.ALWAYS_TREATED, {500: 40, 2_000: 40}, sound=False),
     "survival_band": Entry(

@@ -13,6 +13,7 @@ from boostdml.errors import ConvergenceWarning
 from boostdml.estimators import targeting
 from boostdml.estimators.balance import examine_representer
 from boostdml.estimators.chances import Chances
+from boostdml.estimators.leftover import BeforeTrees, warn_of_leftover_bias
 from boostdml.estimators.problem import warn_of_unseen_values
 from boostdml.estimators.representer import Representer, information_along, learn_representer
 from boostdml.estimators.split import Part, Split
@@ -56,6 +57,10 @@ class Debiaser:
     def _chances(self) -> Chances:
         return Chances(self.engine, self.split.notes)
 
+    @cached_property
+    def _before_trees(self) -> list[BeforeTrees]:
+        return [BeforeTrees.of(part, model) for part, model in self.models]
+
     def mean(self, request: Request) -> Linearized:
         sample, functional = self.split.sample, request.functional
         factor = product_of(request.weights, sample.n_rows)[:, None]
@@ -72,6 +77,7 @@ class Debiaser:
         centred = np.zeros(corrections.shape)
         kept = Debiased(np.zeros(slopes[0].shape), np.zeros(values.shape))
         fitted: dict[int, tuple[Array, targeting.Targeted]] = {}
+        moves: list[Array] = []
         for at, view in enumerate(views):
             linear = view.linear_term(slopes)
             if not total(np.count_nonzero(linear)):
@@ -87,6 +93,8 @@ class Debiaser:
             kept.representer[:, :, view.part.outputs] = representer[: sample.n_rows]
             kept.pairing[:] += view.by_row(np.sum(representer * linear, axis=2))
             self._examine(view, request, representer, linear, loadings, fitted[at][1])
+            last = np.tensordot(scaled[:, -1], directions, 1)
+            moves += self._before_trees[at].moves(view, last, linear[:, -1])
 
         targeted = [fitted[at][1].view if at in fitted else view for at, view in enumerate(views)]
         targeted_values, slopes = weighted(*read(functional, targeted, request.name))
@@ -103,6 +111,7 @@ class Debiaser:
         if any(step.is_far for _, step in fitted.values()):
             # Along a flat direction, the scaled errors would shrink though nothing was learned.
             influence[2:] = influence[1]
+        warn_of_leftover_bias(sample, request.name, moves, influence[-1, :, -1], self.split.notes)
         return Linearized(
             estimates, influence, functional.keys, sources={len(self.means) - 1: identity}
         )

@@ -60,16 +60,28 @@ class Learned:
     """At the points of the objective, ``(points, outputs)``."""
     report: Report
     terms_in_use: tuple[list[Term], ...] = ()
+    """For each fold. Empty unless a smooth start was searched for."""
 
     @property
     def has_trees(self) -> bool:
         return bool(self.function.forests)
+
+    @property
+    def outgrew_start(self) -> bool:
+        """Whether trees found something that a search for a smooth model did not."""
+        return self.has_trees and bool(self.terms_in_use)
 
     def at(self, points: Points, sample: Sample) -> Array:
         """Held-out predictions at points that begin with those of the objective."""
         further = np.arange(len(self.held_out), len(points))
         fold = sample.fold[points.row[further]]
         return np.concatenate([self.held_out, self.function.predict(points, further, fold)])
+
+    def without_trees(self, points: Points, sample: Sample) -> Learned:
+        """``points`` are those of the objective."""
+        start = replace(self.function, forests=())
+        held_out = start.predict(points, np.arange(len(points)), sample.fold[points.row])
+        return replace(self, function=start, held_out=held_out)
 
 
 @dataclass(frozen=True)

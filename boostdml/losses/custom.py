@@ -11,7 +11,7 @@ import numpy as np
 import objectives
 from boostdml import limits
 from boostdml.data import checks
-from boostdml.data.points import as_setting
+from boostdml.data.points import Points, as_setting
 from boostdml.data.row import Row, YesNo
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
@@ -127,9 +127,13 @@ class Custom(Loss):
             else:
                 outcome = checks.numbers(table, source.outcome, f"nuisance {name!r}")
                 fitted[name] = nuisances.mean_at(name, outcome, source.at or {}, source.learner)
-        objective = self._objective(table, fitted)
+        return self._objective(table, fitted)
+
+    def build(self, workspace: Workspace) -> tuple[Objective, Points]:
+        objective, points = super().build(workspace)
+        assert isinstance(objective, objectives.Custom)
         objective.check()
-        return objective
+        return objective, points
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         assert isinstance(objective, objectives.Custom)

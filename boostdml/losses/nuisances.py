@@ -17,7 +17,7 @@ from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.learners import external
-from boostdml.learners.engine import Engine
+from boostdml.learners.engine import Engine, Learned
 from boostdml.learners.start import Hints
 from boostdml.learners.structure import Structure
 from boostdml.notes import Notes
@@ -40,6 +40,9 @@ class Nuisances:
     given: Mapping[str, Any] = field(default_factory=dict)
     prefix: str = ""
     """The name of the part of a product that they belong to."""
+    _starts: dict[str, list[Array]] = field(default_factory=dict)
+    """What each ``minimiser`` would have been without trees."""
+    _outgrew_starts: bool = False
 
     def mean(self, name: str, outcome: Array) -> Array:
         """The held-out mean of ``outcome`` given the controls, ``(rows,)``."""
@@ -96,9 +99,26 @@ class Nuisances:
         hints = Hints([points.encoder.names.index(column) for column in further])
         learned = self.engine.learn(objective, points, self.sample, structure, hints=hints)
         learned.report.record(self.notes, self.prefix + name, "nuisance")
-        points = points.including(settings)
-        raw = learned.at(points, self.sample)[:, 0]
-        return [raw[points.locate(setting)] for setting in settings]
+        wider = points.including(settings)
+
+        def read(function: Learned) -> list[Array]:
+            raw = function.at(wider, self.sample)[:, 0]
+            return [raw[wider.locate(setting)] for setting in settings]
+
+        found = self._starts[name] = read(learned)
+        if learned.outgrew_start:
+            self._starts[name] = read(learned.without_trees(points, self.sample))
+            self._outgrew_starts = True
+        return found
+
+    def without_trees(self) -> Nuisances | None:
+        """Gives the same nuisances again from their smooth starts, or None if nothing differs."""
+        if not self._outgrew_starts:
+            return None
+        notes = Notes(nuisances=dict(self.notes.nuisances))
+        return _Replay(
+            self.sample, self.columns, self.engine, notes, self.given, self.prefix, self._starts
+        )
 
     def keep(self, name: str, values: Array) -> Array:
         self.notes.nuisances[self.prefix + name] = values
@@ -169,3 +189,15 @@ class Nuisances:
             self.notes, self.prefix + name, "nuisance"
         )
         return self.keep(name, values)
+
+
+class _Replay(Nuisances):
+    """Fits nothing, and keeps its notes to itself."""
+
+    def minimiser(
+        self, name: str, objective: Objective, settings: Sequence[Setting] = ({},)
+    ) -> list[Array]:
+        return self._starts[name]
+
+    def _from(self, source: Any, name: str, outcome: Array, rows: Array | None) -> Array:
+        return self.notes.nuisances[self.prefix + name]

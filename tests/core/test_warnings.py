@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import Ridge
 
 import boostdml as bd
 from boostdml import losses
@@ -163,3 +164,38 @@ def test_a_ratio_counts_the_events_of_the_part_that_it_reads(classical, trial, p
     model = classical(loss, Effect("a", of=Mean(part=part), scale="ratio"), [], table)
     found = ["3 rows with a=0 and rare>0" in str(each) for each in model.result_.warnings]
     assert any(found) == is_doubted
+
+
+def partialled_out(theta, row):
+    return (row["y"] - row["mean"] - (row["a"] - row["chance"]) * theta[:, 0]) ** 2 / 2
+
+
+SQUARES = ["u", "v", "w"]
+OWN_NUISANCES = {"mean": losses.Nuisance("y"), "chance": losses.Nuisance("a", learner=Ridge())}
+PARTIALLED = losses.Custom(
+    partialled_out, ["y", "a"], ["effect"], nuisances=OWN_NUISANCES, controls=SQUARES
+)
+
+
+@pytest.mark.parametrize("is_confounded", [True, False])
+@pytest.mark.parametrize(
+    "question",
+    [
+        (SQUARED, Effect("a"), SQUARES),
+        (losses.RLearner("y", "a", controls=SQUARES), Mean(), []),
+        (losses.DRLearner("y", "a", controls=SQUARES), Mean(), []),
+        (PARTIALLED, Mean(), []),
+    ],
+)
+def test_a_hard_pattern_is_doubted_only_if_it_confounds(question, is_confounded):
+    random = np.random.default_rng(0)
+    u, v, w = random.uniform(-1, 1, (3, 6000))
+    pattern = np.sign(np.sin(4 * u + w) * np.sin(4 * v))
+    a = random.random(6000) < 0.5 + 0.2 * (pattern if is_confounded else w)
+    y = a + 1.5 * pattern + random.normal(size=6000)
+    table = pd.DataFrame({"u": u, "v": v, "w": w, "a": a.astype(int), "y": y})
+    with warnings.catch_warnings(action="ignore"):
+        model = bd.AutoDML(*question).fit(table)
+    found = model.summary().iloc[0]
+    assert (abs(found.estimate - 1) > 3 * found.std_error) == is_confounded
+    assert any("hard to learn" in str(each) for each in model.result_.warnings) == is_confounded
