@@ -86,7 +86,7 @@ class Chances:
             view.sample,
             Structure.parse("full", encoder.names, ["log_odds"]),
             Basis(tuple(model.function.basis.parts[each] for each in others)),
-            Hints(may_be_rough=model.has_trees),
+            Hints(may_be_rough=model.has_trees, is_weight=True),
         )
         names = features[at].levels
         shown = f"{level:g}" if names is None else names[int(level)]

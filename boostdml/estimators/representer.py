@@ -72,7 +72,12 @@ def learn_representer(
     sized = matrices * size[:, None, None]
 
     hints = Hints(
-        crossed, model.terms_in_use, _ACCURACY, undersmooth=False, may_be_rough=model.has_trees
+        crossed,
+        model.terms_in_use,
+        _ACCURACY,
+        undersmooth=False,
+        may_be_rough=model.has_trees,
+        is_weight=True,
     )
     directions, reports = [], []
     for mixture in mixtures:

@@ -20,7 +20,7 @@ _LEVELS = 100
 _ROWS_BETWEEN_CUTS = 8
 """A misplaced jump biases a target by the share of rows on its wrong side, so that must shrink."""
 _FEWEST_CUTS, _MOST_CUTS = 255, 8_191
-_SPLINE_POINTS = 2048
+_SPLINE_POINTS = 4096
 
 
 @dataclass(frozen=True)

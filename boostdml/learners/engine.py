@@ -154,7 +154,7 @@ class Engine:
             start = _constant_start(risk)
         self.tick()
         function = FittedFunction(basis, tuple(draft.model for draft in start.drafts))
-        raw = function.by_fold(points, used, threads)
+        raw = function.by_fold(points, used, threads, start.precision)
         constant_loss = risk.value(start.constants[risk.fold]) / size
         boosted = Boosting(
             risk=risk,

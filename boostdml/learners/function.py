@@ -17,8 +17,8 @@ from boostdml.learners.terms import Inputs, ModelStack, SmoothModel
 from boostdml.learners.threads import in_threads
 from objectives.base import Array
 
-_CHUNK = 4096
-"""Points evaluated at once: few enough for their columns to stay in the cache."""
+_CHUNK = 8192
+"""Points evaluated at once. Fewer cost more in calls than they gain from the cache."""
 
 
 def chunks(indices: Array) -> Iterator[tuple[slice, Array]]:
@@ -31,10 +31,12 @@ class FittedFunction:
     models: tuple[SmoothModel, ...]
     forests: tuple[Forest, ...] = ()
 
-    def by_fold(self, points: Points, indices: Array, threads: int = 1) -> Array:
+    def by_fold(
+        self, points: Points, indices: Array, threads: int = 1, precision: type = np.float64
+    ) -> Array:
         """Every fold's prediction at some points, ``(folds, points, outputs)``."""
         raw = np.empty((len(self.models), len(indices), len(self.models[0].constant)))
-        for part, found in self._in_chunks(points, indices, threads):
+        for part, found in self._in_chunks(points, indices, threads, precision):
             raw[:, part] = found
         return raw
 
@@ -51,16 +53,16 @@ class FittedFunction:
         return raw
 
     def _in_chunks(
-        self, points: Points, indices: Array, threads: int
+        self, points: Points, indices: Array, threads: int, precision: type = np.float64
     ) -> Iterator[tuple[slice, Array]]:
         def predict(chunk: tuple[slice, Array]) -> tuple[slice, Array]:
-            return chunk[0], self._of_matrix(points.matrix(chunk[1]))
+            return chunk[0], self._of_matrix(points.matrix(chunk[1]), precision)
 
         # The boosters bring their own threads.
         return in_threads(predict, list(chunks(indices)), 1 if self.forests else threads)
 
-    def _of_matrix(self, matrix: Array) -> Array:
-        raw = self._stack.predict(Inputs.of(self.basis, matrix, self._stack.reads))
+    def _of_matrix(self, matrix: Array, precision: type) -> Array:
+        raw = self._stack.predict(Inputs.of(self.basis, matrix, self._stack.reads, precision))
         for forest in self.forests:
             raw[:, :, list(forest.outputs)] += forest.predict(matrix)
         return raw

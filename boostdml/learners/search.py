@@ -63,6 +63,7 @@ def sampled_start(
         drafts=tuple(refine(drafts, risk.take(chosen), points, used[chosen], basis, threads)),
         terms_in_use=tuple(start.terms_in_use[at] for at in group),
         constants=start.constants[group],
+        precision=dtype if hints.is_weight else np.float64,
     )
 
 

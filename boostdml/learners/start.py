@@ -45,6 +45,8 @@ class Hints:
     undersmooth: bool = True
     may_be_rough: bool = True
     """False if the model needed no trees. A bias takes an error in both, so less is searched."""
+    is_weight: bool = False
+    """True of a representer and its factors. Their rounding cannot bias a target, as θ's can."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Start:
     """Effective number of coefficients, averaged over folds."""
     focus: tuple[int, ...] = ()
     """The features that were found to interact."""
+    precision: type = np.float64
+    """Enough for its scores at the points."""
 
 
 @dataclass(frozen=True)

@@ -85,6 +85,14 @@ def test_single_precision_bears_any_units(shortcuts, trial, unit):
     assert_allclose(scaled / unit, plain, atol=0.01 * plain[1])
 
 
+def test_rounding_does_not_bias_a_small_shift(shortcuts, trial):
+    table = trial(8000).assign(y=lambda t: 100 * t.x + 1e-6 * t.y)
+    model = bd.AutoDML(SQUARED, bd.targets.Shift("x", 1e-3), ["x", "z", "a"], structure="linear")
+    slope = np.linalg.lstsq(table[["x", "z", "a"]].assign(one=1), table.y)[0][0]
+    found = model.fit(table).summary().iloc[0]
+    assert abs(found.estimate - 1e-3 * slope) < found.std_error
+
+
 def test_a_refit_does_not_overshoot_on_a_rare_level(shortcuts, monkeypatch):
     monkeypatch.setattr(refinement, "_SMALL_STEP", np.inf)
     random = np.random.default_rng(0)
