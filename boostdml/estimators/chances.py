@@ -85,7 +85,8 @@ class Chances:
             Points.of(encoder, matrix),
             view.sample,
             Structure.parse("full", encoder.names, ["log_odds"]),
-            Basis(tuple(model.function.basis.parts[each] for each in others)),
+            # A wild log odds at one far row would give that row most of the variance.
+            Basis(tuple(model.function.basis.parts[each].trimmed() for each in others)),
             Hints(may_be_rough=model.has_trees, is_weight=True),
         )
         names = features[at].levels

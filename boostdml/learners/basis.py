@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import factorial
 from typing import Any
@@ -20,6 +20,11 @@ _LEVELS = 100
 _ROWS_BETWEEN_CUTS = 8
 """A misplaced jump biases a target by the share of rows on its wrong side, so that must shrink."""
 _FEWEST_CUTS, _MOST_CUTS = 255, 8_191
+_ROWS_BEYOND_KNOT = 20
+_LONG_TAIL = 3.0
+"""In mean distances between knots."""
+_TAIL_DIVISORS = np.array([4, 16, 64, 256])
+"""Of the share of rows beyond the outermost of the evenly placed knots."""
 _SPLINE_POINTS = 4096
 
 
@@ -38,6 +43,8 @@ class Curve:
     missing_share: float
     cuts: Array
     """Where a step may be placed."""
+    bulk: tuple[float, float] = (-np.inf, np.inf)
+    """Where the last few rows of each long tail begin."""
 
     @property
     def kinds(self) -> list[str]:
@@ -56,6 +63,10 @@ class Curve:
             out[: 1 + n_splines, missing] = 0.0
         if self.missing_share > 0:
             out[-1] = standardised_flag(missing, self.missing_share)
+
+    def trimmed(self) -> Curve:
+        """Flat over the last few rows of a long tail, where a spline is at its wildest."""
+        return replace(self, low=max(self.low, self.bulk[0]), high=min(self.high, self.bulk[1]))
 
     def _evaluate_splines(self, scaled: Array, out: Array) -> None:
         starts, over_widths, coefficients = self._pieces
@@ -98,6 +109,9 @@ class Levels:
     def kinds(self) -> list[str]:
         return ["level"] * len(self.codes)
 
+    def trimmed(self) -> Levels:
+        return self
+
     def evaluate(self, values: Array, out: Array, curved: bool) -> None:
         out[:] = np.nan_to_num(values, nan=-1) == self.codes[:, None]
         out -= self.shares[:, None]
@@ -115,17 +129,19 @@ class Basis:
     def learn(
         cls, matrix: Array, weight: Array, n_levels: tuple[int, ...], n_splines: int
     ) -> Basis:
-        """With no splines, the basis is that of a linear model: unclipped, with every level."""
+        """With no splines, the basis is that of a linear model: unclipped, with every level.
+
+        A feature with long tails may get more than ``n_splines``.
+        """
         parts: list[Curve | Levels] = []
         n_rows = total(np.count_nonzero(weight))
-        n_cuts = int(np.clip(n_rows // _ROWS_BETWEEN_CUTS, _FEWEST_CUTS, _MOST_CUTS))
         summary = _Summary.of(weight)
         for values, levels in zip(matrix.T, n_levels, strict=True):
             distinct, mass = summary.distribution(values, thin=not levels)
             if levels:
                 parts.append(_levels(distinct, mass, _LEVELS if n_splines else levels + 1))
             else:
-                parts.append(_curve(distinct, mass, n_splines, n_cuts))
+                parts.append(_curve(distinct, mass, n_splines, n_rows))
         return cls(tuple(parts))
 
     @cached_property
@@ -208,7 +224,7 @@ def _levels(distinct: Array, mass: Array, most: int) -> Levels:
     return Levels(np.nan_to_num(distinct, nan=-1)[commonest], mass[commonest])
 
 
-def _curve(distinct: Array, mass: Array, n_splines: int, n_cuts: int) -> Curve:
+def _curve(distinct: Array, mass: Array, n_splines: int, n_rows: float) -> Curve:
     known = ~np.isnan(distinct)
     missing_share = float(mass[~known].sum())
     values, mass = distinct[known], mass[known] / (mass[known].sum() or 1.0)
@@ -227,7 +243,7 @@ def _curve(distinct: Array, mass: Array, n_splines: int, n_cuts: int) -> Curve:
     if n_splines:
         first, last = quantiles([0.01, 0.99])
         margin = (last - first) / 2 or np.inf
-        low, high = max(values[0], first - margin), min(values[-1], last + margin)
+        low, high = float(max(values[0], first - margin)), float(min(values[-1], last + margin))
     clipped = np.clip(values, low, high)
     centre = float(mass @ clipped)
     spread = float(np.sqrt(mass @ (clipped - centre) ** 2))
@@ -235,17 +251,41 @@ def _curve(distinct: Array, mass: Array, n_splines: int, n_cuts: int) -> Curve:
         spread = max(spread, 0.1 * (values[1] - values[0]))
     scaled = (clipped - centre) / spread
     n_splines = min(n_splines, len(np.unique(scaled)) - 2)
-    knots, splines, cuts = np.empty(0), nothing, np.empty(0)
-    if n_splines > 0:
-        degree = min(3, n_splines + 1)
-        inner = np.unique(quantiles(np.linspace(0, 1, n_splines + 3 - degree)[1:-1]))
-        inner = (inner[(inner > low) & (inner < high)] - centre) / spread
-        knots = np.concatenate([[scaled[0]] * (degree + 1), inner, [scaled[-1]] * (degree + 1)])
-        splines = _ordered_splines(scaled, mass, knots, degree)
-        below = np.unique(np.searchsorted(values, quantiles(np.linspace(0, 1, n_cuts + 2)[1:-1])))
-        below = below[below < len(values) - 1]
-        cuts = (values[below] + values[below + 1]) / 2
-    return Curve(centre, spread, float(low), float(high), knots, splines, missing_share, cuts)
+    if n_splines <= 0:
+        return Curve(centre, spread, low, high, np.empty(0), nothing, missing_share, np.empty(0))
+    degree = min(3, n_splines + 1)
+    inner, bulk = _inner_knots(quantiles, n_splines + 1 - degree, clipped[0], clipped[-1], n_rows)
+    inner = (inner - centre) / spread
+    knots = np.concatenate([[scaled[0]] * (degree + 1), inner, [scaled[-1]] * (degree + 1)])
+    splines = _ordered_splines(scaled, mass, knots, degree)
+    n_cuts = int(np.clip(n_rows // _ROWS_BETWEEN_CUTS, _FEWEST_CUTS, _MOST_CUTS))
+    below = np.unique(np.searchsorted(values, quantiles(np.linspace(0, 1, n_cuts + 2)[1:-1])))
+    below = below[below < len(values) - 1]
+    cuts = (values[below] + values[below + 1]) / 2
+    return Curve(centre, spread, low, high, knots, splines, missing_share, cuts, bulk)
+
+
+def _inner_knots(
+    quantiles: Callable[[Any], Array], count: int, low: float, high: float, n_rows: float
+) -> tuple[Array, tuple[float, float]]:
+    """Knots at even quantiles and a few more in each long tail, and ``Curve.bulk``.
+
+    One cubic cannot follow such a tail, and a booster's last bin holds too much of it. The model
+    and the representer would both be wrong there, which many rows turn into a bias.
+    """
+    knots = np.unique(quantiles(np.linspace(0, 1, count + 2)[1:-1]))
+    knots, bulk = knots[(knots > low) & (knots < high)], [-np.inf, np.inf]
+    if len(knots) > 1:
+        long = _LONG_TAIL * (knots[-1] - knots[0]) / (len(knots) - 1)
+        shares = 1 / (count + 1) / _TAIL_DIVISORS
+        few = min(max(_ROWS_BEYOND_KNOT / n_rows, shares[-1]), 0.01)
+        shares = shares[shares * n_rows >= _ROWS_BEYOND_KNOT]
+        further = [knots]
+        for side in np.flatnonzero(np.abs(knots[[0, -1]] - [low, high]) > long):
+            further.append(quantiles(np.abs(side - shares)))
+            bulk[side] = float(quantiles(abs(side - few)))
+        knots = np.unique(np.concatenate(further))
+    return knots[(knots > low) & (knots < high)], (bulk[0], bulk[1])
 
 
 def _ordered_splines(scaled: Array, mass: Array, knots: Array, degree: int) -> Array:

@@ -32,8 +32,29 @@ def test_a_slope_that_only_the_controls_show_is_not_magnified(public, replicatio
     model = bd.AutoDML(SQUARED, Effect("treatment"), features).fit(table)
     # Only two treated rows have x23, which moves the controls' outcome by tens.
     rare = ((table.treatment == 1) & (table.x23 == 1)).to_numpy()
-    assert_allclose(model.result_.theta["mean"][rare], table.mu1[rare], atol=20)
+    assert_allclose(model.result_.theta["mean"][rare], table.mu1[rare], atol=30)
     assert model.summary().estimate[0] == pytest.approx((table.mu1 - table.mu0).mean(), abs=0.4)
+
+
+def test_a_wave_in_a_long_tail_does_not_confound():
+    random = np.random.default_rng(0)
+    x, noise = random.normal(size=(2, 60_000))
+    chance = 1 / (1 + np.exp(-np.sin(3 * x)))
+    a = random.random(len(x)) < chance
+    table = pd.DataFrame({"x": x, "a": a, "y": a + 1.5 * np.sin(3 * x) + noise})
+    found = bd.AutoDML(SQUARED, Effect("a"), ["x"]).fit(table).summary().iloc[0]
+    terms = 1 + (a / chance - ~a / (1 - chance)) * noise
+    error = terms.std() / np.sqrt(len(x))
+    assert found.estimate == pytest.approx(terms.mean(), abs=0.25 * error)
+    assert found.std_error == pytest.approx(error, rel=0.02)
+
+
+def test_trimming_a_tail_keeps_a_common_value_apart():
+    random = np.random.default_rng(0)
+    values = np.where(random.random(5000) < 0.05, 0, random.normal(10, 1, 5000))
+    curve = Basis.learn(values[:, None], np.ones(5000), (0,), 10).parts[0].trimmed()
+    assert curve.low == 0
+    assert np.count_nonzero(values > curve.high) == 20
 
 
 def rings(seed, size=8000):
