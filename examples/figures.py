@@ -76,4 +76,4 @@ def label_panels(panels: Mapping[str, Axes], sizes: np.ndarray) -> None:
     panels["sd"].yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     panels["sd"].yaxis.set_minor_formatter(NullFormatter())
     panels["coverage"].set_ylim(top=1.005)
-    panels["coverage"].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    panels["coverage"].yaxis.set_major_formatter(PercentFormatter(1))
