@@ -80,7 +80,8 @@ def test_models_of_every_released_format_load(path):
         installed = importlib.import_module(trees["library"]).__version__
         if release(installed) < release(trees["version"]):
             pytest.skip(f"the fixture needs {trees['library']} {trees['version']}")
-    expected = json.loads((path.parent / "expected.json").read_text())
+    records = (json.loads(each.read_text()) for each in path.parent.glob("expected*.json"))
+    (expected,) = (each for each in records if path.stem in each["models"])
     model = bd.load(path, functions=make_models.FUNCTIONS)
     found = make_models.answers(path.stem, model, pd.DataFrame(expected["table"]))
     wanted = expected["models"][path.stem]
@@ -97,6 +98,10 @@ def test_the_fixtures_hold_every_part_of_a_model():
     types = {each["type"] for each in nodes(manifests, "object")}
     assert types >= {"curve", "levels", "single", "step", "index", "forest", "losses.Product"}
     assert {each["library"] for each in nodes(manifests, "trees")} == {"xgboost", "lightgbm"}
+    fields = [each["fields"] for each in nodes(manifests, "object")]
+    focused = (each["trees"] for each in fields if "trees" in each and each.get("features"))
+    assert {each["library"] for each in focused} == {"xgboost", "lightgbm"}
+    assert any(isinstance(each["bulk"]["items"][1], float) for each in fields if "bulk" in each)
     assert list(nodes(manifests, "function"))
     assert list(nodes(manifests, "warning"))
 
