@@ -21,7 +21,7 @@ import boostdml as bd
 from benchmarks.designs.survival import wide_subscribers
 from benchmarks.designs.treatments import RIPPLES, SMOOTH
 from benchmarks.peers import doubleml_effect
-from boostdml.learners import backends
+from boostdml.learners.trees import backends
 from examples.populations import Array
 from examples.subscribers import PAPER
 

@@ -13,7 +13,7 @@ from boostdml.errors import (
 )
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.autosieve import AutoSieve
-from boostdml.learners.config import LightGBM, XGBoost
+from boostdml.learners.trees.config import LightGBM, XGBoost
 from boostdml.plots.survival import plot_backtest
 from boostdml.saving import load
 

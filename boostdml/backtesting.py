@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from boostdml.data.arguments import require_whole
+from boostdml.data.life_table import kaplan_meier
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.estimators.base import Estimator
-from boostdml.learners.config import require_whole
-from boostdml.losses.spell_fit import kaplan_meier
-from boostdml.losses.spells import BetaGeometric
+from boostdml.losses.beta_geometric import BetaGeometric
 from boostdml.targets.survival import Survival
 
 

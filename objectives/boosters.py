@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # Points without curvature still have a gradient, so a leaf must hold real curvature.
 _ROWS_IN_LEAF = 20
-_LOG_SCALE_STEP = 1.0
+_LARGEST_LOG_LEAF = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,10 +110,10 @@ def _raw(objective: Objective, margin: Array, offset: ArrayLike) -> Array:
 
 def _curvature_of_one_row(objective: Objective) -> float:
     """Both libraries state their limits in summed curvature, and share them among outputs."""
-    start = np.broadcast_to(objective._initial(), (objective.n_rows, objective.n_outputs))
+    start = np.broadcast_to(objective.first_guess(), (objective.n_rows, objective.n_outputs))
     return float(objective._booster_derivatives(start)[1].mean(axis=0).min())
 
 
 def _largest_step(objective: Objective) -> float:
     """Zero means no limit, which is the only choice for an output that has units."""
-    return _LOG_SCALE_STEP if (objective._anchor() > 0).all() else 0.0
+    return _LARGEST_LOG_LEAF if objective.log_outputs().all() else 0.0

@@ -22,8 +22,8 @@ def minimise_constant(objective: Objective) -> Array:
     def spread(constant: Array) -> Array:
         return np.broadcast_to(constant, (objective.n_rows, objective.n_outputs))
 
-    log_scale = objective._anchor() > 0
-    constant = objective._initial()
+    log_scale = objective.log_outputs()
+    constant = objective.first_guess()
     values = objective._value(spread(constant))
     loss = objective._mean(values)
     # A loss that falls toward zero forever needs a floor under its size, or it would never stop.

@@ -8,15 +8,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from objectives import automatic
-from objectives.base import Array, Objective, read_only
-from objectives.differences import (
+from objectives.autodiff import automatic
+from objectives.autodiff.differences import (
     CHECKED_ROWS,
+    PROBED_ROWS,
+    has_jumps,
     require_finite,
     require_separate_rows,
     require_slopes,
-    share_of_jumps,
 )
+from objectives.base import Array, Objective, read_only
 from objectives.semidefinite import shrink_to_semidefinite
 
 RowFunction = Callable[[Any, Mapping[str, Array]], Any]
@@ -24,9 +25,6 @@ RowFunction = Callable[[Any, Mapping[str, Array]], Any]
 # Fits start at zero, where a smooth loss that is written in pieces, such as
 # max(θ, 0) + log1p(exp(−|θ|)), has its seam and autograd would find no curvature.
 _BESIDE_ZERO = 2.0**-100
-_PROBED_ROWS = 7
-# A guard such as a clipped probability makes the gradient jump too, but in very few rows.
-_JUMPS = 0.05
 _SMOOTH = "Smooth a kink, as in sqrt(r**2 + width**2) for abs(r), or use the Quantile loss"
 
 
@@ -166,7 +164,7 @@ class Custom(Objective):
         start = np.zeros(self.n_outputs) if self.initial is None else np.array(self.initial)
         scores = self._spread(start) if raw is None else self._scores(raw)
         # On all the rows, a mistake in broadcasting could ask for rows² numbers.
-        few = np.arange(min(self.n_rows, _PROBED_ROWS))
+        few = np.arange(min(self.n_rows, PROBED_ROWS))
         probed = self._value_of_some(few, scores)
         values = self._value(scores)
         fix = f"{automatic.VALUE_FIX}, or pass `initial`, a score at which the loss is finite"
@@ -193,7 +191,7 @@ class Custom(Objective):
                 "negate a log likelihood; or pass an `initial` nearer to the data"
             )
         rows = self._checked_rows()
-        if share_of_jumps(self.take(rows)._gradient, scores[rows], around[rows]) > _JUMPS:
+        if has_jumps(self.take(rows)._gradient, scores[rows], around[rows]):
             raise ValueError(
                 "the loss is not smooth: its gradient jumps, so its Hessian misses part of its "
                 f"curvature. {_SMOOTH}"
@@ -216,7 +214,7 @@ class Custom(Objective):
     def _require_traceable(self, raw: Array) -> None:
         if self.gradient_function is not None and self.hessian_function is not None:
             return
-        from objectives.tracing import NotDifferentiable
+        from objectives.autodiff.tracing import NotDifferentiable
 
         try:
             self._gradient_and_hessian(raw)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
-from objectives.base import LOG_SCALE_ANCHOR, Array, Objective
+from objectives.base import Array, Objective
 from objectives.regression import PseudoOutcome, sigmoid_and_slope, softplus
 from objectives.validation import binary, column, non_negative, probability, proportion, require
 
@@ -98,6 +98,8 @@ class LogOddsRatio(Objective):
     It is orthogonal only if θ's class holds the true effect given all the controls.
     """
 
+    log_scale = True
+
     def __init__(
         self,
         y: ArrayLike,
@@ -132,14 +134,12 @@ class LogOddsRatio(Objective):
         curvature = factor * self.treatment_residual * slope
         return (factor * (mean - self.y))[:, None], curvature[:, None, None]
 
-    def _anchor(self) -> Array:
-        return np.array([LOG_SCALE_ANCHOR])
-
 
 class LogRelativeRisk(Objective):
     """A logistic loss on debiased means, whose θ is the conditional log ratio of the means."""
 
     curvature_is_exact = False
+    log_scale = True
 
     def __init__(
         self,
@@ -180,9 +180,6 @@ class LogRelativeRisk(Objective):
     def _initial(self) -> Array:
         control, treated = self._mean(self.control_mean), self._mean(self.treated_mean)
         return np.array([np.log(treated / control) if control and treated else 0.0])
-
-    def _anchor(self) -> Array:
-        return np.array([LOG_SCALE_ANCHOR])
 
 
 def _debiased_means(

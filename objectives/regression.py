@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
-from objectives.base import LOG_SCALE_ANCHOR, Array, Objective, read_only
+from objectives.base import Array, Objective, read_only
 from objectives.validation import column, non_negative, proportion, require
 
 
@@ -65,6 +65,8 @@ class SquaredError(PseudoOutcome):
 class Logistic(Objective):
     """log(1 + exp(θ)) − y θ, for y from 0 to 1; θ is the log odds."""
 
+    log_scale = True
+
     def __init__(self, y: ArrayLike, *, weights: ArrayLike | None = None) -> None:
         self.y = proportion(y, "y")
         super().__init__(len(self.y), weights)
@@ -80,12 +82,11 @@ class Logistic(Objective):
     def _initial(self) -> Array:
         return np.array([logit(self._smoothed_mean(self.y, 0.5))])
 
-    def _anchor(self) -> Array:
-        return np.array([LOG_SCALE_ANCHOR])
-
 
 class Poisson(Objective):
     """exposure · exp(θ) − y θ; θ is the log rate for a unit of exposure."""
+
+    log_scale = True
 
     def __init__(
         self, y: ArrayLike, *, exposure: ArrayLike | None = None, weights: ArrayLike | None = None
@@ -114,6 +115,3 @@ class Poisson(Objective):
     def _initial(self) -> Array:
         count = self._mean(self.y) or self._smoothed_mean(self.y, 0.5)
         return np.array([np.log(count / (self._mean(self.exposure) or 1.0))])
-
-    def _anchor(self) -> Array:
-        return np.array([LOG_SCALE_ANCHOR])

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from objectives.base import LOG_SCALE_ANCHOR, Array, Objective, read_only
+from objectives.base import Array, Objective, read_only
 from objectives.regression import sigmoid_and_slope, softplus
 from objectives.semidefinite import nearest_semidefinite
 from objectives.validation import binary, column, non_negative, numbers, require
@@ -124,6 +124,7 @@ class DensityRatio(Objective):
         self.form = form
         self.share = share
         self.quadratic = form == "squared"
+        self.log_scale = not self.quadratic
         self.numerator = sample / share
         self.denominator = (1 - sample) / (1 - share)
 
@@ -143,9 +144,6 @@ class DensityRatio(Objective):
 
     def _initial(self) -> Array:
         return np.array([1.0 if self.quadratic else 0.0])
-
-    def _anchor(self) -> Array:
-        return np.array([0.0 if self.quadratic else LOG_SCALE_ANCHOR])
 
 
 def _require_symmetry(matrices: Array) -> None:

@@ -275,8 +275,9 @@ def test_sizes_are_checked_before_unpacking(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda saved: saved.update(version=2), "version 2.*upgrade"),
-        (lambda saved: saved["parameters"].update(novel=1), "unknown field, 'novel'.*upgrade"),
+        (lambda saved: saved.update(version=99), "version 99.*upgrade"),
+        (lambda saved: saved.update(version=0), "damaged"),
+        (lambda saved: saved["parameters"].update(novel=1), "unknown field, 'novel'.*was altered"),
         (lambda saved: saved["fitted"].update(type="pathlib.Path"), "unknown type"),
         (lambda saved: saved["fitted"].update(kind="pickle"), "unknown kind"),
         (lambda saved: saved.update(estimator="XGBoost"), "damaged"),

@@ -6,7 +6,7 @@ import argparse
 from typing import NoReturn
 
 from boostdml.cli import commands
-from boostdml.estimators.debiasing import METHODS
+from boostdml.estimators.dml.methods import METHODS
 
 _DATA = "a CSV, TSV, Parquet or .xlsx file, or - for standard input"
 

@@ -16,6 +16,11 @@ from boostdml.data.table import Column, Table, flag, label, nearest
 from boostdml.errors import DataError
 from objectives.base import Array
 
+FEW_VALUES = 10
+"""A numeric column with no more distinct values than this has levels, not a range."""
+FEW_AT_VALUE = 5
+"""With fewer rows at a value than this, a model read there rests on smoothing alone."""
+
 
 @dataclass(frozen=True)
 class Feature:

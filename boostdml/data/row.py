@@ -59,7 +59,7 @@ class YesNo(np.ndarray):
         return np.asarray(array)[()]
 
 
-class Row(Mapping[str, Array]):
+class Columns(Mapping[str, Array]):
     """Whole columns by name: floats for numbers and Yes/No, and text for the rest."""
 
     def __init__(self, table: Table, rows: Array | slice = slice(None)) -> None:

@@ -85,6 +85,16 @@ class Sample:
                 f"{kind} that carry weight; an effect needs several {kind} at both levels"
             )
 
+    def deviation(self, name: str) -> float:
+        """A numeric column's mean absolute deviation, or 1 if it is constant."""
+        column, weight = self.table.column(name), self.weight
+        values = column.values if column.levels is None else column.recode(checks.as_number)
+        if not (known := np.isfinite(values)).all():
+            values, weight = np.where(known, values, 0.0), weight * known
+        with np.errstate(invalid="ignore"):
+            deviation = weighted_mean(np.abs(values - weighted_mean(values, weight)), weight)
+        return float(deviation) if deviation > 0 else 1.0
+
     def effective_units(self, rows: Array) -> float:
         """Kish's count: how many units of equal weight the marked rows are worth to an estimate."""
         marked = np.flatnonzero(rows * self.estimating_weight)

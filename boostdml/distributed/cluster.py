@@ -12,10 +12,10 @@ import xgboost
 from distributed.comm import get_address_host
 from xgboost.tracker import RabitTracker
 
+from boostdml.distributed import POLL_SECONDS
 from boostdml.distributed.ring import BrokenRing
 from boostdml.distributed.worker import process_name
 
-_POLL_SECONDS = 0.1
 _SECONDS_FOR_CAUSE = 10.0
 """How long the cause of a failure may take to arrive, after its echoes from other workers."""
 _SECONDS_TO_CONNECT = 120
@@ -84,7 +84,7 @@ def finish(client: Any, futures: Sequence[Any], workers: Collection[str]) -> Non
     """Waits for tasks that are tied to some workers. Dask would wait for a lost one for ever."""
     while not are_finished(client, futures, workers):
         with suppress(TimeoutError):
-            distributed.wait(futures, timeout=_POLL_SECONDS)
+            distributed.wait(futures, timeout=POLL_SECONDS)
 
 
 def are_finished(client: Any, futures: Sequence[Any], workers: Collection[str]) -> bool:
@@ -98,7 +98,7 @@ def are_finished(client: Any, futures: Sequence[Any], workers: Collection[str]) 
         require_alive(client, workers)
         if is_cause or time.monotonic() > deadline:
             raise cause
-        time.sleep(_POLL_SECONDS)
+        time.sleep(POLL_SECONDS)
     return all(each.status == "finished" for each in futures)
 
 

@@ -13,21 +13,20 @@ import distributed
 import numpy as np
 
 from boostdml.data.points import Points
-from boostdml.distributed import cluster, worker
+from boostdml.distributed import POLL_SECONDS, cluster, worker
 from boostdml.distributed.layout import lay_out
 from boostdml.distributed.result import ClusterResult, blanks_of
 from boostdml.distributed.support import require_supported
 from boostdml.estimators.base import Estimator
-from boostdml.estimators.fitted import Fitted
+from boostdml.estimators.fitted import Predictor
 from boostdml.inference.result import Result
-from boostdml.learners.basis import Curve
+from boostdml.learners.linear.basis import Curve
 from objectives.base import Array
 
-_POLL_SECONDS = 0.02
 _PROBES = 16
 
 
-def fit_on_cluster(model: Estimator, table: Any, train: Any) -> tuple[Result, Fitted]:
+def fit_on_cluster(model: Estimator, table: Any, train: Any) -> tuple[Result, Predictor]:
     require_supported(model, train)
     client = cluster.current_client()
     model = copy.copy(model)
@@ -79,7 +78,7 @@ def _run(client: Any, model: Estimator, frames: Mapping[str, Any]) -> list[Any]:
             while not (
                 cluster.are_finished(client, parts, workers) or all(tell(worker.is_waiting))
             ):
-                time.sleep(_POLL_SECONDS)
+                time.sleep(POLL_SECONDS)
             tell(worker.start)
             cluster.finish(client, parts, workers)
         finally:
@@ -92,7 +91,7 @@ def _untie(keys: list[str], dask_scheduler: Any) -> None:
     dask_scheduler.set_restrictions(dict.fromkeys(keys, ()))
 
 
-def _without_rows(model: Estimator) -> tuple[Result, Fitted, dict[str, Any]]:
+def _without_rows(model: Estimator) -> tuple[Result, Predictor, dict[str, Any]]:
     return replace(model.result_, rows=None), model._fitted, blanks_of(model)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from boostdml.estimators.base import Estimator
 from boostdml.inference.result import Result
-from boostdml.inference.rows import Rows
+from boostdml.inference.rows import RowResults
 
 _BY_ROW = ("influence", "theta", "representer", "nuisances", "folds")
 
@@ -39,7 +39,7 @@ class ClusterResult(Result):
     nuisances = property(lambda self: self._by_row("nuisances"))
     folds = property(lambda self: self._by_row("folds"))
 
-    def _rows(self) -> Rows:
+    def _rows(self) -> RowResults:
         raise ValueError(
             "this needs every row's values in memory, and a fit on a Dask DataFrame leaves them "
             "on the workers; compute what you need from result_.representer"

@@ -10,7 +10,7 @@ from boostdml import losses, targets
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.problem import named_targets
-from boostdml.learners.config import XGBoost, as_learner
+from boostdml.learners.trees.config import XGBoost, as_learner
 from boostdml.losses.base import Loss
 from boostdml.targets.base import Arithmetic, By, Target
 

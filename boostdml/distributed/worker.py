@@ -13,10 +13,10 @@ from typing import Any
 import distributed
 import pandas as pd
 
+from boostdml.distributed import POLL_SECONDS
 from boostdml.distributed.ring import BrokenRing, joined
 from boostdml.estimators.base import Estimator
 
-_POLL_SECONDS = 0.05
 _SECONDS_UNHEARD = 60.0
 """A task that has not yet started gives up its thread once the client has been silent so long."""
 
@@ -90,7 +90,7 @@ def fit_rows(
     # XGBoost ties its connections to a thread, and blocks it while a neighbour is silent. Neither
     # must befall a thread of Dask's.
     threading.Thread(target=run, name="boostdml-fit", daemon=True).start()
-    while not wait([outcome], _POLL_SECONDS).done:
+    while not wait([outcome], POLL_SECONDS).done:
         if signals.stop.is_set():
             raise BrokenRing("the fit was called off")
     return outcome.result()

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from boostdml.data.folds import require_enough
+from boostdml.data.arguments import require_choice
 from boostdml.estimators.base import Estimator
-from boostdml.estimators.debiasing import METHODS, Debiaser
-from boostdml.estimators.model import learn_model
+from boostdml.estimators.dml.debiasing import Debiaser
+from boostdml.estimators.dml.methods import METHODS
+from boostdml.estimators.dml.model import learn_model
 from boostdml.estimators.problem import Problem
 from boostdml.estimators.repeats import Repeat
 from boostdml.estimators.resources import thread_count
 from boostdml.estimators.split import Split
-from boostdml.learners.config import Learner, as_learner, require_choice
 from boostdml.learners.engine import Engine
+from boostdml.learners.trees.config import Learner, as_learner
 from boostdml.losses.base import Loss
 
 
@@ -110,18 +111,14 @@ class AutoDML(Estimator):
         return Repeat.of(split, found, debiaser.means, models)
 
     def _methods(self) -> tuple[Sequence[str], str]:
-        return METHODS, self.method
+        return list(METHODS), self.method
 
     def _check(self, problem: Problem) -> None:
-        require_choice("method", self.method, METHODS[1:])
+        super()._check(problem)
+        require_choice("method", self.method, [name for name in METHODS if name != "plugin"])
         require_choice("hessian", self.hessian, ("auto", "exact", "curvature"))
-        if self.n_folds > 1:
-            return
-        require_enough(problem.sample, 1)
-        if not problem.structure.is_linear:
+        if self.n_folds == 1 and not problem.structure.is_linear:
             raise ValueError(
                 "n_folds=1 has no cross-fitting, so it needs structure='linear' or no features; "
                 f"with those that the targets add, the features are {problem.encoder.names}"
             )
-        if self.folds is not None and not problem.loss.has_nuisances:
-            raise ValueError("n_folds=1 has no use for folds= here; leave one of the two out")

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from boostdml.data.folds import require_enough
+from boostdml.data.arguments import require_choice
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.problem import Problem
 from boostdml.estimators.repeats import Repeat
 from boostdml.estimators.resources import thread_count
-from boostdml.estimators.sieve_model import SieveModel
-from boostdml.estimators.sieve_reader import METHODS, SieveReader
+from boostdml.estimators.sieve.builders import BUILDERS
+from boostdml.estimators.sieve.model import SieveModel
+from boostdml.estimators.sieve.plug_in import METHODS, SieveReader
 from boostdml.estimators.split import Split
-from boostdml.learners.config import as_learner, require_choice
 from boostdml.learners.engine import Engine
+from boostdml.learners.trees.config import as_learner
 from boostdml.losses.base import Loss
-from boostdml.sieves.families import FAMILIES
 
 
 class AutoSieve(Estimator):
@@ -97,8 +97,8 @@ class AutoSieve(Estimator):
         split = Split.of(problem, self.n_folds, self.folds, generator)
         reader = SieveReader(split, self.undersmooth)
         for part in split.parts(reader, nuisance_engine):
-            family = FAMILIES[self.basis](split.sample, part.structure)
-            reader.models.append(SieveModel(split, part, family, tick))
+            builder = BUILDERS[self.basis](split.sample, part.structure)
+            reader.models.append(SieveModel(split, part, builder, tick))
         with np.errstate(divide="ignore", invalid="ignore"):
             found = [target.estimate(split.scope(reader)) for target in problem.targets]
 
@@ -113,7 +113,8 @@ class AutoSieve(Estimator):
         return METHODS, "sieve"
 
     def _check(self, problem: Problem) -> None:
-        require_choice("basis", self.basis, tuple(FAMILIES))
+        super()._check(problem)
+        require_choice("basis", self.basis, tuple(BUILDERS))
         if not isinstance(self.undersmooth, bool | np.bool_):
             raise TypeError(f"undersmooth must be True or False, not {self.undersmooth!r}")
         if isinstance(self.structure, str) and self.structure == "auto":
@@ -121,13 +122,8 @@ class AutoSieve(Estimator):
                 "structure='auto' is AutoDML's; a sieve with structure='full' already grows from "
                 "a linear model to interactions as far as held-out loss asks"
             )
-        if self.n_folds > 1:
-            return
-        require_enough(problem.sample, 1)
-        if not problem.structure.is_linear:
+        if self.n_folds == 1 and not problem.structure.is_linear:
             raise ValueError(
                 "n_folds=1 holds out no rows to choose a dimension by, so it needs "
                 "structure='linear' or features=[]"
             )
-        if self.folds is not None and not problem.loss.has_nuisances:
-            raise ValueError("n_folds=1 has no use for folds= here; leave one of the two out")

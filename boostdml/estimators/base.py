@@ -14,20 +14,20 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from boostdml import limits
+from boostdml.data.arguments import require_whole
+from boostdml.data.folds import require_enough
 from boostdml.data.sample import Sample
 from boostdml.data.sums import is_shared
 from boostdml.data.table import Table, is_partitioned
 from boostdml.errors import ModelWarning
 from boostdml.estimators import resources
-from boostdml.estimators.families import with_families
-from boostdml.estimators.fitted import Fitted, like
+from boostdml.estimators.fitted import Predictor, like
 from boostdml.estimators.problem import Problem, named_targets
-from boostdml.estimators.repeats import Repeat, pool
-from boostdml.estimators.sensitivity_benchmark import benchmark
+from boostdml.estimators.repeats import Repeat, pool, with_target_names
+from boostdml.estimators.sensitivity.benchmark import benchmark
 from boostdml.inference import markup
 from boostdml.inference.result import Result
 from boostdml.inference.sensitivity import sensitivity
-from boostdml.learners.config import require_whole
 from boostdml.losses.base import Loss, column_list
 from boostdml.targets.base import Target
 
@@ -48,7 +48,7 @@ class Estimator(BaseEstimator):
     progress: bool | str
 
     result_: Result
-    _fitted: Fitted
+    _fitted: Predictor
 
     def _methods(self) -> tuple[Sequence[str], str]:
         """The methods that a fit gives, and the one that is reported."""
@@ -56,6 +56,10 @@ class Estimator(BaseEstimator):
 
     def _check(self, problem: Problem) -> None:
         """Refuses the estimator's own arguments, if they are wrong."""
+        if self.n_folds == 1:
+            require_enough(problem.sample, 1)
+            if self.folds is not None and not problem.loss.has_nuisances:
+                raise ValueError("n_folds=1 has no use for folds= here; leave one of the two out")
 
     def _repeat(
         self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]
@@ -96,9 +100,9 @@ class Estimator(BaseEstimator):
             index = pd.RangeIndex(problem.sample.n_rows)
             index = table.index if isinstance(table, pd.DataFrame) else index
             result = pool(repeats, problem, names, *self._methods(), index)
-        self.result_ = with_families(result, named_targets(self.target), repeats[0].keys)
+        self.result_ = with_target_names(result, named_targets(self.target), repeats[0].keys)
         functions = tuple(each.functions for each in repeats)
-        self._fitted = Fitted(problem.encoder, functions, problem.steps)
+        self._fitted = Predictor(problem.encoder, functions, problem.steps)
 
     def summary(
         self, *, method: str | None = None, level: float = 0.95, simultaneous: bool = False

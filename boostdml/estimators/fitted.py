@@ -13,7 +13,7 @@ from boostdml.data.features import Encoder
 from boostdml.data.points import Points, Setting
 from boostdml.data.table import Table
 from boostdml.errors import DataError
-from boostdml.learners.function import FittedFunction
+from boostdml.learners.function import Ensemble
 from boostdml.losses.base import Loss
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Linearized
@@ -22,9 +22,9 @@ from objectives.base import Array
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Predictor:
     encoder: Encoder
-    functions: tuple[tuple[FittedFunction, ...], ...]
+    functions: tuple[tuple[Ensemble, ...], ...]
     """For each repeat, the model of each part."""
     steps: dict[str, float]
     """See ``Scope.steps``."""
@@ -56,7 +56,7 @@ class Fitted:
 class _RowReader:
     """Answers a request with each row's own value."""
 
-    def __init__(self, fitted: Fitted, table: Table) -> None:
+    def __init__(self, fitted: Predictor, table: Table) -> None:
         self.fitted, self.table = fitted, table
         # A column that the target sets at every point need not be in the table.
         self.absent = [name for name in fitted.encoder.names if name not in table.names]

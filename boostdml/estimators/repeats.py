@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from boostdml.errors import DataError
-from boostdml.estimators.debiasing import Debiased
 from boostdml.estimators.problem import Problem
-from boostdml.estimators.sensitivity import SplitNorms, pooled_norms, split_norms
+from boostdml.estimators.sensitivity.norms import SplitNorms, pooled_norms, split_norms
 from boostdml.estimators.split import Part, Split
+from boostdml.estimators.view import Debiased
 from boostdml.inference.diagnostics import Diagnostics, examine_influence
 from boostdml.inference.result import Result
-from boostdml.inference.rows import Rows
-from boostdml.learners.function import FittedFunction
+from boostdml.inference.rows import RowResults
+from boostdml.learners.function import Ensemble
 from boostdml.notes import Notes
-from boostdml.targets.linearized import Key, Linearized, side_by_side
+from boostdml.targets.base import By, Target
+from boostdml.targets.linearized import REFINED, Key, Linearized, side_by_side
+from boostdml.targets.survival import Survival
 from objectives.base import Array
 
 _ROUNDING = 1e-14
@@ -43,7 +45,7 @@ class Repeat:
     """``(rows, components, outputs)``."""
     nuisances: dict[str, Array]
     fold: Array
-    functions: tuple[FittedFunction, ...]
+    functions: tuple[Ensemble, ...]
     notes: Notes
     norms: SplitNorms | str
 
@@ -53,12 +55,12 @@ class Repeat:
         split: Split,
         found: Sequence[Linearized],
         means: Sequence[Debiased],
-        models: Sequence[tuple[Part, FittedFunction, Array]],
+        models: Sequence[tuple[Part, Ensemble, Array]],
     ) -> Repeat:
         """``models`` holds each part, its function, and its held-out scores."""
         whole = side_by_side(found)
         representer = sum(
-            np.tensordot(means[source].representer, loading[-1], (1, 1)).swapaxes(1, 2)
+            np.tensordot(means[source].representer, loading[REFINED], (1, 1)).swapaxes(1, 2)
             for source, loading in whole.sources.items()
         )
         theta = np.hstack([held_out[: split.sample.n_rows] for _, _, held_out in models])
@@ -112,7 +114,7 @@ def pool(
         for table, rows in repeat.notes.tables.items():
             notes.tables[table] += [{**row, "repeat": number} for row in rows]
     examine_influence(names, influence[methods.index(method)], sample, index, notes)
-    held_out = Rows(
+    held_out = RowResults(
         index=index,
         outputs=problem.loss.output_names,
         influence={name: influence[methods.index(name)] for name in covariances},
@@ -158,3 +160,25 @@ def _names(given: Sequence[str | None], problem: Problem, keys: list[tuple[Key, 
             seen[name] += 1
             names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     return names
+
+
+def target_name(given: str | None, target: Target) -> str:
+    return repr(target) if given is None else str(given)
+
+
+def with_target_names(
+    result: Result, targets: Sequence[tuple[str | None, Target]], keys: Sequence[Sequence[Key]]
+) -> Result:
+    """Adds the target that each row of the summary comes from. ``keys`` is by target."""
+    families: list[str] = []
+    horizons: dict[int, Any] = {}
+    for (name, target), own_keys in zip(targets, keys, strict=True):
+        inner = target
+        while isinstance(inner, By):
+            inner = inner.of
+        for key in own_keys:
+            if isinstance(inner, Survival) and inner.survived is None:
+                listed = [level for _, level in key if isinstance(level, int)]
+                horizons[len(families)] = listed[0] if listed else inner.horizon
+            families.append(target_name(name, target))
+    return replace(result, families=tuple(families), survival_horizons=horizons)

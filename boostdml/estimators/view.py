@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from boostdml.data.sample import Sample
 from boostdml.data.sums import total
 from boostdml.errors import DataError
 from boostdml.estimators.split import Part
-from boostdml.targets.functional import Functional
+from boostdml.targets.functional import Reading
+from boostdml.targets.scope import Request, RowWeight, product_of
 from objectives.base import Array
 
 
@@ -29,6 +31,15 @@ class View:
     scores: Array
     """θ at the points, ``(points, outputs)``."""
 
+    @classmethod
+    def of(
+        cls, part: Part, sample: Sample, request: Request, model: Callable[[Points], Array]
+    ) -> View:
+        settings = request.functional.settings
+        points = part.points.including(settings)
+        located = tuple(points.locate(setting) for setting in settings)
+        return cls(part, sample, points, located, model(points))
+
     @property
     def n_own(self) -> int:
         """How many points the loss reads."""
@@ -39,6 +50,20 @@ class View:
         """Of each point, in the sums that make the estimate."""
         weight = self.sample.estimating_weight
         return weight[self.points.row] / total(weight.sum())
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Of the loss, at its own points."""
+        return self.part.objective.gradient(self.scores[: self.n_own])
+
+    def name_of(self, request: Request) -> str:
+        return request.name + (f" in {self.part.name}" if self.part.name else "")
+
+    def crossed(self, weights: Sequence[RowWeight]) -> list[int]:
+        """The features that a representer turns on: those that its target sets or groups by."""
+        names = self.points.encoder.names
+        grouping = [names.index(c) for each in weights for c in each.columns if c in names]
+        return sorted({*self.points.set_features, *grouping})
 
     def moved(self, change: Array) -> View:
         return replace(self, scores=self.scores + change)
@@ -76,7 +101,9 @@ class View:
         return total(sum(weighted[:, :, at] @ linear[:, :, at] for at in range(linear.shape[2])))
 
 
-def read(functional: Functional, views: Sequence[View], name: str) -> tuple[Array, list[Array]]:
+def read(request: Request, views: Sequence[View]) -> Reading:
+    """The functional's values and slopes, before the request's weights."""
+    functional = request.functional
     scores = [
         np.hstack([view.scores[view.located[at]] for view in views])
         for at in range(len(functional.settings))
@@ -86,7 +113,42 @@ def read(functional: Functional, views: Sequence[View], name: str) -> tuple[Arra
         broken = ~np.isfinite(values.sum(axis=1) + sum(each.sum(axis=(1, 2)) for each in slopes))
     if count := int(total(np.count_nonzero(broken))):
         raise DataError(
-            f"{name} or its derivative is infinite or NaN in {count:,} rows; look for missing "
-            "values in the columns that it reads, or for settings far outside the data"
+            f"{request.name} or its derivative is infinite or NaN in {count:,} rows; look for "
+            "missing values in the columns that it reads, or for settings far outside the data"
         )
     return values, slopes
+
+
+def weighted(reading: Reading, weights: tuple[RowWeight, ...]) -> Reading:
+    if not weights:
+        return reading
+    factor = product_of(weights, len(reading[0]))[:, None]
+    return reading[0] * factor, [each * factor[:, :, None] for each in reading[1]]
+
+
+@dataclass(frozen=True)
+class Debiased:
+    """What is kept of one mean, row by row, for diagnostics and sensitivity bounds."""
+
+    representer: Array
+    """At the observed points, ``(rows, components, outputs)``."""
+    pairing: Array
+    """The target's derivative along its representer, ``(rows, components)``."""
+
+    @classmethod
+    def empty(cls, reading: Reading) -> Debiased:
+        return cls(np.zeros(reading[1][0].shape), np.zeros(reading[0].shape))
+
+    def add(self, view: View, representer: Array, linear: Array) -> None:
+        """Both arrays are ``(points, components, outputs)``."""
+        self.representer[:, :, view.part.outputs] = representer[: view.sample.n_rows]
+        self.pairing[:] += view.by_row(np.sum(representer * linear, axis=2))
+
+
+class RowEstimate(NamedTuple):
+    """One method's terms, each ``(rows, components)``."""
+
+    terms: Array
+    """Their mean is the estimate."""
+    influence: Array
+    """Less the estimate, they are its influence values."""

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from boostdml.data.arguments import require_level
 from boostdml.data.table import nearest
 from boostdml.errors import InferenceWarning
 from boostdml.inference import intervals, markup
 from boostdml.inference.diagnostics import Diagnostics
-from boostdml.inference.rows import Rows
+from boostdml.inference.rows import RowResults
 from boostdml.targets.linearized import Key
 from objectives.base import Array
 
@@ -35,7 +35,7 @@ class Result:
     """Of the t distribution, where there are clusters."""
     diagnostics: Diagnostics
     warnings: list[InferenceWarning]
-    rows: Rows | None
+    rows: RowResults | None
     """None once the model has been saved and loaded."""
     families: tuple[str, ...] = ()
     """For each row of the summary, the name of the whole target that it is a part of."""
@@ -90,8 +90,7 @@ class Result:
         self, *, method: str | None = None, level: float = 0.95, simultaneous: bool = False
     ) -> pd.DataFrame:
         """See ``AutoDML.summary``."""
-        if not isinstance(level, Real) or not 0 < float(level) < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+        require_level(level)
         if method not in (None, "all", *self.values):
             raise ValueError(f"unknown method {method!r}; {nearest(method, [*self.values, 'all'])}")
         methods = list(self.values) if method == "all" else [method or self.method]
@@ -241,7 +240,7 @@ class Result:
         targets = {family for at, family in enumerate(self.families) if at in chosen}
         return len(horizons) > 1 or (len(targets) > 1 and not self.diagnostics.survival.empty)
 
-    def _rows(self) -> Rows:
+    def _rows(self) -> RowResults:
         if self.rows is None:
             raise AttributeError("values for each row are not saved with a model; fit it again")
         return self.rows

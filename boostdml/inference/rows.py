@@ -9,7 +9,7 @@ from objectives.base import Array
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowResults:
     index: Any
     outputs: tuple[str, ...]
     influence: dict[str, Array]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from boostdml.data.arguments import require_level
 from boostdml.errors import OverlapWarning
 from boostdml.inference import intervals
 from objectives.base import Array
@@ -61,8 +62,7 @@ class Bounds:
     @classmethod
     def of(cls, result: Result, level: float) -> Bounds:
         norms = Norms.of(result)
-        if not isinstance(level, Real) or not 0 < float(level) < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+        require_level(level)
         estimate, is_ratio = result.values[result.method], result.is_ratio
         unit = np.where(is_ratio, estimate, 1.0)
         variance = np.diag(result.covariances[result.method]) / unit**2

@@ -1,12 +1,17 @@
-"""Operations on long arrays, where the plain way in NumPy is slow."""
+"""Matrix operations where the plain way in NumPy is slow, or fails on a flat direction."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import lapack
 
 from objectives.base import Array
+
+_CHUNK = 8192
+"""Points evaluated at once. Fewer cost more in calls than they gain from the cache."""
 
 
 def even_slices(length: int, most: int) -> list[slice]:
@@ -36,3 +41,44 @@ def extremes_of(values: Array) -> Array:
     if np.isnan(values[ends[0]]) and not np.isnan(values).all():
         return np.array([np.nanargmin(values), np.nanargmax(values)])
     return ends
+
+
+def rotate(matrices: Array, rotation: Array) -> Array:
+    """``rotation.T @ matrix @ rotation`` for each of ``(points, outputs, outputs)``."""
+    size, kept = rotation.shape
+    if size == kept == 1:
+        return matrices * rotation[0, 0] ** 2
+    if size > 4:
+        return rotation.T @ matrices @ rotation
+    flat = matrices.reshape(len(matrices), size * size) @ np.kron(rotation, rotation)
+    return flat.reshape(len(matrices), kept, kept)
+
+
+def inverse(matrix: Array) -> Array:
+    """Of a positive semi-definite matrix. Directions with no curvature get no step."""
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        return np.linalg.pinv(matrix, rcond=1e-12, hermitian=True)
+    root = lapack.dtrtri(factor, lower=True)[0]
+    return root.T @ root
+
+
+def solve_scaled(matrix: Array, right: Array, tolerance: float = 1e-12) -> Array:
+    """The least-norm solution of a symmetric system whose unknowns have any units."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.where(scale > 0, scale, 1.0)
+    scaled = np.linalg.pinv(matrix / np.outer(scale, scale), rcond=tolerance, hermitian=True)
+    return scaled / np.outer(scale, scale) @ right
+
+
+def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:
+    """Columns, orthonormal under a semi-definite matrix, that span all but its flat directions."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    kept = values > tolerance * max(values.max(initial=0), 1.0)
+    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+
+
+def chunks(indices: Array) -> Iterator[tuple[slice, Array]]:
+    return ((part, indices[part]) for part in even_slices(len(indices), _CHUNK))

@@ -11,18 +11,18 @@ from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
 from boostdml.data.sums import total
 from boostdml.errors import ConvergenceWarning
-from boostdml.learners import newton
-from boostdml.learners.basis import Basis
-from boostdml.learners.boosting import Boosting
-from boostdml.learners.classical import classical_fit
-from boostdml.learners.config import Learner
-from boostdml.learners.function import FittedFunction
-from boostdml.learners.newton import Risk
-from boostdml.learners.penalised import Draft
-from boostdml.learners.search import sampled_start
-from boostdml.learners.start import Hints, Start
+from boostdml.learners.function import Ensemble
+from boostdml.learners.linear import newton
+from boostdml.learners.linear.basis import Basis
+from boostdml.learners.linear.terms import CONSTANT, Inputs, Term, linear_terms
+from boostdml.learners.linear.unpenalised import classical_fit
+from boostdml.learners.risk import Risk
+from boostdml.learners.smooth.penalised import PenalisedModel
+from boostdml.learners.smooth.start import Hints, Start
+from boostdml.learners.smooth.subsample import sampled_start
 from boostdml.learners.structure import Structure
-from boostdml.learners.terms import CONSTANT, Inputs, Term, linear_terms
+from boostdml.learners.trees.boosting import Boosting
+from boostdml.learners.trees.config import Learner
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
 
@@ -53,8 +53,8 @@ class Report:
 
 
 @dataclass(frozen=True)
-class Learned:
-    function: FittedFunction
+class CrossFit:
+    function: Ensemble
     structure: Structure
     held_out: Array
     """At the points of the objective, ``(points, outputs)``."""
@@ -77,7 +77,7 @@ class Learned:
         fold = sample.fold[points.row[further]]
         return np.concatenate([self.held_out, self.function.predict(points, further, fold)])
 
-    def without_trees(self, points: Points, sample: Sample) -> Learned:
+    def without_trees(self, points: Points, sample: Sample) -> CrossFit:
         """``points`` are those of the objective."""
         start = replace(self.function, forests=())
         held_out = start.predict(points, np.arange(len(points)), sample.fold[points.row])
@@ -105,14 +105,14 @@ class Engine:
         structure: Structure,
         basis: Basis | None = None,
         hints: Hints | None = None,
-    ) -> Learned:
+    ) -> CrossFit:
         """Minimises an objective on ``points``, once for each fold without that fold's rows.
 
         With a single fold, the fit is the classical one: linear, unpenalised and on all rows.
         """
         basis = basis or self.basis(points, sample, structure)
         size = total(sample.learning_weight.sum())
-        anchor = objective._anchor() * (sample.n_folds > 1) / size
+        anchor = objective.anchor() * (sample.n_folds > 1) / size
         risk = Risk(objective, sample, points.row, anchor)
         usable = (risk.fold != NO_FOLD) & (risk.weight > 0)
         used, apart = np.flatnonzero(usable), np.flatnonzero(~usable)
@@ -127,13 +127,13 @@ class Engine:
 
     def _classical(
         self, risk: Risk, points: Points, used: Array, structure: Structure, basis: Basis, _: Hints
-    ) -> Learned:
+    ) -> CrossFit:
         inputs = Inputs.of(basis, points.matrix(used))
         model = classical_fit(risk, inputs, [CONSTANT, *linear_terms(basis)], structure)
         raw, size = model.predict(inputs), total(risk.sample.learning_weight.sum())
         constant = np.broadcast_to(model.constant, raw.shape)
         report = Report(risk.value(raw) / size, risk.value(constant) / size)
-        return Learned(FittedFunction(basis, (model,)), structure, raw, report)
+        return CrossFit(Ensemble(basis, (model,)), structure, raw, report)
 
     def _cross_fit(
         self,
@@ -143,7 +143,7 @@ class Engine:
         structure: Structure,
         basis: Basis,
         hints: Hints,
-    ) -> Learned:
+    ) -> CrossFit:
         learner, size = self.learner, total(risk.sample.learning_weight.sum())
         threads = self.threads if len(used) >= _ROWS_FOR_THREADS else 1
         if learner.start == "smooth" or any(block.linear for block in structure.blocks):
@@ -153,7 +153,7 @@ class Engine:
         else:
             start = _constant_start(risk)
         self.tick()
-        function = FittedFunction(basis, tuple(draft.model for draft in start.drafts))
+        function = Ensemble(basis, tuple(draft.model for draft in start.drafts))
         raw = function.by_fold(points, used, threads, start.precision)
         constant_loss = risk.value(start.constants[risk.fold]) / size
         boosted = Boosting(
@@ -178,7 +178,7 @@ class Engine:
             curve=boosted.curve,
         )
         function = replace(function, forests=boosted.forests)
-        return Learned(function, structure, boosted.held_out, report, start.terms_in_use)
+        return CrossFit(function, structure, boosted.held_out, report, start.terms_in_use)
 
 
 def _constant_start(risk: Risk) -> Start:
@@ -186,5 +186,8 @@ def _constant_start(risk: Risk) -> Start:
     constants = np.array([newton.best_constant(risk.take(points)) for points in training])
     n_outputs = constants.shape[1]
     zeros = np.zeros((n_outputs, 1))
-    drafts = (Draft((CONSTANT,), zeros, zeros, zeros == 0, np.eye(n_outputs), c) for c in constants)
+    drafts = (
+        PenalisedModel((CONSTANT,), zeros, zeros, zeros == 0, np.eye(n_outputs), c)
+        for c in constants
+    )
     return Start(tuple(drafts), (), "constant", constants, n_outputs)

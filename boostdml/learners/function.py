@@ -10,23 +10,16 @@ import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD
-from boostdml.learners.algebra import even_slices
-from boostdml.learners.basis import Basis
-from boostdml.learners.boosting import Forest
-from boostdml.learners.terms import Inputs, ModelStack, SmoothModel
+from boostdml.learners.algebra import chunks
+from boostdml.learners.linear.basis import Basis
+from boostdml.learners.linear.terms import Inputs, ModelStack, SmoothModel
 from boostdml.learners.threads import in_threads
+from boostdml.learners.trees.boosting import Forest
 from objectives.base import Array
-
-_CHUNK = 8192
-"""Points evaluated at once. Fewer cost more in calls than they gain from the cache."""
-
-
-def chunks(indices: Array) -> Iterator[tuple[slice, Array]]:
-    return ((part, indices[part]) for part in even_slices(len(indices), _CHUNK))
 
 
 @dataclass(frozen=True)
-class FittedFunction:
+class Ensemble:
     basis: Basis
     models: tuple[SmoothModel, ...]
     forests: tuple[Forest, ...] = ()

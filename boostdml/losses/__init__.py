@@ -1,11 +1,11 @@
 """What the model θ minimises."""
 
+from boostdml.losses.beta_geometric import BetaGeometric
 from boostdml.losses.custom import Custom, Nuisance
 from boostdml.losses.effects import DRIV, DRLearner, LogOddsRatio, LogRelativeRisk, RLearner
 from boostdml.losses.product import Product
 from boostdml.losses.ratios import DensityRatio, Representer
 from boostdml.losses.regression import Logistic, Poisson, PseudoOutcome, Quantile, SquaredError
-from boostdml.losses.spells import BetaGeometric
 
 __all__ = [
     "DRIV",

@@ -12,7 +12,7 @@ import objectives
 from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.points import Points, as_setting
-from boostdml.data.row import Row, YesNo
+from boostdml.data.row import Columns, YesNo
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.describe import call_of
@@ -165,7 +165,7 @@ class Custom(Loss):
             values = table.column(name).values
             table.refuse(name, np.isnan(values), "loss", "is missing", "fill or remove those rows")
             checks.refuse_infinite(table, name, values, "loss")
-        return {name: Row(table)[name] for name in self.columns}
+        return {name: Columns(table)[name] for name in self.columns}
 
     def _objective(self, table: Table, fitted: dict[str, Array]) -> objectives.Custom:
         columns = self._read(table)

@@ -13,6 +13,8 @@ from boostdml.data import checks
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table, nearest, require_name
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
+from boostdml.guards.denominators import warn_of_weak_instrument
+from boostdml.guards.thin_data import examine_arm
 from boostdml.losses.base import Loss, Workspace, nuisance_sources
 from boostdml.losses.nuisances import CLIP, Nuisances
 from boostdml.losses.regression import event_rows, outcome_strata, warn_of_counted_shares
@@ -48,6 +50,8 @@ class EffectLoss(Loss):
     is_effect = True
     has_nuisances = True
     nuisance_names: ClassVar[tuple[str, ...]] = _ARM_NUISANCES
+    adjusting_nuisances: ClassVar[tuple[str, ...]] = ()
+    """Those that, if known, keep an effect right with the rest constant. By default, all."""
     ratio_scale: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:
@@ -92,8 +96,7 @@ class EffectLoss(Loss):
         for name in (each for each in self.own_columns() if each != self.outcome):
             values = checks.numbers(table, name, "treatment")
             for level in (0, 1) if checks.is_binary(values) else ():
-                scope.warn_of_small_arm(values == level, f"{name}={level}")
-                scope.warn_of_few_events(values == level, f"{name}={level}", events)
+                examine_arm(scope, values == level, f"{name}={level}", events)
 
     def named_columns(self) -> list[str]:
         given = (self.nuisances or {}).values()
@@ -116,6 +119,7 @@ class RLearner(EffectLoss):
     """
 
     nuisance_names = ("outcome", "propensity")
+    adjusting_nuisances = ("propensity",)
 
     def read_treatment(self, table: Table) -> Array:
         return checks.numbers(table, self.treatment, "treatment")
@@ -153,6 +157,8 @@ class DRLearner(EffectLoss):
     "outcome" is fitted in each arm.
     """
 
+    adjusting_nuisances = ("propensity",)
+
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         return objectives.DRLearner(*self.arms(table, nuisances))
 
@@ -166,6 +172,8 @@ class LogOddsRatio(EffectLoss):
 
     outputs = ("log_odds_ratio",)
     ratio_scale = "odds_ratio"
+    # Unlike a mean, a conditional odds ratio changes when the outcome's predictors are left out.
+    adjusting_nuisances = ("propensity", "outcome_control", "outcome_treated")
 
     def read_outcome(self, table: Table) -> Array:
         return checks.proportions(table, self.outcome, "outcome")
@@ -197,6 +205,7 @@ class LogRelativeRisk(EffectLoss):
 
     outputs = ("log_relative_risk",)
     ratio_scale = "ratio"
+    adjusting_nuisances = ("propensity",)
 
     def read_outcome(self, table: Table) -> Array:
         return checks.non_negative(table, self.outcome, "outcome")
@@ -223,6 +232,8 @@ class DRIV(EffectLoss):
 
     column_fields = outcome_fields = ("outcome", "treatment", "instrument")
     nuisance_names = ("outcome", "propensity", "instrument", "compliance", "first_effect")
+    # A constant compliance would weight each row's effect by its true one.
+    adjusting_nuisances = ("instrument", "compliance")
 
     def read_treatment(self, table: Table) -> Array:
         return checks.numbers(table, self.treatment, "treatment")
@@ -254,16 +265,7 @@ class DRIV(EffectLoss):
         strength = float(nuisances.sample.mean(product))
         if strength == 0:
             raise DataError(f"instrument column {self.instrument!r} does not move the treatment")
-        if (
-            strength**2
-            < 10 * nuisances.sample.covariance_of_mean(product[:, None] - strength)[0, 0]
-        ):
-            message = (
-                f"the instrument {self.instrument!r} is weak: its covariance with the treatment is "
-                "within about three standard errors of zero, so the interval may not hold; report "
-                "the instrument's own effect instead"
-            )
-            nuisances.notes.warn("weak instrument", ModelWarning(message))
+        warn_of_weak_instrument(nuisances.sample, self.instrument, product, nuisances.notes)
         return strength
 
     def _compliance(

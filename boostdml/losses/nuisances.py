@@ -11,14 +11,14 @@ from scipy.special import expit
 
 import objectives
 from boostdml.data import checks
-from boostdml.data.features import Encoder
+from boostdml.data.features import FEW_AT_VALUE, Encoder
 from boostdml.data.points import Points, Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.learners import external
-from boostdml.learners.engine import Engine, Learned
-from boostdml.learners.start import Hints
+from boostdml.learners.engine import CrossFit, Engine
+from boostdml.learners.smooth.start import Hints
 from boostdml.learners.structure import Structure
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
@@ -26,7 +26,6 @@ from objectives.base import Array, Objective
 CLIP = 0.01
 """How far a probability that divides is kept from 0 and 1; at most a tenth of the rarer share."""
 _CLIPPED_SHARE = 0.02
-_FEW_AT_VALUE = 5
 
 
 @dataclass
@@ -65,7 +64,7 @@ class Nuisances:
         units = self.sample.units_among(rows & (self.sample.learning_weight > 0))
         fault = f"nuisance {name!r} is read at {setting}, which only {units} rows or clusters have"
         if source is None:
-            if setting and units < min(_FEW_AT_VALUE, self.sample.n_units):
+            if setting and units < min(FEW_AT_VALUE, self.sample.n_units):
                 message = f"{fault}, so it is extrapolated; check the value, or bin the column"
                 self.notes.warn("overlap", OverlapWarning(message))
             return self.keep(name, self._regress(name, outcome, [setting])[0])
@@ -101,7 +100,7 @@ class Nuisances:
         learned.report.record(self.notes, self.prefix + name, "nuisance")
         wider = points.including(settings)
 
-        def read(function: Learned) -> list[Array]:
+        def read(function: CrossFit) -> list[Array]:
             raw = function.at(wider, self.sample)[:, 0]
             return [raw[wider.locate(setting)] for setting in settings]
 

@@ -8,10 +8,10 @@ import numpy as np
 
 import objectives
 from boostdml.data import checks
+from boostdml.data.arguments import require_choice
 from boostdml.data.points import Points
 from boostdml.data.sample import Sample
 from boostdml.data.sums import weighted_mean
-from boostdml.learners.config import require_choice
 from boostdml.losses.base import Loss, Workspace
 from boostdml.targets.base import Target
 from boostdml.targets.functional import Functional

@@ -10,7 +10,7 @@ from boostdml.data.features import Feature
 from boostdml.data.points import Points
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
-from boostdml.estimators.fitted import Fitted
+from boostdml.estimators.fitted import Predictor
 from boostdml.plots import canvas
 from boostdml.plots.canvas import GREY, PLAIN
 from objectives.base import Array
@@ -24,7 +24,7 @@ MOST_PANELS = 12
 _BACKGROUND_ROWS = 100
 _GRID = 60
 _MOST_LEVELS = 12
-_FEW_VALUES = 5
+_MARKED_VALUES = 5
 
 
 def plot_components(model: Estimator, table: Any, features: Any, ax: Any) -> Any:
@@ -43,7 +43,7 @@ def plot_components(model: Estimator, table: Any, features: Any, ax: Any) -> Any
         grid, mass = _grid(matrix[:, at], share, feature)
         heights = _partial_dependence(model._fitted, matrix[drawn], at, grid)
         heights -= mass @ heights / mass.sum()
-        is_curve = feature.levels is None and len(grid) > _FEW_VALUES
+        is_curve = feature.levels is None and len(grid) > _MARKED_VALUES
         if is_curve:
             handles = _draw_curve(panel, grid, heights)
         else:
@@ -80,7 +80,7 @@ def _grid(values: Array, share: Array, feature: Feature) -> tuple[Array, Array]:
     return np.append(grid, distinct[~known]), np.append(near, mass[~known])
 
 
-def _partial_dependence(fitted: Fitted, background: Array, at: int, grid: Array) -> Array:
+def _partial_dependence(fitted: Predictor, background: Array, at: int, grid: Array) -> Array:
     """``(grid, outputs)``."""
     matrix = np.tile(background, (len(grid), 1))
     matrix[:, at] = np.repeat(grid, len(background))

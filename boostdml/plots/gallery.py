@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 
 from boostdml.data import checks
+from boostdml.data.life_table import kaplan_meier
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.estimators.base import Estimator
-from boostdml.estimators.families import family_name
 from boostdml.estimators.problem import named_targets
+from boostdml.estimators.repeats import target_name
 from boostdml.inference.result import Result
 from boostdml.inference.sensitivity import Norms, no_norm
-from boostdml.losses.spell_fit import kaplan_meier
-from boostdml.losses.spells import BetaGeometric
+from boostdml.losses.beta_geometric import BetaGeometric
 from boostdml.plots import canvas, components, estimates, learning, survival
 from boostdml.plots.representer import plot_representer
 from boostdml.plots.sensitivity import plot_sensitivity
@@ -85,7 +85,7 @@ def _of_sensitivity(model: Estimator) -> Iterator[Picture]:
     """For effects only: nobody asks what would bring a mean or a survival rate to zero."""
     result = model.result_
     effects = [
-        family_name(name, target)
+        target_name(name, target)
         for name, target in named_targets(model.target)
         if model.loss.is_effect or _has_contrast(target)
     ]

@@ -9,27 +9,26 @@ from typing import Any
 
 from boostdml.errors import DataError
 from boostdml.estimators.base import Estimator
-from boostdml.estimators.fitted import Fitted
+from boostdml.estimators.fitted import Predictor
 from boostdml.estimators.resources import thread_count
 from boostdml.inference.result import Result
 from boostdml.saving import archive, registry
-from boostdml.saving.reader import UPGRADE, Reader, registered
+from boostdml.saving.migrations import VERSION, migrate
+from boostdml.saving.reader import Reader, registered
 from boostdml.saving.writer import Writer
 
 FORMAT = "boostdml model"
-VERSION = 1
-"""Rises when a saved value changes its meaning. A new type or field needs no new version."""
 
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, RecursionError, OverflowError)
 
 
 def save(model: Estimator, path: str | os.PathLike[str]) -> None:
     model._require_fitted()
-    if type(model) not in registry.names():
+    if type(model) not in registry.NAMES:
         raise TypeError(f"cannot save a {type(model).__name__}: only boostdml's own estimators")
     writer = Writer()
     body = {
-        "estimator": registry.names()[type(model)],
+        "estimator": registry.NAMES[type(model)],
         "parameters": writer.fields(model.get_params(deep=False)),
         "fitted": writer.write(model._fitted),
         "result": writer.write(model.result_._portable()),
@@ -75,15 +74,11 @@ def load(
 def _rebuild(manifest: Any, reader: Reader) -> Estimator:
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise DataError("it is not a boostdml model; write one with model.save")
-    if manifest["version"] > VERSION:
-        raise DataError(
-            f"its format has version {manifest['version']}, and this release reads up to "
-            f"{VERSION}; {UPGRADE}"
-        )
+    migrate(manifest)
     kind = registered(manifest["estimator"], lambda each: issubclass(each, Estimator))
     model: Estimator = reader.build(kind, manifest["parameters"])
     reader.threads = thread_count(model.n_jobs)
     model._fitted, model.result_ = reader.read(manifest["fitted"]), reader.read(manifest["result"])
-    if not (isinstance(model._fitted, Fitted) and isinstance(model.result_, Result)):
+    if not (isinstance(model._fitted, Predictor) and isinstance(model.result_, Result)):
         raise ValueError("it holds no fit")
     return model

@@ -15,7 +15,7 @@ from boostdml.saving import boosters, registry
 from boostdml.saving.absent import AbsentFunction
 from boostdml.saving.writer import NUMERIC_KINDS
 
-UPGRADE = "it was written by a newer release, so upgrade boostdml"
+_ALTERED = "no release writes that in this format, so the file was altered; save the model again"
 
 
 @dataclass
@@ -57,13 +57,13 @@ class Reader:
                 )
             case "object":
                 return self.build(registered(node["type"], is_dataclass), node["fields"])
-        raise DataError(f"it holds an unknown kind of value, {node['kind']!r}; {UPGRADE}")
+        raise DataError(f"it holds an unknown kind of value, {node['kind']!r}; {_ALTERED}")
 
     def build(self, kind: type, saved: Mapping[str, Any]) -> Any:
         """Through the constructor, so that its checks run and its defaults fill any gaps."""
         known = inspect.signature(kind).parameters
         for name in (name for name in saved if name not in known):
-            raise DataError(f"its {kind.__name__} has an unknown field, {name!r}; {UPGRADE}")
+            raise DataError(f"its {kind.__name__} has an unknown field, {name!r}; {_ALTERED}")
         values = {name: self.read(each) for name, each in saved.items()}
         if kind in registry.FILLERS:
             values |= {name: registry.FILLERS[kind]() for name in known if name not in saved}
@@ -78,8 +78,8 @@ class Reader:
 
 
 def registered(name: str, is_expected: Callable[[type], bool]) -> type:
-    if name not in registry.types():
-        raise DataError(f"it holds an unknown type, {name!r}; {UPGRADE}")
-    if not is_expected(registry.types()[name]):
+    if name not in registry.TYPES:
+        raise DataError(f"it holds an unknown type, {name!r}; {_ALTERED}")
+    if not is_expected(registry.TYPES[name]):
         raise ValueError(f"a {name} is out of place")
-    return registry.types()[name]
+    return registry.TYPES[name]

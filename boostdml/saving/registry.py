@@ -1,31 +1,36 @@
 """The only types that a saved file can hold, under names that never change.
 
-A class that ``boostdml``, ``boostdml.losses`` or ``boostdml.targets`` exports is listed under its
-public name. Any other dataclass takes one line in ``_INTERNAL``. Its fields are saved by name, so a
-new field needs a default, which older files then get.
+A loss or target that its package exports is listed under its public name. Any other dataclass takes
+one line in ``_LISTED``. Fields are saved by name: see ``migrations`` before changing one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import boostdml
+from boostdml import errors, losses, targets
 from boostdml.data.features import Encoder, Feature
-from boostdml.estimators.fitted import Fitted
+from boostdml.estimators.autodml import AutoDML
+from boostdml.estimators.autosieve import AutoSieve
+from boostdml.estimators.fitted import Predictor
 from boostdml.inference.diagnostics import Diagnostics
 from boostdml.inference.result import Result
-from boostdml.learners import basis, terms
-from boostdml.learners.boosting import Forest
-from boostdml.learners.function import FittedFunction
+from boostdml.learners.function import Ensemble
+from boostdml.learners.linear import basis, terms
+from boostdml.learners.trees.boosting import Forest
+from boostdml.learners.trees.config import LightGBM, XGBoost
 from boostdml.saving.absent import AbsentLearner
 from boostdml.targets.base import Arithmetic, By
 
-_INTERNAL: dict[str, type] = {
+_LISTED: dict[str, type] = {
+    "AutoDML": AutoDML,
+    "AutoSieve": AutoSieve,
+    "LightGBM": LightGBM,
+    "XGBoost": XGBoost,
     "absent_learner": AbsentLearner,
     "arithmetic": Arithmetic,
     "basis": basis.Basis,
@@ -34,9 +39,9 @@ _INTERNAL: dict[str, type] = {
     "diagnostics": Diagnostics,
     "encoder": Encoder,
     "feature": Feature,
-    "fitted": Fitted,
+    "fitted": Predictor,
     "forest": Forest,
-    "function": FittedFunction,
+    "function": Ensemble,
     "index": terms.Index,
     "levels": basis.Levels,
     "result": Result,
@@ -57,22 +62,10 @@ FILLERS: dict[type, Callable[[], Any]] = {Diagnostics: pd.DataFrame}
 """What an older file gets for any field that it lacks, where fields have no defaults."""
 
 
-def _public(module: Any, prefix: str) -> dict[str, type]:
-    exported = {name: getattr(module, name) for name in module.__all__}
+def _classes(module: Any, prefix: str = "") -> dict[str, type]:
+    exported = {name: getattr(module, name) for name in getattr(module, "__all__", vars(module))}
     return {prefix + name: each for name, each in exported.items() if isinstance(each, type)}
 
 
-@cache
-def types() -> dict[str, type]:
-    """A function, because ``boostdml`` imports this module before it has all its own names."""
-    return {
-        **_INTERNAL,
-        **_public(boostdml, ""),
-        **_public(boostdml.losses, "losses."),
-        **_public(boostdml.targets, "targets."),
-    }
-
-
-@cache
-def names() -> dict[type, str]:
-    return {each: name for name, each in types().items()}
+TYPES = _LISTED | _classes(errors) | _classes(losses, "losses.") | _classes(targets, "targets.")
+NAMES = {each: name for name, each in TYPES.items()}

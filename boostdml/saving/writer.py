@@ -36,7 +36,7 @@ class Writer:
         if isinstance(value, Real):
             number = float(value)
             return number if math.isfinite(number) else {"kind": "float", "text": repr(number)}
-        if type(value) in registry.names():
+        if type(value) in registry.NAMES:
             return self._registered(value)
         if type(value) in boosters.LIBRARIES:
             return self._trees(value)
@@ -50,7 +50,7 @@ class Writer:
         return {name: self.write(each) for name, each in values.items()}
 
     def _registered(self, value: Any) -> dict[str, Any]:
-        name = registry.names()[type(value)]
+        name = registry.NAMES[type(value)]
         if isinstance(value, Warning):
             return {"kind": "warning", "type": name, "message": str(value)}
         if not is_dataclass(value):

@@ -12,7 +12,7 @@ from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.sums import total
 from boostdml.describe import call_of, show
-from boostdml.errors import ModelWarning
+from boostdml.guards.denominators import warn_of_weak_denominator
 from boostdml.targets.functional import Functional
 from boostdml.targets.linearized import Key, Linearized, side_by_side
 from boostdml.targets.scope import Scope
@@ -24,8 +24,6 @@ _OPERATIONS = {
     "/": operator.truediv,
     "**": operator.pow,
 }
-_WEAK_DENOMINATOR = 10.0
-"""A squared z-score: the usual bar for a strong instrument."""
 
 
 class Target:
@@ -203,15 +201,3 @@ def bracketed(side: Target | float, key: Key) -> str:
     if not isinstance(side, Target):
         return f"{side:g}"
     return f"({side.describe(key)})" if isinstance(side, Arithmetic) else side.describe(key)
-
-
-def warn_of_weak_denominator(denominator: Linearized, name: str, scope: Scope) -> None:
-    if scope.sample is None or not scope.has_influence(denominator):
-        return
-    variance = np.diag(scope.sample.covariance_of_mean(denominator.influence[-1]))
-    if np.any(denominator.value[-1] ** 2 < _WEAK_DENOMINATOR * variance):
-        message = (
-            f"the denominator {name} is within about three standard errors of zero, so the "
-            "ratio's interval may be far too narrow; report the two sides separately"
-        )
-        scope.notes.warn("weak denominator", ModelWarning(message))

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 
 from boostdml.data.points import as_setting
-from boostdml.data.row import Row
+from boostdml.data.row import Columns
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.targets.base import Target
 from boostdml.targets.functional import Functional, Reading
 from boostdml.targets.scope import Scope
-from objectives import automatic, differences
+from objectives.autodiff import automatic, differences
+from objectives.autodiff.differences import PROBED_ROWS
 from objectives.base import Array
 
-_PROBED_ROWS = 7
-_JUMPS = 0.05
 """The share of a value's change with θ that may happen in jumps."""
 
 
@@ -41,7 +40,7 @@ class Custom(Target):
             raise TypeError(f"function must take (theta, row), not be {self.function!r}")
 
     def functional(self, scope: Scope) -> Functional:
-        row, n_outputs = Row(scope.table), len(scope.loss.output_names)
+        row, n_outputs = Columns(scope.table), len(scope.loss.output_names)
         if scope.sample is not None:
             _probe(self, scope.table, n_outputs)
         traced = _Traced(self, row, (scope.observed.n_rows, n_outputs))
@@ -65,7 +64,7 @@ class Custom(Target):
 def _probe(target: Custom, table: Table, n_outputs: int) -> None:
     """Tries a few rows first. On all of them, a mistake can take minutes or rows² numbers."""
     every = np.arange(table.n_rows)
-    few = every[:: max(table.n_rows // _PROBED_ROWS, 1)]
+    few = every[:: max(table.n_rows // PROBED_ROWS, 1)]
 
     def results(rows: Array) -> list[Array]:
         settings: list[Mapping[str, Any]] = []
@@ -75,7 +74,7 @@ def _probe(target: Custom, table: Table, n_outputs: int) -> None:
             shape = (table.n_rows, n_outputs)
             return np.random.default_rng(len(settings)).uniform(0.25, 0.75, shape)[rows]
 
-        found = target.function(theta, Row(table, rows))
+        found = target.function(theta, Columns(table, rows))
         values = automatic.with_shape(found, rows.shape, "the custom target")
         chosen = (value for at in settings for value in at.values())
         return [np.broadcast_to(each, rows.shape) for each in (values, *chosen)]
@@ -98,7 +97,7 @@ def _probe(target: Custom, table: Table, n_outputs: int) -> None:
                 "out, and the interval would ignore the error of that mean or scale; write a ratio "
                 "of two targets or target.by(column), or put a known constant in its place"
             )
-        traced = _Traced(target, Row(table, few), (len(few), n_outputs))
+        traced = _Traced(target, Columns(table, few), (len(few), n_outputs))
         traced.value_and_gradient(np.full((len(few), n_outputs * len(traced.points)), 0.5))
 
 
@@ -118,7 +117,7 @@ def _identical(first: Any, second: Any) -> bool:
 class _Traced:
     """The function, as one of the scores at all its points side by side."""
 
-    def __init__(self, target: Custom, row: Row, shape: tuple[int, int]) -> None:
+    def __init__(self, target: Custom, row: Columns, shape: tuple[int, int]) -> None:
         self.target, self.row, self.shape = target, row, shape
         self.points: list[Mapping[str, Any]] = []
         self.checked = False
@@ -188,10 +187,7 @@ class _Traced:
     def _require_continuous(self, stacked: Array) -> None:
         """A jump has no slope, so nothing would correct its bias or widen its interval."""
         scatter = np.random.default_rng(0).uniform(-0.5, 0.5, stacked.shape) * stacked.std(axis=0)
-        jumps = differences.share_of_jumps(
-            lambda moved: self._values(moved)[:, None], stacked, stacked + scatter
-        )
-        if jumps > _JUMPS:
+        if differences.has_jumps(lambda at: self._values(at)[:, None], stacked, stacked + scatter):
             raise ValueError(
                 "the custom target jumps as theta changes, as theta > 0 does, so it cannot be "
                 "debiased; smooth the step, as in scipy.special.expit(theta / width)"

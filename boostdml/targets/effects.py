@@ -9,24 +9,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from boostdml.data import checks
-from boostdml.data.features import Feature
-from boostdml.data.row import Row
+from boostdml.data.arguments import require_choice
+from boostdml.data.features import FEW_VALUES, Feature
+from boostdml.data.row import Columns
 from boostdml.data.sums import gather
 from boostdml.data.table import Table, label
 from boostdml.errors import DataError
-from boostdml.learners.config import require_choice
-from boostdml.targets.base import Target, warn_of_weak_denominator
+from boostdml.guards.denominators import warn_of_weak_denominator
+from boostdml.guards.thin_data import examine_arm
+from boostdml.targets.base import Target
 from boostdml.targets.functional import Functional, difference
-from boostdml.targets.linearized import Linearized
+from boostdml.targets.linearized import REFINED, Linearized
 from boostdml.targets.means import Mean
 from boostdml.targets.scope import Scope
 from objectives.base import Array
 
 if TYPE_CHECKING:
     from boostdml.losses.base import Loss
-
-_FEW_VALUES = 10
-"""A numeric column with no more distinct values than this has levels, not a range."""
 
 
 class Contrast(Target):
@@ -115,7 +114,7 @@ class Effect(Contrast):
     def _on_scale(self, scope: Scope) -> Linearized:
         mean = self.of.estimate(scope)
         odds = self.scale == "odds_ratio"
-        last = mean.value[-1]
+        last = mean.value[REFINED]
         if scope.sample is not None and np.any((last <= 0) | (odds & (last >= 1))):
             needed = "between 0 and 1" if odds else "above 0"
             raise DataError(
@@ -135,15 +134,14 @@ class Effect(Contrast):
         for loss in _losses_read(self.of, scope) if self.scale != "difference" else ():
             events |= loss.events(scope.observed, self.scale)
         for arm, level in zip(arms, self._levels, strict=True):
-            scope.warn_of_small_arm(arm, f"{self.treatment}={level}")
-            scope.warn_of_few_events(arm, f"{self.treatment}={level}", events)
+            examine_arm(scope, arm, f"{self.treatment}={level}", events)
 
     def _is_dose(self, scope: Scope) -> bool:
         column = scope.observed.column(self.treatment)
         if column.levels is not None:
             return False
-        parts = gather(np.unique(column.values)[: _FEW_VALUES + 1])
-        return len(np.unique(np.concatenate(parts))) > _FEW_VALUES
+        parts = gather(np.unique(column.values)[: FEW_VALUES + 1])
+        return len(np.unique(np.concatenate(parts))) > FEW_VALUES
 
     def _arms(self, scope: Scope) -> list[Array]:
         """The control rows and the treated rows, checked."""
@@ -257,7 +255,7 @@ class Policy(Target):
         return scope.mean(self) if self.is_plain else self.of.estimate(self._following(scope))
 
     def _following(self, scope: Scope) -> Scope:
-        row = Row(scope.table)
+        row = Columns(scope.table)
         chosen = np.asarray(row[self.rule] if isinstance(self.rule, str) else self.rule(row))
         if scope.rows_will_change and callable(self.rule) and chosen.ndim:
             _require_row_by_row(self.rule, scope.table, chosen)
@@ -272,13 +270,13 @@ def _losses_read(target: Target, scope: Scope) -> list[Loss]:
     return [scope.loss if part is None else scope.loss.part(part)[0]]
 
 
-def _require_row_by_row(rule: Callable[[Row], Any], table: Table, chosen: Array) -> None:
+def _require_row_by_row(rule: Callable[[Columns], Any], table: Table, chosen: Array) -> None:
     """Among rows that all got one choice, a rule that compares rows has to choose otherwise."""
     if chosen.shape != (table.n_rows,) or not table.n_rows:
         return
     alike = np.flatnonzero(chosen == chosen[0])
     try:
-        again = np.asarray(rule(Row(table, alike)))
+        again = np.asarray(rule(Columns(table, alike)))
     except (ValueError, IndexError):
         again = np.empty(0)
     if again.shape != alike.shape or not (

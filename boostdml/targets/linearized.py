@@ -13,6 +13,8 @@ from objectives.base import Array
 
 Key = tuple[tuple[str, Any], ...]
 """What tells one component of a target from the others, such as ``(("horizon", 12),)``."""
+REFINED = -1
+"""The place, among the methods, of autoTML or autoSieve. Checks are made on it."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,18 @@ class Linearized:
     @classmethod
     def constant(cls, value: float) -> Linearized:
         return cls(np.full((1, 1), value), np.zeros((1, 1, 1)))
+
+    @classmethod
+    def of_mean(
+        cls, value: Array, influence: Array, keys: tuple[Key, ...], source: int
+    ) -> Linearized:
+        """One debiased mean, which ``sources`` knows by its number."""
+        identity = np.broadcast_to(np.eye(len(keys)), (*value.shape, len(keys)))
+        return cls(value, influence, keys, sources={source: identity})
+
+    @property
+    def refined(self) -> tuple[Array, Array]:
+        return self.value[REFINED], self.influence[REFINED]
 
     def under(self, name: str, level: Any) -> Linearized:
         return replace(self, keys=tuple((*key, (name, level)) for key in self.keys))

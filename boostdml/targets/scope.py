@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -15,7 +14,7 @@ from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, weighted_mean
 from boostdml.data.table import Table, flag, label, require_name
 from boostdml.describe import show
-from boostdml.errors import DataError, InfluenceWarning
+from boostdml.guards.thin_data import examine_group
 from boostdml.notes import Notes
 from boostdml.targets.functional import Functional
 from boostdml.targets.linearized import Linearized
@@ -24,10 +23,6 @@ from objectives.base import Array
 if TYPE_CHECKING:
     from boostdml.losses.base import Loss
     from boostdml.targets.base import Target
-
-_FEW_IN_GROUP = 20
-_FEW_IN_ARM = 10
-_FEW_EVENTS = 5
 
 
 @dataclass(frozen=True)
@@ -58,6 +53,11 @@ class Request:
     changes: tuple[Change, ...]
     """What enclosing targets have set. With the target, it identifies the functional."""
     weights: tuple[RowWeight, ...]
+
+    @property
+    def set_values(self) -> list[tuple[str, Any]]:
+        """Each column that the functional sets, with its value."""
+        return [item for setting in self.functional.settings for item in setting.items()]
 
     @property
     def name(self) -> str:
@@ -109,23 +109,9 @@ class Scope:
 
     def within(self, member: Array, column: str, level: Any) -> Scope:
         """Only the rows of one group."""
-        assert self.sample is not None
         group = RowWeight(member.astype(float), (column,), f"{column}={level}")
         scope = replace(self, weights=(*self.weights, group))
-        units = self.sample.units_among(scope.membership * self.sample.estimating_weight > 0)
-        name = ", ".join(each.label for each in scope.weights)
-        kind = "rows" if self.sample.cluster is None else "clusters"
-        if units < 2:
-            raise DataError(
-                f"the group {name} has {units} of the {kind} that carry weight, too few for an "
-                "interval; merge it with another group, or bin a continuous column"
-            )
-        if units < min(_FEW_IN_GROUP, self.sample.n_units):
-            message = (
-                f"the group {name} has only {units} {kind}, so its interval may be too narrow; "
-                "merge small groups"
-            )
-            self.notes.warn("small group", InfluenceWarning(message))
+        examine_group(scope)
         return scope
 
     @property
@@ -159,26 +145,6 @@ class Scope:
     def average(self, values: Array) -> Array:
         assert self.sample is not None
         return weighted_mean(values, self.sample.estimating_weight)
-
-    def warn_of_small_arm(self, arm: Array, name: str) -> None:
-        """Residuals in a small arm are fitted away, so its influence values do not show this."""
-        self._warn_of_few(arm, _FEW_IN_ARM, f"with {name}")
-
-    def warn_of_few_events(self, arm: Array, name: str, events: Mapping[str, Array]) -> None:
-        for outcome, rows in events.items():
-            self._warn_of_few(arm & rows, _FEW_EVENTS, f"with {name} and {outcome}")
-
-    def _warn_of_few(self, rows: Array, least: int, which: str) -> None:
-        assert self.sample is not None
-        units = round(self.sample.effective_units(rows * self.membership))
-        if units < least:
-            kind = "rows" if self.sample.cluster is None else "clusters"
-            where = "".join(f" in the group {each.label}" for each in self.weights)
-            message = (
-                f"the effect rests on about {units} {kind} {which}{where}, so its interval may be "
-                "far too narrow; add data, or merge small groups"
-            )
-            self.notes.warn("small arm", InfluenceWarning(message))
 
 
 def _spelled(table: Table, name: str, value: Any) -> Array:

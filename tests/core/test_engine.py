@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import boostdml as bd
-from boostdml.learners.basis import Basis
+from boostdml.learners.linear.basis import Basis
 from boostdml.targets import Effect, Mean
 
 SQUARED = bd.losses.SquaredError("y")

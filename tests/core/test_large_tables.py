@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import boostdml as bd
-from boostdml.learners import backends, engine, folds, function, refinement, search
+from boostdml.learners import algebra, engine
 from boostdml.learners.algebra import even_slices
+from boostdml.learners.smooth import subsample
+from boostdml.learners.trees import backends, margins
 from boostdml.targets import Effect, Mean, Survival
 
 SQUARED = bd.losses.SquaredError("y")
@@ -15,7 +17,7 @@ SQUARED = bd.losses.SquaredError("y")
 
 @pytest.fixture
 def shortcuts(monkeypatch):
-    monkeypatch.setattr(search, "_SEARCH_ROWS", 500)
+    monkeypatch.setattr(subsample, "_SEARCH_ROWS", 500)
     monkeypatch.setattr(engine, "_ROWS_FOR_THREADS", 500)
     monkeypatch.setattr(backends, "_SKETCHED_POINTS", 500)
 
@@ -94,7 +96,7 @@ def test_rounding_does_not_bias_a_small_shift(shortcuts, trial):
 
 
 def test_a_refit_does_not_overshoot_on_a_rare_level(shortcuts, monkeypatch):
-    monkeypatch.setattr(refinement, "_SMALL_STEP", np.inf)
+    monkeypatch.setattr(subsample, "_SMALL_STEP", np.inf)
     random = np.random.default_rng(0)
     level = np.where(np.arange(20_000) % 800 == 0, "rare", random.choice(list("abc"), 20_000))
     chance = pd.Series(level).map({"a": 0.01, "b": 0.02, "c": 0.1, "rare": 0.7})
@@ -108,8 +110,8 @@ def test_chunks_change_no_number(subscribers, monkeypatch):
     loss, learner = bd.losses.BetaGeometric("time", "event"), bd.XGBoost(rounds=3)
     model = bd.AutoDML(loss, Effect("a", of=Survival(6)), ["x", "z"], learner=learner)
     whole = model.fit(subscribers()).result_.influence
-    for module in (folds, function):
-        monkeypatch.setattr(module, "_CHUNK", 97)
+    for module, name in ((margins, "_BOOSTING_CHUNK"), (algebra, "_CHUNK")):
+        monkeypatch.setattr(module, name, 97)
     assert_allclose(model.fit(subscribers()).result_.influence, whole, atol=1e-6)
 
 

@@ -105,7 +105,7 @@ def odd_case(trial, seed):
 def is_our_own(error):
     """Raised on purpose, and not by a library that was handed something unchecked."""
     last = traceback.extract_tb(error.__traceback__)[-1]
-    ours = {"boostdml", "objectives"} & set(Path(last.filename).parts[-3:])
+    ours = {"boostdml", "objectives"} & set(Path(last.filename).parts[-4:])
     return bool(ours) and last.line.startswith("raise")
 
 

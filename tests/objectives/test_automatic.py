@@ -13,7 +13,7 @@ from autograd.tracer import getval
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from objectives.automatic import check_gradient, gradient_and_hessian, value_and_gradient
+from objectives.autodiff.automatic import check_gradient, gradient_and_hessian, value_and_gradient
 
 RAW = np.random.default_rng(0).normal(size=(60, 2))
 Y = np.random.default_rng(1).normal(size=60)

@@ -1,0 +1,64 @@
+"""Spells in whole periods, and what they show with no model: life tables and Kaplan-Meier."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import objectives
+from boostdml.data.sample import Sample
+from boostdml.data.sums import gather, total
+from objectives.base import Array
+
+
+@dataclass(frozen=True)
+class Spells:
+    time: Array
+    event: Array
+    entry: Array
+
+    def objective(self) -> objectives.BetaGeometric:
+        return objectives.BetaGeometric(self.time, self.event, entry=self.entry)
+
+    def between(self, start: int, end: int) -> Spells:
+        """What was seen of each spell after period ``start``, up to the end of period ``end``."""
+        inside = (self.time > start) & (self.time <= end)
+        return Spells(self.time.clip(start, end), self.event * inside, self.entry.clip(start, end))
+
+    def life_table(self, weight: Array) -> tuple[Array, Array]:
+        """The weight at risk in each period from 0, and the weight that left in it."""
+        size = int(max(gather(self.time[weight > 0].max(initial=0)))) + 1
+
+        def tally(periods: Array, weights: Array) -> Array:
+            return total(np.bincount(periods.astype(np.intp).clip(max=size - 1), weights, size))
+
+        net = tally(self.time, weight) - tally(self.entry, weight)
+        at_risk = np.cumsum(net[::-1])[::-1]
+        at_risk[at_risk < 1e-9 * at_risk.max()] = 0.0
+        return at_risk, tally(self.time, weight * self.event)
+
+
+def kaplan_meier(spells: Spells, sample: Sample, periods: Array) -> tuple[Array, Array]:
+    """The estimates at some periods and their errors: Greenwood's, in its robust form."""
+    weight = sample.estimating_weight
+    at_risk, left = spells.life_table(weight)
+    hazard = share_of(left, at_risk)
+    survival = np.cumprod(1 - hazard)
+    jump = share_of(np.ones(len(left)), at_risk - left)
+    drift = np.cumsum(hazard * jump)
+    errors = []
+    for period in periods:
+        seen = spells.between(0, period)
+        time, entry = (
+            each.astype(np.intp).clip(max=len(left) - 1) for each in (seen.time, seen.entry)
+        )
+        influence = (drift[time] - drift[entry] - seen.event * jump[time]) * total(weight.sum())
+        errors.append(
+            survival[period] * np.sqrt(sample.covariance_of_mean(influence[:, None])[0, 0])
+        )
+    return survival[periods], np.array(errors)
+
+
+def share_of(part: Array, whole: Array) -> Array:
+    return np.divide(part, whole, out=np.zeros(len(part)), where=whole > 1e-9 * whole.max())

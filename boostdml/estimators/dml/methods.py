@@ -1,0 +1,106 @@
+"""The estimators of one mean, E m(Z, θ), given the model θ and the representer α.
+
+Equations and algorithms are those of van der Laan, Bibaut, Kallus and Luedtke, "Automatic Debiased
+Machine Learning for Smooth Functionals of Nonparametric M-Estimands", section 4.1. Below, g is
+the loss's gradient in θ, H its Hessian, and c the derivative of m in θ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from boostdml.estimators.dml.representer import information_along
+from boostdml.estimators.dml.targeting import Targeted
+from boostdml.estimators.view import RowEstimate, View, read, weighted
+from boostdml.learners.algebra import solve_scaled
+from boostdml.targets.scope import Request
+from objectives.base import Array
+
+
+@dataclass(frozen=True)
+class Represented:
+    """One part of the model, with its α: ``directions`` combined by ``loadings``."""
+
+    view: View
+    linear: Array
+    """c, ``(points, components, outputs)``."""
+    directions: Array
+    loadings: Array
+    targeted: Targeted
+    exact: bool
+    """Whether the stabilizing scale uses the exact Hessian."""
+
+    @cached_property
+    def representer(self) -> Array:
+        """α, in the shape of ``linear``."""
+        return np.tensordot(self.directions, self.loadings, (0, 0)).swapaxes(1, 2)
+
+    @cached_property
+    def stabilized(self) -> Array:
+        """The loadings after the scaling of equation (6)."""
+        return _best_loadings(self.view, self.directions, self.linear, self.exact)
+
+
+@dataclass(frozen=True)
+class Ingredients:
+    request: Request
+    views: Sequence[View]
+    values: Array
+    """m(Z, θ), ``(rows, components)``."""
+    parts: Mapping[int, Represented]
+    """By their places in ``views``. A part that the mean does not read has no α."""
+
+
+def plug_in(given: Ingredients) -> RowEstimate:
+    """The mean of m(Z, θ): equation (4) with no correction. It has no valid interval."""
+    return RowEstimate(given.values, given.values)
+
+
+def one_step(given: Ingredients) -> RowEstimate:
+    """autoDML, equation (4) and Algorithm 2: the mean of m(Z, θ) − gᵀα."""
+    parts = given.parts.values()
+    return _corrected(given.values, [(each.view, each.directions, each.loadings) for each in parts])
+
+
+def stabilized(given: Ingredients) -> RowEstimate:
+    """Stabilized autoDML, equation (6): the same, with α times mean(cᵀα) / mean(αᵀHα)."""
+    scaled = [(each.view, each.directions, each.stabilized) for each in given.parts.values()]
+    return _corrected(given.values, scaled)
+
+
+def tml(given: Ingredients) -> RowEstimate:
+    """autoTML, Algorithm 3: the mean of m(Z, θ + εα), where ε solves equation (5), mean(gᵀα) = 0.
+
+    Its influence values are those of equation (6) at the moved model.
+    """
+    moved = {at: each.targeted.view for at, each in given.parts.items()}
+    views = [moved.get(at, view) for at, view in enumerate(given.views)]
+    values, slopes = weighted(read(given.request, views), given.request.weights)
+    scaled = []
+    for at, view in moved.items():
+        directions, linear = given.parts[at].directions, view.linear_term(slopes)
+        scaled.append((view, directions, _best_loadings(view, directions, linear, exact=True)))
+    return RowEstimate(values, _corrected(values, scaled).influence)
+
+
+METHODS = {"plugin": plug_in, "one_step": one_step, "stabilized": stabilized, "tml": tml}
+
+
+def _corrected(values: Array, representers: Sequence[tuple[View, Array, Array]]) -> RowEstimate:
+    """m(Z, θ) − gᵀα, for each part's view, directions and loadings."""
+    terms = influence = values
+    for view, directions, loadings in representers:
+        corrections = view.along(directions, view.gradient)
+        terms = terms - corrections @ loadings
+        influence = influence - view.part.loss.centre(corrections, view.sample) @ loadings
+    return RowEstimate(terms, influence)
+
+
+def _best_loadings(view: View, directions: Array, linear: Array, exact: bool) -> Array:
+    """Those that minimise the Riesz loss (3). For one direction, the stabilizing scale."""
+    information = information_along(view, directions, exact)
+    return solve_scaled(information, view.pairing(directions, linear), 1e-8)

@@ -1,0 +1,228 @@
+"""Learns the Riesz representer of a functional, by the engine that learned the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+import objectives
+from boostdml.data.sums import gather, total
+from boostdml.estimators.dml.propensity import OVERLAP_FLOOR
+from boostdml.estimators.view import View
+from boostdml.learners.algebra import inverse_root
+from boostdml.learners.engine import CrossFit, Engine, Report
+from boostdml.learners.linear import newton
+from boostdml.learners.linear.newton import WEAKEST_EXACT, is_positive
+from boostdml.learners.smooth.start import Hints
+from objectives.base import Array
+
+_MOST_DIRECTIONS = 6
+_LEFT_OVER = 0.01
+"""The share of any horizon's derivative that the directions may leave unexplained."""
+_ACCURACY = 2e-4
+"""The least Riesz loss is minus half the squared norm, so a share of it is a squared error."""
+_CAPS = (32, 22, 16, 11, 8, 5.6, 4, 2.8, 2, 1.4)
+"""Multiples of the representer's root mean square."""
+_WORTH_A_CAP = 0.005
+_EVIDENCE = 2.5
+"""The mean squared z-score under which the two Hessians count as alike."""
+
+
+@dataclass(frozen=True)
+class Representer:
+    """Each component's representer is a combination of a few directions."""
+
+    directions: Array
+    """``(directions, points, outputs)``, held out."""
+    loadings: Array
+    """``(directions, components)``."""
+    reports: tuple[Report, ...]
+
+
+def learn_representer(
+    view: View,
+    linear: Array,
+    model: CrossFit,
+    engine: Engine,
+    hessian: str,
+    crossed: Sequence[int],
+    size: Array,
+) -> Representer:
+    """``linear`` is ``(points, components, outputs)``. ``crossed`` are features it turns on.
+
+    What is learned is the representer over ``size``, a first guess at it.
+    """
+    objective, sample = view.part.objective, view.sample
+    own = view.scores[: view.n_own]
+    exact = hessian == "exact" or (hessian == "auto" and model.structure.is_linear)
+    matrices = np.zeros((len(view.points), *[objective.n_outputs] * 2))
+    curvature = objective.curvature(own)
+    matrices[: view.n_own] = objective.hessian(own) if exact else curvature
+    if sample.n_folds > 1:
+        matrices[: view.n_own] += np.diag(_anchor(view))
+    typical = _mean(view, curvature) + np.diag(_anchor(view))
+    rotation = newton.whitening(typical, model.structure)
+    mixtures, loadings = _principal_parts(view, linear @ rotation, complete=sample.n_folds == 1)
+    is_guarded = hessian != "exact" and not model.structure.is_linear
+    if is_guarded:
+        matrices += _floor(view, linear)[:, None, None] * typical
+    sized = matrices * size[:, None, None]
+
+    hints = Hints(
+        crossed,
+        model.terms_in_use,
+        _ACCURACY,
+        undersmooth=False,
+        may_be_rough=model.has_trees,
+        is_weight=True,
+    )
+    directions, reports = [], []
+    for mixture in mixtures:
+        mixed = np.einsum("pco,c->po", linear, mixture)
+        riesz = objectives.Riesz(sized, mixed)
+        basis = model.function.basis
+        learned = engine.learn(riesz, view.points, sample, model.structure, basis, hints)
+        direction = learned.held_out * size[:, None]
+        if is_guarded:
+            direction = _capped(view, direction, matrices, mixed, typical)
+        if hessian == "auto" and not exact and not objective.curvature_is_exact:
+            direction = _toward_exact(view, direction, model)
+        directions.append(direction)
+        reports.append(learned.report)
+    return Representer(np.array(directions), loadings, tuple(reports))
+
+
+def _anchor(view: View) -> Array:
+    """The pull that kept the model finite along a flat direction, for one unit of weight."""
+    if view.sample.n_folds == 1:
+        return np.zeros(view.scores.shape[1])
+    return view.part.objective.anchor() / total(view.sample.learning_weight.sum())
+
+
+def information_along(view: View, directions: Array, exact: bool) -> Array:
+    """By the exact Hessian if that is wanted and positive, or else by the curvature.
+
+    It is never above the curvature. Near a flat limit, the model's own penalty and noise make the
+    exact Hessian far the larger, and that must not shrink the error.
+    """
+    objective, own = view.part.objective, view.scores[: view.n_own]
+    safe = view.information(directions, objective.curvature(own))
+    if not exact or objective.curvature_is_exact:
+        return safe
+    found = view.information(directions, objective.hessian(own))
+    if view.sample.n_folds == 1:
+        return found
+    if not is_positive(found, safe):
+        return safe
+    root = inverse_root(safe)
+    values, vectors = np.linalg.eigh(root.T @ found @ root)
+    back = safe @ root @ vectors
+    return (back * values.clip(max=1)) @ back.T
+
+
+def _mean(view: View, terms: Array) -> Array:
+    weight = view.sample.learning_weight
+    sums = np.tensordot(weight[view.points.row[: len(terms)]], terms, 1)
+    return total(sums) / total(weight.sum())
+
+
+def _principal_parts(view: View, linear: Array, complete: bool) -> tuple[Array, Array]:
+    """The few mixtures of components that span them all, and each one's loadings on them.
+
+    Neighbouring horizons have nearly the same derivative, so a long curve needs few fits.
+    """
+    if linear.shape[1] == 1:
+        return np.ones((1, 1)), np.ones((1, 1))
+    weight = view.sample.learning_weight[view.points.row, None]
+    gram = total(sum((each * weight).T @ each for each in linear.transpose(2, 0, 1)))
+    size = np.sqrt(np.diag(gram))
+    size = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+    values, vectors = values[::-1].clip(min=0), vectors[:, ::-1]
+    left_over = np.cumsum((vectors**2 * values)[:, ::-1], axis=1)[:, ::-1].max(axis=0)
+    kept = min(np.count_nonzero(left_over > _LEFT_OVER**2), _MOST_DIRECTIONS)
+    if complete:
+        kept = np.count_nonzero(values > 1e-14 * values[0])
+    return vectors[:, :kept].T / size, vectors[:, :kept].T * size
+
+
+def _floor(view: View, linear: Array) -> Array:
+    """A little curvature at the unobserved points that the target reads, ``(points,)``.
+
+    Where overlap fails, the Riesz loss is otherwise unbounded below. The floor acts like a clip
+    on a propensity, and vanishes as the sample grows.
+    """
+    floor = np.zeros(len(view.points))
+    units = view.sample.units_among(view.sample.learning_weight > 0)
+    for point in view.located:
+        seen = float(_mean(view, (point < view.sample.n_rows).astype(float))) or 0.5
+        floor[point] = OVERLAP_FLOOR * np.sqrt(seen / units)
+    floor[: view.sample.n_rows] = 0.0
+    return floor * linear.any(axis=(1, 2))
+
+
+def _capped(
+    view: View, representer: Array, matrices: Array, linear: Array, typical: Array
+) -> Array:
+    """Caps the representer's size, at the height that held-out Riesz loss prefers.
+
+    One wild value would otherwise drag down the stabilising scale, and with it the error.
+    """
+    weight = view.sample.weight[view.points.row]
+    size = np.sqrt(np.einsum("pi,ij,pj->p", representer, typical, representer).clip(min=0))
+    gain = weight * np.sum(representer * linear, axis=1)
+    cost = weight * np.einsum("pi,pij,pj->p", representer, matrices, representer)
+    usual = float(np.sqrt(_mean(view, size[: view.n_own] ** 2)))
+    if usual == 0:
+        return representer
+
+    def shrinkage(cap: float) -> Array:
+        return cap / np.maximum(size, cap)
+
+    def fit(cap: float) -> float:
+        """Minus twice the Riesz loss, at its best scale."""
+        kept = shrinkage(cap)
+        return float(total(gain @ kept) ** 2 / (total(cost @ kept**2) or np.inf))
+
+    largest = max(gather(size.max(initial=0)))
+    caps = [largest, *(usual * each for each in _CAPS if usual * each < largest)]
+    fits = np.array([fit(cap) for cap in caps])
+    loosest = int(np.argmax(fits >= fits.max() * (1 - _WORTH_A_CAP)))
+    return representer * shrinkage(caps[loosest])[:, None]
+
+
+def _toward_exact(view: View, representer: Array, model: CrossFit) -> Array:
+    """Refits a few components of a representer under the exact Hessian.
+
+    Under a right model the two Hessians agree on average, so the refit is shrunk by how little
+    the data show them to differ.
+    """
+    objective, own = view.part.objective, view.scores[: view.n_own]
+    components = []
+    for block in model.structure.blocks:
+        for into, source in product(block.outputs, (*block.outputs, None)):
+            components.append(np.zeros(representer.shape))
+            components[-1][:, into] = 1.0 if source is None else representer[:, source]
+    directions = np.array(components)
+    anchor = np.diag(_anchor(view))
+    curvature, hessian = objective.curvature(own) + anchor, objective.hessian(own) + anchor
+    safe = view.information(directions, curvature)
+    directions = np.tensordot(inverse_root(safe, 1e-6).T, directions, 1)
+    if not len(directions):
+        return representer
+    gaps = view.along(
+        directions, np.einsum("pij,pj->pi", curvature - hessian, representer[: view.n_own])
+    )
+    gap = total(view.weight[: len(gaps)] @ gaps)
+    root = inverse_root(view.sample.covariance_of_mean(gaps - gap), 1e-6)
+    evidence = float(np.sum((gap @ root) ** 2))
+    by_chance = _EVIDENCE * root.shape[1]
+    if evidence <= by_chance:
+        return representer
+    values, vectors = np.linalg.eigh(view.information(directions, hessian))
+    position = view.information(np.concatenate([directions, [representer]]), curvature)[-1, :-1]
+    step = vectors @ (position @ vectors * (1 / values.clip(2 * WEAKEST_EXACT, 1) - 1))
+    return representer + (1 - by_chance / evidence) * np.tensordot(step, directions, 1)

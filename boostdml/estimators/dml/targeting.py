@@ -1,0 +1,82 @@
+"""The targeting step: move the model along its representer until the loss stops falling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from boostdml.data.sums import total
+from boostdml.estimators.view import View
+from boostdml.learners.algebra import inverse_root, solve_scaled
+from boostdml.learners.linear.newton import is_positive
+from objectives.base import Array
+
+_STEPS = 50
+_FAR_MOVE = 0.5
+_LARGEST_MOVE = 3.0
+"""The root mean square change allowed in an output on a log scale, where a loss can be flat."""
+
+
+@dataclass(frozen=True)
+class Targeted:
+    view: View
+    epsilon: Array
+    """``(directions,)``."""
+    bounded: bool
+    """Whether the search ended on its bound."""
+    is_far: bool
+    """Whether the model moved so far that the representer no longer belongs to it."""
+
+
+def target(view: View, directions: Array) -> Targeted:
+    objective, weight = view.part.objective, view.weight[: view.n_own]
+    start = view.scores[: view.n_own]
+    root = inverse_root(view.information(directions, objective.curvature(start)), 1e-8)
+    axes = np.tensordot(root.T, directions[:, : view.n_own], 1)
+    logarithmic = objective.log_outputs()
+
+    def moved(raw: Array) -> Array:
+        return np.sqrt(total(weight @ (raw - start)[:, logarithmic] ** 2))
+
+    def risk(raw: Array) -> float:
+        if np.any(moved(raw) > _LARGEST_MOVE):
+            return np.inf
+        with np.errstate(all="ignore"):
+            value = float(total(weight @ np.where(weight > 0, objective.value(raw), 0.0)))
+        return value if np.isfinite(value) else np.inf
+
+    position, raw = np.zeros(len(axes)), start
+    value, last_gain, bounded = risk(raw), np.inf, False
+    for _ in range(_STEPS if len(axes) else 0):
+        gradient, curvature = objective.derivatives(raw)
+        scores = view.along(axes, gradient)
+        score = total(view.weight[: len(scores)] @ scores)
+        step = -solve_scaled(_information(view, axes, raw, curvature), score)
+        change = np.tensordot(step, axes, 1)
+        noise = view.sample.covariance_of_mean((scores @ step)[:, None])[0, 0]
+        gain = float(score @ step) ** 2 / noise if noise > 0 else 0.0
+        length = 1.0
+        # So near the minimum the loss is flat to rounding, but the score still shows the way.
+        if not objective.quadratic and gain > min(1e-6, last_gain / 4):
+            bounded = risk(raw + change) == np.inf
+            while length > 1e-4 and (trial := risk(raw + length * change)) >= value:
+                length /= 2
+            if length <= 1e-4:
+                break
+            value = trial
+        position, raw = position + length * step, raw + length * change
+        if objective.quadratic or gain < 1e-12:
+            break
+        last_gain = gain
+    epsilon = root @ position
+    is_far = bool(np.any(moved(raw) > _FAR_MOVE))
+    return Targeted(view.moved(np.tensordot(epsilon, directions, 1)), epsilon, bounded, is_far)
+
+
+def _information(view: View, axes: Array, raw: Array, curvature: Array) -> Array:
+    safe = view.information(axes, curvature)
+    if view.part.objective.curvature_is_exact:
+        return safe
+    exact = view.information(axes, view.part.objective.hessian(raw))
+    return exact if is_positive(exact, safe) else safe

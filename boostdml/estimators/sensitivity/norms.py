@@ -1,0 +1,190 @@
+"""The norms behind the bound on omitted-variable bias, gathered while a fit still has its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from boostdml.data.sample import Sample
+from boostdml.data.sums import total, weighted_mean
+from boostdml.errors import DataError
+from boostdml.estimators.sensitivity.noise import noise_terms
+from boostdml.estimators.split import Part, Split
+from boostdml.estimators.view import Debiased
+from boostdml.inference.sensitivity import Norms
+from boostdml.learners.function import Ensemble
+from boostdml.notes import Notes
+from boostdml.targets.base import Target
+from boostdml.targets.linearized import REFINED, Linearized
+from boostdml.targets.scope import Request
+from objectives.base import Array
+from objectives.semidefinite import nearest_semidefinite
+
+
+@dataclass(frozen=True)
+class SplitNorms:
+    """One split's share of ``Norms``."""
+
+    loss: Array
+    noise: Array
+    representer: Array
+    scale: Array
+    influence: Array
+    """On the scale, ``(rows of the table, components)``."""
+    is_exact: Array
+
+
+def split_norms(
+    split: Split,
+    found: Sequence[Linearized],
+    whole: Linearized,
+    means: Sequence[Debiased],
+    models: Sequence[tuple[Part, Ensemble, Array]],
+) -> SplitNorms | str:
+    """The norms that the sensitivity bounds need, or a sentence saying why this loss has none."""
+    for part, _, _ in models:
+        if (refusal := _refusal(part, split.sample)) is not None:
+            return refusal
+    weight = split.sample.estimating_weight
+    losses, noises, norms = [], [], []
+    scale, influence = np.zeros(len(whole.keys)), np.zeros((len(weight), len(whole.keys)))
+    is_exact = np.ones(len(whole.keys), dtype=bool)
+    hessians = [(part.outputs, part.objective.hessian(theta)) for part, _, theta in models]
+    excess = {source: _excess(means[source], hessians, weight) for source in whole.sources}
+    for (part, function, theta), (_, hessian) in zip(models, hessians, strict=True):
+        objective = part.objective
+        gradient, curvature = objective.derivatives(theta)
+        # A stand-in can be off on average, so it serves only where the Hessian itself cannot.
+        if not total(float(nearest_semidefinite(hessian) is not hessian)):
+            curvature = hessian
+        own_noise = noise_terms(
+            gradient, curvature, theta, part.points, function.basis, split.sample
+        )
+        own_norm = _norm_terms(part.outputs, hessian, whole, means, weight, excess)
+        noise, norm = weighted_mean(own_noise, weight), weighted_mean(own_norm, weight)
+        # Each part's bias has its own bound, in the units of the estimate, so the bounds add up.
+        root = np.sqrt(np.where(norm >= 0, noise * norm, np.nan))
+        spread = (own_noise - noise)[:, None] * norm + (own_norm - norm) * noise
+        scale += root
+        influence += spread / np.where(root > 0, 2 * root, np.inf)
+        is_exact &= objective.quadratic | (norm == 0)
+        losses.append(weighted_mean(objective.value(theta), weight))
+        noises.append(noise)
+        norms.append(norm)
+    if is_exact.any():
+        pairs = zip(split.problem.targets, found, strict=True)
+        is_exact &= np.concatenate([_is_linear(split, t, len(each.keys)) for t, each in pairs])
+    influence = split.on_table(influence)
+    return SplitNorms(
+        np.array(losses), np.array(noises), np.array(norms), scale, influence, is_exact
+    )
+
+
+def pooled_norms(
+    splits: Sequence[SplitNorms | str], influence: Array, sample: Sample
+) -> dict[str, Any] | str:
+    """The fields of ``Norms``. ``influence`` is on the reported estimates."""
+    if isinstance(splits[0], str):
+        return splits[0]
+
+    def average(name: str) -> Array:
+        return sum(getattr(each, name) for each in splits) / np.array(len(splits))
+
+    size = influence.shape[1]
+    joint = sample.covariance_of_mean(np.hstack([influence, average("influence")]))
+    norms = Norms(
+        loss=average("loss"),
+        noise=average("noise"),
+        representer=average("representer"),
+        scale=average("scale"),
+        scale_variance=np.diag(joint)[size:],
+        covariance=np.diag(joint, size),
+        is_exact=splits[0].is_exact,
+        n_rows=int(total(sample.n_rows)),
+    )
+    return asdict(norms)
+
+
+def _refusal(part: Part, sample: Sample) -> str | None:
+    name = type(part.loss).__name__
+    if part.loss.has_nuisances:
+        return (
+            f"the bound on omitted-variable bias holds the nuisances of {name} fixed, so it says "
+            "nothing of a confounder that they lack; model the outcome with SquaredError or "
+            "Logistic, and ask for Effect(treatment)"
+        )
+    if len(part.points) > sample.n_rows:
+        return (
+            f"{name} reads the model at points that were not observed, so it has no residual that "
+            "limits what omitted variables could explain; model the outcome with SquaredError or "
+            "Logistic, and ask for the target directly"
+        )
+    return None
+
+
+def _excess(mean: Debiased, hessians: Sequence[tuple[slice, Array]], weight: Array) -> Array:
+    """cᵀα − αᵀHα in each row, over the squared norm. Its mean is zero for the true α."""
+    parts = ((mean.representer[:, :, outputs], hessian) for outputs, hessian in hessians)
+    squares = np.sum([np.sum(own @ hessian * own, axis=2) for own, hessian in parts], axis=0)
+    norm = weighted_mean(squares, weight)
+    return (mean.pairing - squares) / np.where(norm != 0, norm, np.inf)
+
+
+def _norm_terms(
+    outputs: slice,
+    hessian: Array,
+    whole: Linearized,
+    means: Sequence[Debiased],
+    weight: Array,
+    excess: dict[int, Array],
+) -> Array:
+    """Terms whose mean is each representer's squared norm, ``(rows, components)``.
+
+    For one mean they are 2 cᵀα − αᵀHα, which an error in α moves only at second order. For a
+    function of several, each mean corrects the part of α that lies along its own representer.
+    """
+    loadings = {source: each[REFINED] for source, each in whole.sources.items()}
+    users = {source: np.flatnonzero(each.any(axis=1)) for source, each in loadings.items()}
+    own = {source: means[source].representer[:, :, outputs] for source in loadings}
+    representer = np.zeros((len(weight), len(whole.keys), hessian.shape[1]))
+    for source, loading in loadings.items():
+        representer[:, users[source]] += loading[users[source]] @ own[source]
+    bent = representer @ hessian
+    terms = np.sum(bent * representer, axis=2)
+    for source, loading in loadings.items():
+        used = users[source]
+        products = np.tensordot(
+            bent[:, used] * weight[:, None, None], own[source], ([0, 2], [0, 2])
+        )
+        along = total(products) / total(weight.sum())
+        terms[:, used] += 2 * excess[source] @ (loading[used] * along).T
+    return terms
+
+
+@dataclass
+class _Probe:
+    """Answers each request with two sets of values, at which a linear target has one slope."""
+
+    requests: list[Request] = field(default_factory=list)
+
+    def mean(self, request: Request) -> Linearized:
+        self.requests.append(request)
+        keys, number = request.functional.keys, len(self.requests)
+        values = np.random.default_rng(number).uniform(0.2, 0.8, (2, len(keys)))
+        return Linearized.of_mean(values, np.zeros((2, 1, len(keys))), keys, number)
+
+
+def _is_linear(split: Split, target: Target, size: int) -> Array:
+    probe = _Probe()
+    try:
+        with np.errstate(all="ignore"):
+            found = target.estimate(replace(split.scope(probe), notes=Notes()))
+    except DataError:
+        # Only a function that is not linear, such as a ratio, refuses some values.
+        return np.zeros(size, dtype=bool)
+    is_linear = all(each.functional.linear for each in probe.requests)
+    slopes = np.concatenate(list(found.sources.values()), axis=2)
+    return is_linear & np.isclose(slopes[0], slopes[1], rtol=1e-9, atol=0).all(axis=1)

@@ -1,0 +1,75 @@
+"""A warning of the bias that is left when two learned functions both miss a pattern.
+
+That bias is how far the truth would move a debiased estimate, which cannot be seen. How far the
+trees moved it from the smooth start can be, and where trees learn slowly the two are alike.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from boostdml.data.sample import Sample
+from boostdml.data.sums import weighted_mean
+from boostdml.errors import ModelWarning
+from boostdml.estimators.split import Part
+from boostdml.estimators.view import View
+from boostdml.learners.engine import CrossFit
+from boostdml.notes import Notes
+from objectives.base import Array
+
+_CLEAR = 3.0
+"""A z-score."""
+
+
+@dataclass(frozen=True)
+class BeforeTrees:
+    """One part of the model with its smooth starts alone. None stands for no change."""
+
+    model: CrossFit | None
+    gradient: Array | None
+    """At the fitted θ, under the nuisances' starts, ``(points, outputs)``."""
+
+    @classmethod
+    def of(cls, part: Part, model: CrossFit) -> BeforeTrees:
+        sample, gradient = part.workspace.sample, None
+        if (nuisances := part.workspace.nuisances.without_trees()) is not None:
+            gradient = part.loss.objective(sample.table, nuisances).gradient(model.held_out)
+        start = model.without_trees(part.points, sample) if model.outgrew_start else None
+        return cls(start, gradient)
+
+    def moves(self, view: View, representer: Array, linear: Array) -> list[Array]:
+        """Each row's part in how far trees moved the estimate, to first order in θ.
+
+        It averages to zero if the other functions are right. The arguments are
+        ``(points, outputs)``.
+        """
+        objective, own, found = view.part.objective, slice(view.n_own), []
+        if self.model is not None:
+            hessian, imbalance = objective.hessian(view.scores[own]), linear.copy()
+            imbalance[own] -= np.einsum("pij,pj->pi", hessian, representer[own])
+            change = view.scores - self.model.at(view.points, view.sample)
+            found.append(view.along(change[None], imbalance)[:, 0])
+        if self.gradient is not None:
+            change = self.gradient - objective.gradient(view.scores[own])
+            found.append(view.along(representer[None], change)[:, 0])
+        return found
+
+
+def warn_of_leftover_bias(
+    sample: Sample, name: str, moves: list[Array], influence: Array, notes: Notes
+) -> None:
+    if not moves:
+        return
+    move = np.sum(moves, axis=0)
+    mean = weighted_mean(move, sample.estimating_weight)
+    covariance = sample.covariance_of_mean(np.column_stack([move - mean, influence]))
+    noise, error = np.sqrt(np.diag(covariance))
+    if error > 0 and abs(mean) > max(_CLEAR * noise, error):
+        message = (
+            f"{name} depends on a pattern that is hard to learn from these rows: trees moved it by "
+            f"{abs(mean) / error:.1f} standard errors, and what they have yet to learn may bias it "
+            "by as much; give known interactions or ratios as columns"
+        )
+        notes.warn("leftover bias", ModelWarning(message))

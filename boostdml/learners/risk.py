@@ -1,0 +1,77 @@
+"""The empirical risk: an objective summed over the rows, with their weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from boostdml.data.sample import Sample
+from boostdml.data.sums import total
+from objectives.base import Array, Objective
+
+
+@dataclass(frozen=True)
+class Risk:
+    """The weighted sum of an objective over some points."""
+
+    objective: Objective
+    sample: Sample
+    row: Array
+    """The row of the sample behind each point."""
+    anchor: Array
+    """Precision of the pull toward zero on each unit of weight, ``(outputs,)``."""
+
+    @cached_property
+    def weight(self) -> Array:
+        return self.sample.weight[self.row]
+
+    @cached_property
+    def people(self) -> Array:
+        return self.sample.count[self.row].clip(min=1)
+
+    @cached_property
+    def units(self) -> sparse.csc_array:
+        """Maps terms at the points to weighted sums over independent units."""
+        return self.sample.unit_sums(self.row)
+
+    @cached_property
+    def fold(self) -> Array:
+        return self.sample.fold[self.row]
+
+    @property
+    def takes_one_step(self) -> bool:
+        """Whether a single Newton step reaches the minimum. All workers must agree on it."""
+        return self.objective.quadratic and not total(float(not self.objective.curvature_is_exact))
+
+    def take(self, points: Array | slice) -> Risk:
+        return Risk(self.objective.take(points), self.sample, self.row[points], self.anchor)
+
+    def values(self, raw: Array) -> Array:
+        values = self.objective.value(raw)
+        return values + (raw * raw) @ (self.anchor / 2) if self.anchor.any() else values
+
+    def value(self, raw: Array) -> float:
+        with np.errstate(all="ignore"):
+            value = float(total(self.weight @ self.values(raw)))
+        return value if np.isfinite(value) else np.inf
+
+    def derivatives(self, raw: Array) -> tuple[Array, Array]:
+        """The gradient and the curvature at each point, unweighted."""
+        gradient, curvature = self.objective.derivatives(raw)
+        if self.anchor.any():
+            return gradient + raw * self.anchor, curvature + np.diag(self.anchor)
+        return gradient, curvature
+
+    def is_clear_gain(self, before: Array, after: Array, errors: float) -> bool:
+        """Whether the losses at the points have fallen by more than some standard errors."""
+        gaps = before - after
+        gain = self.sum(gaps)
+        spread = self.units @ (gaps - gain / total(self.weight.sum()))
+        return bool(gain > errors * np.sqrt(total(spread @ spread)))
+
+    def sum(self, terms: Array) -> Array:
+        flat = terms.reshape(len(terms), int(np.prod(terms.shape[1:])))
+        return total(self.weight @ flat).reshape(terms.shape[1:])

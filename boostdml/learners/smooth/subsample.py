@@ -1,0 +1,217 @@
+"""The smooth start of a large table: terms are chosen on a sample, and refitted on many rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from boostdml.data.points import Points
+from boostdml.data.sample import NO_FOLD, Sample
+from boostdml.data.sums import gather, is_shared, preceding, total
+from boostdml.learners.algebra import chunks, product, rotate, times
+from boostdml.learners.linear import newton
+from boostdml.learners.linear.basis import Basis
+from boostdml.learners.linear.terms import Inputs, columns_read, design
+from boostdml.learners.risk import Risk
+from boostdml.learners.smooth.penalised import PenalisedModel
+from boostdml.learners.smooth.start import Hints, Start, smooth_start
+from boostdml.learners.structure import Structure
+from boostdml.learners.threads import in_threads
+from objectives.base import Array
+
+_SEARCH_ROWS = 6_000
+"""Past this, the terms are chosen on a sample that grows as the cube root of the rows."""
+_REFIT_ROWS = 200_000
+"""Their coefficients are then fitted on at least this many, if there are. The trees see all."""
+_REFIT_PASSES = 6
+_SMALL_STEP = 5e-3
+"""A last step may go unchecked if its squared size is under this share of the gradient's..."""
+_SMALL_MOVE = 0.5
+"""...and no column moves a whitened score by more, as that of a rare level might."""
+
+
+def sampled_start(
+    risk: Risk,
+    points: Points,
+    used: Array,
+    basis: Basis,
+    structure: Structure,
+    hints: Hints,
+    penalty: float | None,
+    seed: int,
+    threads: int,
+) -> Start:
+    sample = risk.sample
+    sizes = total(np.bincount(sample.fold[sample.learning_weight > 0], minlength=sample.n_folds))
+    share = (_SEARCH_ROWS / sizes.sum()) ** (2 / 3)
+    share = 1.0 if share > 0.7 else share
+    group, group_share = _groups(sizes, share)
+    stream = np.random.PCG64(seed).advance(preceding(sample.n_rows))
+    draw = np.random.Generator(stream).random(sample.n_rows)[risk.row]
+    chosen = np.flatnonzero(draw < group_share[group][risk.fold])
+    chosen = chosen[np.argsort(group[risk.fold[chosen]], kind="stable")]
+
+    searched = replace(risk.take(chosen), sample=_regrouped(sample, group))
+    # Beside the error of a sample, that of single precision is nothing.
+    dtype = np.float64 if share == 1 else np.float32
+    inputs = Inputs.of(basis, points.matrix(used[chosen]), dtype=dtype)
+    if hints.terms:
+        hints = replace(hints, terms=[hints.terms[at] for at in np.unique(group, True)[1]])
+    # Folds would race for the sums that they share with other workers.
+    at_once = 1 if is_shared() else threads
+    start = smooth_start(searched, inputs, basis, structure, hints, penalty, at_once)
+    if share == 1:
+        return start
+    del searched, inputs
+    chosen = np.flatnonzero(draw < max(_REFIT_ROWS / sizes.sum(), 5 * share))
+    drafts = [start.drafts[at] for at in group]
+    return replace(
+        start,
+        drafts=tuple(refine(drafts, risk.take(chosen), points, used[chosen], basis, threads)),
+        terms_in_use=tuple(start.terms_in_use[at] for at in group),
+        constants=start.constants[group],
+        precision=dtype if hints.is_weight else np.float64,
+    )
+
+
+def _groups(sizes: Array, share: float) -> tuple[Array, Array]:
+    """The group of each fold, and the share of each group's rows to sample.
+
+    A group's terms are chosen on the other groups' rows. With rows to spare, two groups do the
+    work of a search for each fold, and still no fold has a say in its own terms.
+    """
+    wanted = share * sizes.sum() * (1 - 1 / len(sizes))
+    half = np.arange(len(sizes)) % 2
+    rows = np.bincount(half, sizes)
+    if share == 1 or rows.min() < wanted:
+        return np.arange(len(sizes)), np.full(len(sizes), share)
+    return half, wanted / rows
+
+
+def _regrouped(sample: Sample, group: Array) -> Sample:
+    fold = np.where(sample.fold == NO_FOLD, NO_FOLD, group[sample.fold])
+    return replace(sample, fold=fold, n_folds=int(group.max()) + 1)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Over the training points of each of some folds, which share a model."""
+
+    flat: Array
+    """The risk, the squared gradient, the score and the Gram matrix, end to end for each fold."""
+    reach: Array
+    """The largest size of each column."""
+
+    def __add__(self, other: _Sums) -> _Sums:
+        return _Sums(self.flat + other.flat, np.maximum(self.reach, other.reach))
+
+
+def refine(
+    drafts: Sequence[PenalisedModel],
+    risk: Risk,
+    points: Points,
+    used: Array,
+    basis: Basis,
+    threads: int,
+) -> list[PenalisedModel]:
+    """Newton's method for every fold at once, a chunk of points at a time.
+
+    Folds that begin with the same draft share the sums of the first step, which is often the last.
+    """
+    current, best = list(drafts), list(drafts)
+    lowest = np.full(len(drafts), np.inf)
+    unsettled = list(range(len(drafts)))
+    is_one_step = risk.takes_one_step
+    for _ in range(_REFIT_PASSES):
+        sharing: dict[int, list[int]] = {}
+        for fold in unsettled:
+            sharing.setdefault(id(current[fold]), []).append(fold)
+        groups = [(current[folds[0]], folds) for folds in sharing.values()]
+        all_sums = _over_all_points(groups, risk, points, used, basis, threads)
+        for (draft, folds), sums in zip(groups, all_sums, strict=True):
+            size = draft.coefficients.size
+            for fold, flat in zip(folds, sums.flat, strict=True):
+                value, noise, score, gram = flat[0], flat[1], flat[2 : 2 + size], flat[2 + size :]
+                value += np.sum(draft.ridge * draft.coefficients**2) / 2
+                if not value <= lowest[fold] + 1e-9 * noise:
+                    halfway = (draft.coefficients + best[fold].coefficients) / 2
+                    current[fold] = replace(draft, coefficients=halfway)
+                    continue
+                best[fold], lowest[fold] = draft, value
+                step = newton.ridge_step(
+                    gram.reshape(size, size),
+                    score.reshape(draft.ridge.shape),
+                    draft.ridge,
+                    draft.coefficients,
+                    draft.allowed,
+                )
+                current[fold] = replace(draft, coefficients=draft.coefficients + step)
+                is_small = abs(score @ step.ravel()) < _SMALL_STEP * noise
+                is_near = risk.objective.quadratic or np.abs(step * sums.reach).max() < _SMALL_MOVE
+                if is_one_step or (is_small and is_near):
+                    best[fold] = current[fold]
+                    unsettled.remove(fold)
+        if not unsettled:
+            break
+    return best
+
+
+def _over_all_points(
+    groups: Sequence[tuple[PenalisedModel, list[int]]],
+    risk: Risk,
+    points: Points,
+    used: Array,
+    basis: Basis,
+    threads: int,
+) -> list[_Sums]:
+    wanted = columns_read(term for draft, _ in groups for term in draft.terms)
+    # With each fold's points together, the sums over a chunk go whole to all other folds.
+    order = np.argsort(risk.fold.astype(np.int16), kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(risk.fold[order])) + 1)
+    pieces = [chunk for run in runs for _, chunk in chunks(run)]
+    summing = partial(_over_chunk, groups, risk, points, used, basis, wanted)
+    sums = [_nothing(*group) for group in groups]
+    for part in in_threads(summing, pieces, threads):
+        sums = [so_far + more for so_far, more in zip(sums, part, strict=True)]
+    return [_Sums(total(each.flat), np.max(gather(each.reach), axis=0)) for each in sums]
+
+
+def _nothing(draft: PenalisedModel, folds: list[int]) -> _Sums:
+    size = draft.coefficients.size
+    return _Sums(np.zeros((len(folds), 2 + size + size**2)), np.zeros(draft.coefficients.shape[1]))
+
+
+def _over_chunk(
+    groups: Sequence[tuple[PenalisedModel, list[int]]],
+    risk: Risk,
+    points: Points,
+    used: Array,
+    basis: Basis,
+    wanted: set[int],
+    chunk: Array,
+) -> list[_Sums]:
+    here = risk.take(chunk)
+    inputs = Inputs.of(basis, points.matrix(used[chunk]), wanted, np.float32)
+    found = []
+    for draft, folds in groups:
+        sums = _nothing(draft, folds)
+        found.append(sums)
+        learners = np.array(folds) != here.fold[0]
+        if not learners.any():
+            continue
+        columns = design(draft.terms, inputs)
+        raw = draft.constant + product(draft.model.coefficients.T, columns).T
+        with np.errstate(all="ignore"):
+            gradient, curvature = here.derivatives(raw)
+            gradient = times(gradient, draft.rotation)
+            curvature = rotate(curvature, draft.rotation) * here.weight[:, None, None]
+            scalars = [here.weight @ here.values(raw), np.sum(here.weight @ gradient**2)]
+            score = product(gradient.T * here.weight, columns.T)
+            gram = newton.quick_gram(columns, curvature)
+        sums.flat[learners] = np.concatenate([scalars, score.ravel(), gram.ravel()])
+        if not risk.objective.quadratic:
+            np.maximum(columns.max(axis=1), -columns.min(axis=1), out=sums.reach)
+    return found

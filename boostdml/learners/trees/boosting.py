@@ -1,0 +1,232 @@
+"""The boosting loop: all folds in one booster, stopped on their pooled held-out loss."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boostdml.data.points import Points
+from boostdml.data.sums import total
+from boostdml.learners.risk import Risk
+from boostdml.learners.structure import Structure
+from boostdml.learners.trees.backends import Grower, Shape, Trees, TreeSettings
+from boostdml.learners.trees.config import Learner
+from boostdml.learners.trees.margins import FoldScores, Margins
+from objectives.base import Array
+
+_LARGEST_STEP = 10.0
+"""In standard deviations of the gradient. It binds only where the curvature has all but gone."""
+_NEGLIGIBLE = 1e-8
+"""A fall in the held-out loss, as a share of all that has been gained on a constant."""
+_FOCUSED_ROUNDS = 100
+_FOCUSED_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Forest:
+    """The trees of the outputs that share a structure, with a copy of those outputs a fold."""
+
+    outputs: tuple[int, ...]
+    trees: Trees
+    rotation: Array
+    """From the trees' scores to raw ones, ``(folds, outputs, outputs)``."""
+    features: tuple[int, ...] | None = None
+    """Those that the trees see, if not all."""
+
+    def predict(self, matrix: Array) -> Array:
+        """``(folds, points, outputs)``."""
+        seen = matrix if self.features is None else matrix[:, list(self.features)]
+        margin = self.trees.predict(seen.astype(np.float32)).astype(float)
+        by_fold = margin.reshape(len(matrix), len(self.rotation), -1).transpose(1, 0, 2)
+        return by_fold @ self.rotation.transpose(0, 2, 1)
+
+
+@dataclass(frozen=True)
+class Boosted:
+    forests: tuple[Forest, ...]
+    held_out: Array
+    """``(points, outputs)``."""
+    rounds: int
+    curve: list[float]
+    """The mean held-out loss after each round, from none."""
+    hit_limit: bool = False
+
+
+@dataclass(frozen=True)
+class _Round:
+    number: int
+    held_out: Array
+    loss: float
+    margins: Margins
+
+
+@dataclass(frozen=True)
+class Boosting:
+    """Adds trees to the scores of every fold."""
+
+    risk: Risk
+    points: Points
+    used: Array
+    """Those of the points that the risk is on."""
+    structure: Structure
+    learner: Learner
+    seed: int
+    threads: int
+    tick: Callable[[], object]
+    tolerance: float
+    """A fall in the held-out loss by less than this share of it is not worth more rounds."""
+    constant_loss: float
+
+    def run(self, start: Array, focus: tuple[int, ...], undersmooth: bool) -> Boosted:
+        """``start`` is ``(folds, points, outputs)``, and is overwritten."""
+        if self.learner.rounds is not None or not focus:
+            return self._on_all_features(start)
+        first = self._on_focus(start, focus, undersmooth)
+        second = self._on_all_features(start)
+        return replace(
+            second,
+            forests=first.forests + second.forests,
+            rounds=first.rounds + second.rounds,
+            curve=first.curve[: first.rounds] + second.curve,
+        )
+
+    def _on_all_features(self, start: Array) -> Boosted:
+        learner, settings = self.learner, self._settings()
+        is_fixed = learner.rounds is not None
+        limit = learner.max_rounds if learner.rounds is None else learner.rounds
+        limit = 0 if self.structure.is_linear else limit
+        growers = self._plant(settings) if limit else {}
+        folds = FoldScores(self.risk, start, self.threads)
+        if learner.whiten and growers:
+            folds.whiten(self.structure)
+        rounds = self._rounds(folds, growers, limit)
+        best = next(rounds)
+        curve = [best.loss]
+        for latest in rounds:
+            curve.append(latest.loss)
+            if is_fixed or latest.loss < best.loss:
+                best = latest
+            if not is_fixed and self._has_stalled(curve, settings.learning_rate):
+                break
+        hit_limit = not is_fixed and best.number >= 0.95 * limit > 0
+        forests = _forests(folds, growers, best.number)
+        return Boosted(forests, best.held_out, best.number, curve, hit_limit)
+
+    def _on_focus(self, start: Array, focus: tuple[int, ...], undersmooth: bool) -> Boosted:
+        """Deep, coarse and heavily shrunk trees on a few features. Moves ``start`` by them.
+
+        What a smooth start leaves of an interaction shows in no one feature, so trees that may
+        split on all of them split on noise, and never get deep enough to find it.
+        """
+        usual, root = self._settings(), np.sqrt(self._n_rows())
+        settings = replace(
+            usual,
+            learning_rate=min(2 * usual.learning_rate, 1.0),
+            max_depth=self.learner.max_depth or usual.max_depth + 3,
+            leaf_curvature=self.learner.min_leaf_rows / 2,
+            leaf_penalty=2.5 * root,
+            bins=int(np.clip(root / 2.5, 24, 255)),
+            largest_step=_LARGEST_STEP,
+            parameters={},
+        )
+        growers = self._plant(settings, focus)
+        folds = FoldScores(self.risk, start, self.threads)
+        folds.whiten(self.structure)
+        rounds = self._rounds(folds, growers, min(_FOCUSED_ROUNDS, self.learner.max_rounds))
+        first = best = kept = next(rounds)
+        curve = [first.loss]
+        for latest in rounds:
+            curve.append(latest.loss)
+            best = latest if latest.loss < best.loss else best
+            # What the trees have yet to learn biases a target, and their noise does not. So they
+            # may run twice as long as is best for prediction, while half of their gain is left.
+            goes_on = undersmooth and latest.loss < (first.loss + best.loss) / 2
+            goes_on &= latest.number <= 2 * best.number
+            if goes_on or latest is best:
+                kept = latest
+            elif self._has_stalled(curve, settings.learning_rate, _FOCUSED_TOLERANCE):
+                break
+        before, after = (self.risk.values(each.held_out) for each in (first, best))
+        if not self.risk.is_clear_gain(before, after, errors=1.0):
+            kept = first
+        folds.add_to_start(kept.margins)
+        forests = _forests(folds, growers, kept.number, focus)
+        return Boosted(forests, kept.held_out, kept.number, curve)
+
+    def _has_stalled(self, curve: list[float], rate: float, tolerance: float = 0.0) -> bool:
+        best_round = int(np.argmin(curve))
+        if best_round == 0 and len(curve) > 3 and np.all(np.diff(curve[-4:]) >= 0):
+            return True
+        patience = int(np.ceil(1 / rate)) + best_round // 10
+        if len(curve) <= patience:
+            return False
+        # Where the features fix the outcome, the loss could fall by a steady share for ever.
+        negligible = _NEGLIGIBLE * (self.constant_loss - curve[best_round])
+        worthwhile = max(max(tolerance, self.tolerance) * abs(curve[-1]), negligible)
+        return min(curve[:-patience]) - min(curve[-patience:]) <= worthwhile
+
+    def _n_rows(self) -> float:
+        return float(total(np.count_nonzero(self.risk.sample.learning_weight)))
+
+    def _settings(self) -> TreeSettings:
+        """More rows bear bolder steps and deeper trees."""
+        learner, decades = self.learner, np.log10(max(self._n_rows(), 1) / 1000)
+        return TreeSettings(
+            learning_rate=learner.learning_rate or float(np.clip(0.1 + 0.1 * decades, 0.1, 0.3)),
+            max_depth=learner.max_depth or int(np.clip(3.5 + 1.5 * decades, 3, 6)),
+            leaf_curvature=learner.min_leaf_rows if learner.whiten else 1.0,
+            largest_step=_LARGEST_STEP if learner.whiten else 0.0,
+            seed=self.seed,
+            threads=self.threads,
+            parameters=learner.parameters or {},
+        )
+
+    def _plant(
+        self, settings: TreeSettings, features: tuple[int, ...] | None = None
+    ) -> dict[tuple[int, ...], Grower]:
+        """A booster for each set of outputs that share a structure, with a copy of them a fold."""
+        n_levels = self.points.encoder.n_levels
+        seen = range(len(n_levels)) if features is None else features
+        matrix = self.points.matrix(self.used, np.float32, features)
+        growers = {}
+        for block in self.structure.blocks:
+            groups = [tuple(at for at, each in enumerate(seen) if each in g) for g in block.groups]
+            if not block.linear:
+                shape = Shape(
+                    n_outputs=self.risk.sample.n_folds * len(block.outputs),
+                    n_levels=tuple(n_levels[at] for at in seen),
+                    groups=tuple(dict.fromkeys(filter(None, groups))),
+                )
+                growers[block.outputs] = type(self.learner).grower(matrix, shape, settings)
+        return growers
+
+    def _rounds(
+        self, folds: FoldScores, growers: dict[tuple[int, ...], Grower], limit: int
+    ) -> Iterator[_Round]:
+        size = total(self.risk.sample.learning_weight.sum())
+        margins: Margins = {}
+        for number in range(limit + 1):
+            if number:
+                folds.differentiate(margins)
+                margins = {
+                    outputs: folds.by_fold(grower.grow(*folds.derivatives(outputs)))
+                    for outputs, grower in growers.items()
+                }
+                self.tick()
+            held_out, value = folds.held_out(margins)
+            yield _Round(number, held_out, value / size, margins)
+
+
+def _forests(
+    folds: FoldScores,
+    growers: dict[tuple[int, ...], Grower],
+    rounds: int,
+    features: tuple[int, ...] | None = None,
+) -> tuple[Forest, ...]:
+    return tuple(
+        Forest(outputs, trees, folds.to_raw[:, list(outputs)][:, :, list(outputs)], features)
+        for outputs, grower in growers.items()
+        if (trees := grower.keep(rounds)) is not None
+    )
