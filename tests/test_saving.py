@@ -21,6 +21,7 @@ from sklearn.exceptions import NotFittedError
 import boostdml as bd
 from boostdml.losses import SquaredError
 from boostdml.saving import archive
+from boostdml.saving.migrations import VERSION
 from boostdml.targets import Effect, Mean, Policy
 
 ROOT = Path(__file__).parents[1]
@@ -297,6 +298,12 @@ def test_too_old_a_booster_is_refused(name, library, folder, monkeypatch):
     monkeypatch.setattr(importlib.import_module(library), "__version__", "1.10.0")
     with pytest.raises(bd.DataError, match=f"1.10.0 is too old.*install '{library}>="):
         bd.load(folder / name)
+
+
+def test_the_saved_fields_are_those_of_the_newest_format():
+    """If this fails after a release, add a migration, and make the next format's folder."""
+    pinned = Path(__file__).parent / "fixtures" / f"format_{VERSION}" / "fields.json"
+    assert make_models.saved_fields() == json.loads(pinned.read_text())
 
 
 def test_fields_that_an_older_file_lacks_take_their_defaults(folder, tmp_path):

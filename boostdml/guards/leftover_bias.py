@@ -7,17 +7,20 @@ trees moved it from the smooth start can be, and where trees learn slowly the tw
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from boostdml.data.sample import Sample
 from boostdml.data.sums import weighted_mean
 from boostdml.errors import ModelWarning
-from boostdml.estimators.split import Part
-from boostdml.estimators.view import View
 from boostdml.learners.engine import CrossFit
 from boostdml.notes import Notes
 from objectives.base import Array
+
+if TYPE_CHECKING:
+    from boostdml.estimators.split import Part
+    from boostdml.estimators.view import View
 
 _CLEAR = 3.0
 """A z-score."""

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.errors import OverlapWarning
-from boostdml.estimators.view import View
 from boostdml.learners.algebra import solve_scaled
 from boostdml.notes import Notes
 from objectives.base import Array
+
+if TYPE_CHECKING:
+    from boostdml.estimators.view import View
 
 _LARGEST_SCALE = 1.6
 """A representer that is much larger where the target reads it than where rows lie lacks overlap."""

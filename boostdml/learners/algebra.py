@@ -65,16 +65,14 @@ def inverse(matrix: Array) -> Array:
 
 def solve_scaled(matrix: Array, right: Array, tolerance: float = 1e-12) -> Array:
     """The least-norm solution of a symmetric system whose unknowns have any units."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.where(scale > 0, scale, 1.0)
+    scale = diagonal_scale(matrix)
     scaled = np.linalg.pinv(matrix / np.outer(scale, scale), rcond=tolerance, hermitian=True)
     return scaled / np.outer(scale, scale) @ right
 
 
 def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:
     """Columns, orthonormal under a semi-definite matrix, that span all but its flat directions."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.where(scale > 0, scale, 1.0)
+    scale = diagonal_scale(matrix)
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     kept = values > tolerance * max(values.max(initial=0), 1.0)
     return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
@@ -82,3 +80,8 @@ def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:
 
 def chunks(indices: Array) -> Iterator[tuple[slice, Array]]:
     return ((part, indices[part]) for part in even_slices(len(indices), _CHUNK))
+
+
+def diagonal_scale(matrix: Array) -> Array:
+    """The units that give a symmetric matrix a diagonal of ones, where it is not zero."""
+    return np.sqrt(np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1.0))

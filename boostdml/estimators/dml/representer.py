@@ -12,7 +12,7 @@ import objectives
 from boostdml.data.sums import gather, total
 from boostdml.estimators.dml.propensity import OVERLAP_FLOOR
 from boostdml.estimators.view import View
-from boostdml.learners.algebra import inverse_root
+from boostdml.learners.algebra import diagonal_scale, inverse_root
 from boostdml.learners.engine import CrossFit, Engine, Report
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.newton import WEAKEST_EXACT, is_positive
@@ -138,8 +138,7 @@ def _principal_parts(view: View, linear: Array, complete: bool) -> tuple[Array, 
         return np.ones((1, 1)), np.ones((1, 1))
     weight = view.sample.learning_weight[view.points.row, None]
     gram = total(sum((each * weight).T @ each for each in linear.transpose(2, 0, 1)))
-    size = np.sqrt(np.diag(gram))
-    size = np.where(size > 0, size, 1.0)
+    size = diagonal_scale(gram)
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
     values, vectors = values[::-1].clip(min=0), vectors[:, ::-1]
     left_over = np.cumsum((vectors**2 * values)[:, ::-1], axis=1)[:, ::-1].max(axis=0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from boostdml.data.sums import gather, total
-from boostdml.learners.algebra import inverse, inverse_root, solve_scaled
+from boostdml.learners.algebra import diagonal_scale, inverse, inverse_root, solve_scaled
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
 from objectives.base import Array
@@ -22,8 +22,7 @@ def whitening(mean_curvature: Array, structure: Structure) -> Array:
     rotation = np.zeros_like(mean_curvature)
     for block in structure.blocks:
         part = np.ix_(block.outputs, block.outputs)
-        scale = np.sqrt(np.diag(mean_curvature[part]))
-        scale = np.where(scale > 0, scale, 1.0)
+        scale = diagonal_scale(mean_curvature[part])
         values, vectors = np.linalg.eigh(mean_curvature[part] / np.outer(scale, scale))
         rotation[part] = vectors / np.sqrt(values.clip(min=_SMALLEST_EIGENVALUE)) / scale[:, None]
     return rotation

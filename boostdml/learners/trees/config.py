@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from boostdml.data.arguments import require_choice, require_positive, require_whole
 from boostdml.data.table import nearest
+from boostdml.describe import call_of
 from boostdml.learners.trees.backends import Grower, LightGBMGrower, XGBoostGrower
 
 
@@ -70,9 +71,7 @@ class Learner:
         return name
 
     def __repr__(self) -> str:
-        changed = (f for f in fields(self) if getattr(self, f.name) != f.default)
-        shown = ", ".join(f"{each.name}={getattr(self, each.name)!r}" for each in changed)
-        return f"{type(self).__name__}({shown})"
+        return call_of(self)
 
 
 _RESERVED = {"objective", "interaction_constraints", "seed", "random_state", "n_jobs"}
