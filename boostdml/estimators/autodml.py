@@ -79,7 +79,6 @@ class AutoDML(Estimator):
         return list(METHODS), self.method
 
     def _check(self, problem: Problem) -> None:
-        super()._check(problem)
         require_choice("method", self.method, [name for name in METHODS if name != "plugin"])
         require_choice("hessian", self.hessian, ("auto", "exact", "curvature"))
         if self.n_folds == 1 and not problem.structure.is_linear:
@@ -87,3 +86,4 @@ class AutoDML(Estimator):
                 "n_folds=1 has no cross-fitting, so it needs structure='linear' or no features; "
                 f"with those that the targets add, the features are {problem.encoder.names}"
             )
+        super()._check(problem)

@@ -83,7 +83,6 @@ class AutoSieve(Estimator):
         return METHODS, "sieve"
 
     def _check(self, problem: Problem) -> None:
-        super()._check(problem)
         require_choice("basis", self.basis, tuple(BUILDERS))
         if not isinstance(self.undersmooth, bool | np.bool_):
             raise TypeError(f"undersmooth must be True or False, not {self.undersmooth!r}")
@@ -97,3 +96,4 @@ class AutoSieve(Estimator):
                 "n_folds=1 holds out no rows to choose a dimension by, so it needs "
                 "structure='linear' or features=[]"
             )
+        super()._check(problem)
