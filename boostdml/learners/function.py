@@ -33,32 +33,28 @@ class Ensemble:
             raw[:, part] = found
         return raw
 
-    def predict(
-        self, points: Points, indices: Array, fold: Array | None = None, threads: int = 1
-    ) -> Array:
+    def predict(self, points: Points, indices: Array, fold: Array | None = None) -> Array:
         """By each point's own fold, or the mean of all where it has none, ``(points, outputs)``."""
         fold = np.full(len(indices), NO_FOLD) if fold is None else fold
         raw = np.empty((len(indices), len(self.models[0].constant)))
-        for part, found in self._in_chunks(points, indices, threads):
+        for part, found in self._in_chunks(points, indices, 1, np.float64):
             own, apart = fold[part], fold[part] == NO_FOLD
             raw[part] = found[own, np.arange(len(own))]
             raw[part][apart] = found[:, apart].mean(axis=0)
         return raw
 
     def _in_chunks(
-        self, points: Points, indices: Array, threads: int, precision: type = np.float64
+        self, points: Points, indices: Array, threads: int, precision: type
     ) -> Iterator[tuple[slice, Array]]:
         def predict(chunk: tuple[slice, Array]) -> tuple[slice, Array]:
-            return chunk[0], self._of_matrix(points.matrix(chunk[1]), precision)
+            matrix = points.matrix(chunk[1])
+            raw = self._stack.predict(Inputs.of(self.basis, matrix, self._stack.reads, precision))
+            for forest in self.forests:
+                raw[:, :, list(forest.outputs)] += forest.predict(matrix)
+            return chunk[0], raw
 
         # The boosters bring their own threads.
         return in_threads(predict, list(chunks(indices)), 1 if self.forests else threads)
-
-    def _of_matrix(self, matrix: Array, precision: type) -> Array:
-        raw = self._stack.predict(Inputs.of(self.basis, matrix, self._stack.reads, precision))
-        for forest in self.forests:
-            raw[:, :, list(forest.outputs)] += forest.predict(matrix)
-        return raw
 
     @cached_property
     def _stack(self) -> ModelStack:

@@ -50,9 +50,9 @@ class Nuisances:
     def own(self, name: str, outcome: Array) -> Array:
         return self.keep(name, self._regress(name, outcome, [{}])[0])
 
-    def supplied(self, name: str, outcome: Array, rows: Array | None = None) -> Array:
-        """From the user's column, or from their learner fitted on the marked rows."""
-        return self._from(self.given[name], name, outcome, rows)
+    def supplied(self, name: str, outcome: Array) -> Array:
+        """From the user's column or learner."""
+        return self._from(self.given[name], name, outcome, None)
 
     def mean_at(self, name: str, outcome: Array, setting: Setting, source: Any) -> Array:
         """The mean of ``outcome`` where some columns, which are not controls, have given values."""

@@ -10,7 +10,7 @@ import numpy as np
 from boostdml import limits
 from boostdml.data.points import Points
 from boostdml.data.sums import total
-from boostdml.errors import ConvergenceWarning
+from boostdml.errors import ConvergenceWarning, DataError
 from boostdml.estimators.sieve import selection
 from boostdml.estimators.sieve.builders import SieveBuilder
 from boostdml.estimators.sieve.dictionary import Dictionary, Sieve
@@ -20,7 +20,7 @@ from boostdml.learners.algebra import chunks
 from boostdml.learners.function import Ensemble
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.terms import Inputs, SmoothModel, Term, design
-from boostdml.learners.linear.unpenalised import DivergedError, Solution, Space
+from boostdml.learners.linear.unpenalised import Solution, Space
 from boostdml.learners.risk import Risk
 from objectives.base import Array
 
@@ -93,7 +93,7 @@ class SieveModel:
                 )
                 self.split.notes.warn("sieve diverged", ConvergenceWarning(message))
             return replace(found, stage=stage)
-        raise DivergedError(
+        raise DataError(
             f"the unpenalised fit of {self.part.name or 'theta'} diverges even on the linear "
             "sieve: the data leave some direction flat, as when a feature or a rare level "
             "separates the outcomes, or a hazard does not fall; merge rare levels, use fewer "
@@ -210,9 +210,11 @@ class SieveModel:
     def _pairing(
         self, terms: Sequence[Term], points: Points, linear: Array, weight: Array
     ) -> Array:
+        """A target's derivative in the flattened coefficients, ``(coefficients, components)``."""
         read = np.flatnonzero(linear.any(axis=(1, 2)) & (weight > 0))
         columns = _design(self.sieve.dictionary, terms, points, read)
-        return selection.pairing(columns, linear[read] @ self.rotation, weight[read])
+        whitened = (linear[read] @ self.rotation).transpose(2, 0, 1)
+        return total(np.concatenate([columns @ (each * weight[read, None]) for each in whitened]))
 
 
 def _design(dictionary: Dictionary, terms: Sequence[Term], points: Points, indices: Array) -> Array:

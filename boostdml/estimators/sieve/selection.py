@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boostdml.data.sums import total
 from boostdml.estimators.sieve.dictionary import Sieve
 from boostdml.learners.algebra import inverse
 from boostdml.learners.linear.newton import WEAKEST_EXACT
@@ -110,12 +109,3 @@ class RieszSums:
                 return np.full(pairing.shape[1], np.inf)
         found = inverse(exact[block] + ridge) @ pairing[own]
         return np.sum(found * (self.exact[fold][block] @ found / 2 - held_out_pairing[own]), axis=0)
-
-
-def pairing(columns: Array, linear: Array, weight: Array) -> Array:
-    """A target's derivative in the flattened coefficients, ``(coefficients, components)``.
-
-    ``linear`` is its derivative in the whitened scores, ``(points, components, outputs)``.
-    """
-    by_output = [columns @ (each * weight[:, None]) for each in linear.transpose(2, 0, 1)]
-    return total(np.concatenate(by_output))

@@ -28,10 +28,6 @@ _STEPS_TO_APPROACH = 12
 _STEPS_TO_SOLVE = 200
 
 
-class DivergedError(DataError):
-    """The unpenalised loss has no finite minimum."""
-
-
 @dataclass(frozen=True)
 class Solution:
     coefficients: Array
@@ -158,7 +154,7 @@ def classical_fit(
     allowed = np.ones((len(constant), len(columns)), dtype=bool)
     solution = Space(risk, columns, allowed, constant, rotation).solve(np.zeros(allowed.shape))
     if solution is None:
-        raise DivergedError(
+        raise DataError(
             "the unpenalised fit diverges: the data leave some direction of the model flat, as "
             "when a feature separates the outcomes, a treatment is collinear with the features, or "
             "a hazard does not fall; use fewer features, or cross-fitting (n_folds=5), which adds "

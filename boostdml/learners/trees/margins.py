@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import TypeVar
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from boostdml.learners.threads import in_threads
 from objectives.base import Array
 
 _BOOSTING_CHUNK = 16_384
-Outcome = TypeVar("Outcome")
 
 Margins = dict[tuple[int, ...], Array]
 """For each booster's outputs, the sum of its trees so far, ``(points, folds, outputs)``."""
@@ -64,7 +62,8 @@ class FoldScores:
 
         sample = self._risk.sample
         n_folds, _, n_outputs = self._start.shape
-        sums = total(sum(self._map(moments), np.zeros((n_folds, 2, n_outputs, n_outputs))))
+        by_chunk = in_threads(moments, self._chunks, self._threads)
+        sums = total(sum(by_chunk, np.zeros((n_folds, 2, n_outputs, n_outputs))))
         own = total(np.bincount(sample.fold.clip(min=0), sample.learning_weight, n_folds))
         for fold, (curvature, squares) in enumerate(sums / (own.sum() - own)[:, None, None, None]):
             rotation = self._rotation[fold] = newton.whitening(curvature, structure)
@@ -86,7 +85,7 @@ class FoldScores:
             return float(not all(np.isfinite(each).all() for each in filled))
 
         # Neither library checks: one NaN passes for a round with nothing to learn.
-        if total(sum(self._map(fill))):
+        if total(sum(in_threads(fill, self._chunks, self._threads))):
             raise DataError(
                 "the loss's derivatives became infinite or NaN while boosting; look for extreme "
                 "outcomes or weights, or lower the learner's learning_rate"
@@ -123,11 +122,8 @@ class FoldScores:
             with np.errstate(all="ignore"):
                 return float(chunk.risk.weight @ chunk.risk.values(own))
 
-        value = float(total(sum(self._map(fill))))
+        value = float(total(sum(in_threads(fill, self._chunks, self._threads))))
         return raw, value if np.isfinite(value) else np.inf
-
-    def _map(self, function: Callable[[_Chunk], Outcome]) -> Iterator[Outcome]:
-        return in_threads(function, self._chunks, self._threads)
 
     def _raw(self, chunk: _Chunk, fold: int, margins: Margins) -> Array:
         raw = self._start[fold, chunk.part]
