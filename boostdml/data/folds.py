@@ -10,6 +10,7 @@ import pandas as pd
 
 from boostdml import limits
 from boostdml.data import checks
+from boostdml.data.features import FEW_VALUES
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, preceding, total
 from boostdml.errors import DataError
@@ -17,7 +18,6 @@ from objectives.base import Array
 
 _UNITS_PER_FOLD = 4
 _RARE_PER_FOLD = 20
-_FEW_LEVELS = 10
 # NumPy's multivariate hypergeometric draw stops here.
 _LARGEST_DRAW = 10**9
 
@@ -77,12 +77,12 @@ def rare_levels(matrix: Array, sample: Sample, n_folds: int) -> Array:
     stratum, rarest = np.zeros(len(matrix)), np.full(len(matrix), float(_RARE_PER_FOLD * n_folds))
     for at, values in enumerate(matrix.T):
         first = pd.unique(values[:500])
-        own = first if len(first) > _FEW_LEVELS else pd.unique(values)
-        levels = pd.unique(np.concatenate(gather(own[: _FEW_LEVELS + 1])))
-        if len(levels) <= _FEW_LEVELS:
+        own = first if len(first) > FEW_VALUES else pd.unique(values)
+        levels = pd.unique(np.concatenate(gather(own[: FEW_VALUES + 1])))
+        if len(levels) <= FEW_VALUES:
             level = pd.Index(levels).get_indexer(values)
             people = total(np.bincount(level, sample.count, len(levels)))[level]
-            stratum = np.where(people < rarest, 1 + at * _FEW_LEVELS + level, stratum)
+            stratum = np.where(people < rarest, 1 + at * FEW_VALUES + level, stratum)
             rarest = np.minimum(people, rarest)
     return stratum
 

@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from boostdml.data import checks
-from boostdml.data.table import Table, nearest
+from boostdml.data.arguments import require_choice
+from boostdml.data.table import Table
 from boostdml.errors import DataError
 from objectives.base import Array
 
@@ -45,9 +46,7 @@ def periods_from_dates(start: Any, end: Any, as_of: Any, *, unit: str) -> pd.Dat
     Returns:
         The columns ``periods`` and ``event``, with the index of ``start`` if it has one.
     """
-    units = (*_DAYS, *_MONTHS)
-    if unit not in units:
-        raise ValueError(f"unknown unit {unit!r}; {nearest(unit, units)}")
+    require_choice("unit", unit, (*_DAYS, *_MONTHS))
     table, index = _side_by_side({"start": start, "end": end, "as_of": as_of})
     began, ended, observed = (_dates(table, name) for name in table.names)
     table.refuse("start", np.isnat(began), "date", "is missing", "fill or remove those rows")

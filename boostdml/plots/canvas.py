@@ -29,21 +29,16 @@ def require_matplotlib() -> None:
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
-    if ax is not None:
-        return ax
-    require_matplotlib()
-    from matplotlib import pyplot
-
-    return panels_in(pyplot.figure(layout="constrained"), 1, size)[0]
+    return panels_or_new(None, 1, size)[0] if ax is None else ax
 
 
-def panels_or_new(ax: Any, count: int) -> np.ndarray:
+def panels_or_new(ax: Any, count: int, size: tuple[float, float] = SIZE) -> np.ndarray:
     """A flat array of ``count`` axes."""
     if ax is None:
         require_matplotlib()
         from matplotlib import pyplot
 
-        return panels_in(pyplot.figure(layout="constrained"), count)
+        return panels_in(pyplot.figure(layout="constrained"), count, size)
     given = np.ravel(ax)
     if len(given) < count:
         raise ValueError(f"this plot has {count} panels, but ax holds {len(given)}; choose fewer")

@@ -118,14 +118,12 @@ def whitened_start(risk: Risk, structure: Structure) -> tuple[Array, Array]:
     return constant, whitening(risk.sum(curvature) / total(risk.weight.sum()), structure)
 
 
-def ridge_step(
-    gram: Array, score: Array, ridge: Array, coefficients: Array, allowed: Array
-) -> Array:
-    """−(H + Λ)⁻¹ (g + Λβ) in the allowed coefficients. Λ is ``ridge``, in the shape of β."""
+def ridge_step(gram: Array, score: Array, ridge: Array, allowed: Array) -> Array:
+    """−(H + Λ)⁻¹ g in the allowed coefficients β. To penalise β itself, add Λβ to the score g."""
     active = np.flatnonzero(allowed)
     matrix = gram[np.ix_(active, active)] + np.diag(ridge.ravel()[active])
-    step = np.zeros(coefficients.shape)
-    step.flat[active] = -inverse(matrix) @ (score + ridge * coefficients).ravel()[active]
+    step = np.zeros(allowed.shape)
+    step.flat[active] = -inverse(matrix) @ score.ravel()[active]
     return step
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.errors import DataError
-from boostdml.learners.algebra import inverse, rotate
+from boostdml.learners.algebra import rotate
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.terms import Inputs, SmoothModel, Term, design
 from boostdml.learners.risk import Risk
@@ -69,16 +69,16 @@ class Space:
 
     def approach(self, start: Array) -> Array:
         """Coefficients near enough to the minimum to be judged on other rows."""
-        coefficients, active = self._padded(start), np.flatnonzero(self.allowed)
+        coefficients = self._padded(start)
         raw = self.raw(coefficients)
         value = self.risk.value(raw)
         # A level that only the held-out rows have would leave the matrix singular.
-        ridge = _FLAT * total(self.risk.weight.sum()) * np.eye(len(active))
+        # The ridge damps each step, and does not pull the coefficients toward zero.
+        ridge = np.full(coefficients.shape, _FLAT * total(self.risk.weight.sum()))
         for _ in range(_STEPS_TO_APPROACH):
             gradient, curvature = self.risk.derivatives(raw)
-            matrix = self.gram(curvature)[np.ix_(active, active)] + ridge
-            step = np.zeros(coefficients.shape)
-            step.flat[active] = -inverse(matrix) @ self.score(gradient)[active]
+            gram, score = self.gram(curvature), self.score(gradient)
+            step = newton.ridge_step(gram, score, ridge, self.allowed)
             change = self._change(step)
             length, value = newton.step_length(self.risk, raw, change, value)
             coefficients, raw = coefficients + length * step, raw + length * change

@@ -222,7 +222,7 @@ class PenalisedFit:
     def _step(self, ridge: Array) -> tuple[Array, float, Array, float]:
         """A damped Newton step, its length, its change in the scores, and the risk after it."""
         pull, allowed = ridge * self.coefficients, self.allowed[:, self.term_of]
-        step = newton.ridge_step(self.gram(), self.score(), ridge, self.coefficients, allowed)
+        step = newton.ridge_step(self.gram(), self.score() + pull, ridge, allowed)
         change = product(self.rotation @ step, self.design).T
         if self.risk.objective.quadratic:
             return step, 1.0, change, self.value

@@ -141,13 +141,8 @@ def refine(
                     current[fold] = replace(draft, coefficients=halfway)
                     continue
                 best[fold], lowest[fold] = draft, value
-                step = newton.ridge_step(
-                    gram.reshape(size, size),
-                    score.reshape(draft.ridge.shape),
-                    draft.ridge,
-                    draft.coefficients,
-                    draft.allowed,
-                )
+                slope = score + (draft.ridge * draft.coefficients).ravel()
+                step = newton.ridge_step(gram.reshape(size, -1), slope, draft.ridge, draft.allowed)
                 current[fold] = replace(draft, coefficients=draft.coefficients + step)
                 is_small = abs(score @ step.ravel()) < _SMALL_STEP * noise
                 is_near = risk.objective.quadratic or np.abs(step * sums.reach).max() < _SMALL_MOVE
