@@ -28,6 +28,7 @@ class BetaGeometric(Objective):
 
     n_outputs = 2
     curvature_is_exact = False
+    log_scale = True
 
     def __init__(
         self,

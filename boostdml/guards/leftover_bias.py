@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from boostdml.estimators.view import View
 
 _CLEAR = 3.0
-"""A z-score."""
+"""The z-score past which the trees' move of an estimate is taken to be more than noise."""
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ _CHUNK = 8192
 
 
 def even_slices(length: int, most: int) -> list[slice]:
-    """None is a short remainder, because a quantile's curvature takes its scale from its points."""
+    """Of nearly equal length: on a short last slice, a quantile's bandwidth would be noisy."""
     count = -(-length // most)
     ends = [at * length // max(count, 1) for at in range(count + 1)]
     return [slice(*pair) for pair in pairwise(ends)]

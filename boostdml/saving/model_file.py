@@ -1,4 +1,4 @@
-"""What a saved model consists of, and the version of that format."""
+"""What a saved model consists of."""
 
 from __future__ import annotations
 

@@ -19,8 +19,6 @@ from objectives.autodiff import automatic, differences
 from objectives.autodiff.differences import PROBED_ROWS
 from objectives.base import Array
 
-"""The share of a value's change with θ that may happen in jumps."""
-
 
 @dataclass(frozen=True, repr=False)
 class Custom(Target):

@@ -14,7 +14,7 @@ from objectives.validation import Array
 CHECKED_ROWS = 2000
 PROBED_ROWS = 7
 _JUMPS = 0.05
-"""A guard such as a clipped probability makes a gradient jump too, but in very few rows."""
+"""The share of a change that may come in jumps: a clipped probability jumps in a few rows."""
 _TOLERANCE = 1e-3
 _ROUNDING = 100 * np.finfo(float).eps
 # Outward from the usual step, so that a function in ordinary units needs only the first.

@@ -174,8 +174,8 @@ class SieveModel:
         def quadratics() -> list[tuple[Array, Array]]:
             gradient, curvature = whole.risk.derivatives(pilot)
             grams = selection.by_fold(whole, Space.gram, curvature)
-            scores = selection.by_fold(whole, Space.score, gradient)
-            return list(zip(*map(selection.training_sums, (grams, scores)), strict=True))
+            slopes = selection.by_fold(whole, Space.score, gradient)
+            return list(zip(*map(selection.training_sums, (grams, slopes)), strict=True))
 
         sieve = self.builder.extend(sieve, quadratics)
         return sieve, selection.model_losses(sieve, whole, self._start, self.tick)

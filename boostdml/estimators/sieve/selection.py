@@ -14,7 +14,7 @@ from boostdml.learners.linear.unpenalised import Space
 from objectives.base import Array
 
 _PATIENCE = 4
-"""Spaces in a row that may fail to beat the best before the search for the model's ends."""
+"""The search for the model's space stops after this many in a row fail to beat the best."""
 
 
 def model_losses(sieve: Sieve, whole: Space, start: Array, tick: Callable[[], object]) -> Array:

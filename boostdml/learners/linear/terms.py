@@ -23,8 +23,8 @@ class Inputs:
     """``(points, features)``."""
     base: Array
     """``(columns of the basis, points)``."""
-    scores: dict[object, Array] = field(default_factory=dict)
-    """The additive scores that have been computed, which several polynomials share."""
+    index_values: dict[object, Array] = field(default_factory=dict)
+    """The sum inside each ``Index`` so far, which its polynomials of every degree share."""
 
     @classmethod
     def of(
@@ -84,10 +84,10 @@ class Index:
 
     def evaluate(self, inputs: Inputs) -> Array:
         key = self.columns, self.weights
-        if key not in inputs.scores:
+        if key not in inputs.index_values:
             score = np.array(self.weights, inputs.base.dtype) @ inputs.base[list(self.columns)]
-            inputs.scores[key] = np.clip(score, -_INDEX_RANGE, _INDEX_RANGE)
-        score = inputs.scores[key]
+            inputs.index_values[key] = np.clip(score, -_INDEX_RANGE, _INDEX_RANGE)
+        score = inputs.index_values[key]
         if self.degree == 1:
             return score
         if self.degree == 2:

@@ -43,9 +43,9 @@ def jumps(fit: PenalisedFit, bins: dict[int, Array], in_use: Sequence[Term]) -> 
     threshold = strict_threshold(30 * len(bins) * fit.structure.n_outputs)
     found: list[Term] = []
     within = [each for each in dict.fromkeys(_sides(in_use, fit.basis)) if each[1] in bins]
-    scores = fit.gradient.T * fit.risk.weight
+    gradients = fit.gradient.T * fit.risk.weight
     for searches in ([((), each) for each in bins], within[::-1][:_PRODUCTS_SEARCHED]):
-        sums = _sums_by_bin(fit, scores, searches, bins)
+        sums = _sums_by_bin(fit, gradients, searches, bins)
         coarse = [_contrasts(_running(total(_coarsened(each)))).max(initial=0) for each in sums]
         for at in np.argsort(np.negative(coarse), kind="stable")[:_SEARCHES_KEPT]:
             if coarse[at] > threshold / 3:
@@ -78,14 +78,14 @@ def _sides(terms: Sequence[Term], basis: Basis) -> Iterator[Search]:
 
 
 def _sums_by_bin(
-    fit: PenalisedFit, scores: Array, searches: Sequence[Search], bins: dict[int, Array]
+    fit: PenalisedFit, gradients: Array, searches: Sequence[Search], bins: dict[int, Array]
 ) -> list[Array]:
-    """For each search: the weights, the scores times its factors, and their squares."""
+    """For each search: the weights, the gradients times its factors, and their squares."""
     terms: dict[tuple[Factor, ...], list[Array]] = {}
     found = []
     for others, feature in searches:
         if others not in terms:
-            own = scores * design([Term("pair", factors=others)], fit.inputs)
+            own = gradients * design([Term("pair", factors=others)], fit.inputs)
             terms[others] = [fit.risk.weight, *own, *(own**2 / fit.risk.people)]
         size = len(_cuts(fit.basis, feature)) + 1
         found.append(np.array([np.bincount(bins[feature], each, size) for each in terms[others]]))

@@ -15,7 +15,7 @@ from objectives.base import Array
 from objectives.constraints import interaction_constraints
 
 _SKETCHED_POINTS = 10_000
-"""And one in a hundred more."""
+"""XGBoost places its bins on a sample of this many points, plus 1% of all the points."""
 
 
 @dataclass(frozen=True)
