@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from objectives import boosters
-from objectives.constant import minimise_constant
+from objectives.start import minimise_constant
 from objectives.validation import Array as Array
 from objectives.validation import non_negative
 
@@ -31,7 +31,7 @@ class Objective(ABC):
     """Whether the curvature is the same at every raw score."""
     curvature_is_exact: bool = True
     """Whether ``hessian`` and ``curvature`` are the same."""
-    log_scale: bool = False
+    has_log_outputs: bool = False
     """Whether the outputs are logarithms or log odds, along which a loss can go flat."""
 
     def __init__(self, n_rows: int, weights: ArrayLike | None) -> None:
@@ -48,12 +48,12 @@ class Objective(ABC):
         return self._derivatives(raw)[1]
 
     def _initial(self) -> Array:
-        """See ``first_guess``."""
+        """See ``start.first_guess``."""
         return np.zeros(self.n_outputs)
 
     def _anchor(self) -> Array:
-        """See ``anchor``."""
-        return np.full(self.n_outputs, _LOG_SCALE_ANCHOR * self.log_scale)
+        """See ``start.anchor_of``."""
+        return np.full(self.n_outputs, _LOG_SCALE_ANCHOR * self.has_log_outputs)
 
     def _booster_derivatives(self, raw: Array) -> tuple[Array, Array]:
         """The weighted gradient and the diagonal that a plain booster divides it by."""
@@ -97,21 +97,6 @@ class Objective(ABC):
     def mean_value(self, raw: ArrayLike) -> float:
         """The weighted mean loss."""
         return float(self.value(raw).sum() / self._total_weight())
-
-    def first_guess(self) -> Array:
-        """A constant score, ``(outputs,)``, from which Newton's method can start."""
-        return self._initial()
-
-    def anchor(self) -> Array:
-        """A ridge penalty on the scores, ``(outputs,)``, that keeps a flat direction finite.
-
-        It counts once for the whole sample, and is worth a fraction of one row.
-        """
-        return self._anchor()
-
-    def log_outputs(self) -> Array:
-        """Which outputs are on a log scale, ``(outputs,)``. Only those are given an anchor."""
-        return self._anchor() > 0
 
     def best_constant(self) -> Array:
         """The constant score with the least loss, ``(outputs,)``.

@@ -28,7 +28,7 @@ class BetaGeometric(Objective):
 
     n_outputs = 2
     curvature_is_exact = False
-    log_scale = True
+    has_log_outputs = True
 
     def __init__(
         self,

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from objectives.start import first_guess, log_outputs
 from objectives.validation import Array
 
 if TYPE_CHECKING:
@@ -110,10 +111,10 @@ def _raw(objective: Objective, margin: Array, offset: ArrayLike) -> Array:
 
 def _curvature_of_one_row(objective: Objective) -> float:
     """Both libraries state their limits in summed curvature, and share them among outputs."""
-    start = np.broadcast_to(objective.first_guess(), (objective.n_rows, objective.n_outputs))
+    start = np.broadcast_to(first_guess(objective), (objective.n_rows, objective.n_outputs))
     return float(objective._booster_derivatives(start)[1].mean(axis=0).min())
 
 
 def _largest_step(objective: Objective) -> float:
     """Zero means no limit, which is the only choice for an output that has units."""
-    return _LARGEST_LOG_LEAF if objective.log_outputs().all() else 0.0
+    return _LARGEST_LOG_LEAF if log_outputs(objective).all() else 0.0

@@ -98,7 +98,7 @@ class LogOddsRatio(Objective):
     It is orthogonal only if θ's class holds the true effect given all the controls.
     """
 
-    log_scale = True
+    has_log_outputs = True
 
     def __init__(
         self,
@@ -139,7 +139,7 @@ class LogRelativeRisk(Objective):
     """A logistic loss on debiased means, whose θ is the conditional log ratio of the means."""
 
     curvature_is_exact = False
-    log_scale = True
+    has_log_outputs = True
 
     def __init__(
         self,

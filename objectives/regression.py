@@ -65,7 +65,7 @@ class SquaredError(PseudoOutcome):
 class Logistic(Objective):
     """log(1 + exp(θ)) − y θ, for y from 0 to 1; θ is the log odds."""
 
-    log_scale = True
+    has_log_outputs = True
 
     def __init__(self, y: ArrayLike, *, weights: ArrayLike | None = None) -> None:
         self.y = proportion(y, "y")
@@ -86,7 +86,7 @@ class Logistic(Objective):
 class Poisson(Objective):
     """exposure · exp(θ) − y θ; θ is the log rate for a unit of exposure."""
 
-    log_scale = True
+    has_log_outputs = True
 
     def __init__(
         self, y: ArrayLike, *, exposure: ArrayLike | None = None, weights: ArrayLike | None = None

@@ -124,7 +124,7 @@ class DensityRatio(Objective):
         self.form = form
         self.share = share
         self.quadratic = form == "squared"
-        self.log_scale = not self.quadratic
+        self.has_log_outputs = not self.quadratic
         self.numerator = sample / share
         self.denominator = (1 - sample) / (1 - share)
 

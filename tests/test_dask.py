@@ -412,3 +412,12 @@ def test_a_killed_worker_ends_the_fit_with_one_error(client):
     with pytest.raises(RuntimeError, match="lost with a worker"):
         earlier.result_.influence.compute()
     assert clone(earlier).fit(partitioned(TABLE)).summary().equals(earlier.summary())
+
+
+def test_dask_tells_apart_two_fits_with_the_same_arguments():
+    from dask.base import tokenize
+
+    x = np.linspace(0, 1, 40)
+    tables = (pd.DataFrame({"x": x, "y": shift + np.sin(9 * x)}) for shift in (0, 100))
+    fits = [bd.AutoDML(bd.losses.SquaredError("y"), bd.targets.Mean(), []).fit(t) for t in tables]
+    assert tokenize(fits[0]) != tokenize(fits[1])

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +19,9 @@ from boostdml.estimators.resources import thread_count
 from boostdml.estimators.split import Split
 from boostdml.learners.engine import Engine
 from boostdml.learners.trees.config import Learner, as_learner
+from boostdml.losses.base import Loss
 
 
-@dataclass(repr=False, eq=False, kw_only=True)
 class AutoDML(Estimator):
     """Debiased estimates of targets of a boosted model, with intervals.
 
@@ -47,10 +48,44 @@ class AutoDML(Estimator):
         progress: True, False, or "auto" to show it on long fits in a terminal or notebook.
     """
 
-    learner: str | Learner = "xgboost"
-    riesz_learner: str | Learner | None = None
-    method: str = "tml"
-    hessian: str = "auto"
+    def __init__(
+        self,
+        loss: Loss,
+        target: Any,
+        features: Sequence[str],
+        *,
+        structure: Any = "full",
+        learner: str | Learner = "xgboost",
+        riesz_learner: str | Learner | None = None,
+        method: str = "tml",
+        hessian: str = "auto",
+        weights: str | None = None,
+        counts: str | None = None,
+        clusters: str | None = None,
+        n_folds: int = 5,
+        folds: str | None = None,
+        n_repeats: int = 1,
+        random_state: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.loss = loss
+        self.target = target
+        self.features = features
+        self.structure = structure
+        self.learner = learner
+        self.riesz_learner = riesz_learner
+        self.method = method
+        self.hessian = hessian
+        self.weights = weights
+        self.counts = counts
+        self.clusters = clusters
+        self.n_folds = n_folds
+        self.folds = folds
+        self.n_repeats = n_repeats
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
 
     def _repeat(
         self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,9 +18,9 @@ from boostdml.estimators.sieve.plug_in import METHODS, SieveReader
 from boostdml.estimators.split import Split
 from boostdml.learners.engine import Engine
 from boostdml.learners.trees.config import as_learner
+from boostdml.losses.base import Loss
 
 
-@dataclass(repr=False, eq=False, kw_only=True)
 class AutoSieve(Estimator):
     """Plug-in estimates from an unpenalised model on a sieve, with intervals.
 
@@ -52,9 +51,40 @@ class AutoSieve(Estimator):
         progress: True, False, or "auto" to show it on long fits in a terminal or notebook.
     """
 
-    structure: Any = "additive"
-    basis: str = "spline"
-    undersmooth: bool = True
+    def __init__(
+        self,
+        loss: Loss,
+        target: Any,
+        features: Sequence[str],
+        *,
+        structure: Any = "additive",
+        basis: str = "spline",
+        undersmooth: bool = True,
+        weights: str | None = None,
+        counts: str | None = None,
+        clusters: str | None = None,
+        n_folds: int = 5,
+        folds: str | None = None,
+        n_repeats: int = 1,
+        random_state: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.loss = loss
+        self.target = target
+        self.features = features
+        self.structure = structure
+        self.basis = basis
+        self.undersmooth = undersmooth
+        self.weights = weights
+        self.counts = counts
+        self.clusters = clusters
+        self.n_folds = n_folds
+        self.folds = folds
+        self.n_repeats = n_repeats
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
 
     def _repeat(
         self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]

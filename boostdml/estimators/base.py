@@ -1,10 +1,10 @@
 """What AutoDML and AutoSieve share: the way from a table to a result, and what follows a fit."""
 
-# Annotations are not postponed here: subclasses in other modules inherit them with the fields.
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -32,26 +32,22 @@ from boostdml.losses.base import Loss, column_list
 from boostdml.targets.base import Target
 
 
-# scikit-learn gives the repr, and compares estimators by identity.
-@dataclass(repr=False, eq=False)
-class SharedArguments(BaseEstimator):
+# Not a dataclass: Dask would know a model by its arguments alone, and mix up two fits.
+class Estimator(BaseEstimator):
     loss: Loss
     target: Any
     features: Sequence[str]
-    _: KW_ONLY
-    structure: Any = "full"
-    weights: str | None = None
-    counts: str | None = None
-    clusters: str | None = None
-    n_folds: int = 5
-    folds: str | None = None
-    n_repeats: int = 1
-    random_state: int | None = 0
-    n_jobs: int | None = None
-    progress: bool | str = "auto"
+    structure: Any
+    weights: str | None
+    counts: str | None
+    clusters: str | None
+    n_folds: int
+    folds: str | None
+    n_repeats: int
+    random_state: int | None
+    n_jobs: int | None
+    progress: bool | str
 
-
-class Estimator(SharedArguments):
     result_: Result
     _fitted: Predictor
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -143,12 +142,3 @@ class Debiased:
         """Both arrays are ``(points, components, outputs)``."""
         self.representer[:, :, view.part.outputs] = representer[: view.sample.n_rows]
         self.pairing[:] += view.by_row(np.sum(representer * linear, axis=2))
-
-
-class RowEstimate(NamedTuple):
-    """One method's terms, each ``(rows, components)``."""
-
-    terms: Array
-    """Their mean is the estimate."""
-    influence: Array
-    """Less the estimate, they are its influence values."""

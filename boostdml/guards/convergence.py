@@ -11,6 +11,7 @@ from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ConvergenceWarning
 from boostdml.notes import Notes
 from objectives.base import Array
+from objectives.start import log_outputs
 
 if TYPE_CHECKING:
     from boostdml.estimators.split import Part
@@ -24,7 +25,7 @@ _LARGEST_CORRECTION = 0.5
 
 
 def warn_of_flat_loss(part: Part, model: CrossFit, notes: Notes) -> None:
-    if not part.objective.log_outputs().any() and part.objective.n_outputs == 1:
+    if not log_outputs(part.objective).any() and part.objective.n_outputs == 1:
         return
     weight = part.workspace.sample.learning_weight[part.points.row]
     constant = np.broadcast_to(model.function.models[0].constant, model.held_out.shape)

@@ -25,6 +25,7 @@ from boostdml.learners.trees.boosting import Boosting
 from boostdml.learners.trees.config import Learner
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
+from objectives.start import anchor_of
 
 _ROWS_FOR_THREADS = 5_000
 
@@ -112,7 +113,7 @@ class Engine:
         """
         basis = basis or self.basis(points, sample, structure)
         size = total(sample.learning_weight.sum())
-        anchor = objective.anchor() * (sample.n_folds > 1) / size
+        anchor = anchor_of(objective) * (sample.n_folds > 1) / size
         risk = Risk(objective, sample, points.row, anchor)
         usable = (risk.fold != NO_FOLD) & (risk.weight > 0)
         used, apart = np.flatnonzero(usable), np.flatnonzero(~usable)

@@ -123,3 +123,10 @@ def test_a_fit_that_diverges_raises(classical, trial, fault):
     }[fault]
     with pytest.raises(bd.DataError, match=r"diverges.*cross-fitting"):
         classical(loss, COEFFICIENTS[0], ["x", "g"], table)
+
+
+def test_a_quantile_fit_does_not_stop_at_the_first_kink(classical):
+    y = [0, 0, 1, 1, 3, 4, 7, 8, 9, 38, 46, 65, 67, 5120, 70, 83, 502, 543, 1547, 7241]
+    table = pd.DataFrame({"a": [0] * 14 + [1] * 6, "y": y})
+    model = classical(bd.losses.Quantile("y", 0.9), bd.targets.Effect("a"), [], table)
+    assert model.result_.estimates.plugin.iloc[0] == pytest.approx(7241 - 67, rel=0.05)

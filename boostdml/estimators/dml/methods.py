@@ -3,6 +3,9 @@
 Equations and algorithms are those of van der Laan, Bibaut, Kallus and Luedtke, "Automatic Debiased
 Machine Learning for Smooth Functionals of Nonparametric M-Estimands", section 4.1. Below, g is
 the loss's gradient in θ, H its Hessian, and c the derivative of m in θ.
+
+A ``View`` holds θ at the points where the loss and m read it. A list of horizons has an α for each,
+so α is kept as a few ``directions``, with ``loadings`` that combine them for each horizon.
 """
 
 from __future__ import annotations
@@ -10,15 +13,25 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from boostdml.estimators.dml.representer import information_along
 from boostdml.estimators.dml.targeting import Targeted
-from boostdml.estimators.view import RowEstimate, View, read, weighted
+from boostdml.estimators.view import View, read, weighted
 from boostdml.learners.algebra import solve_scaled
 from boostdml.targets.scope import Request
 from objectives.base import Array
+
+
+class RowEstimate(NamedTuple):
+    """One method's terms, each ``(rows, components)``."""
+
+    terms: Array
+    """Their mean is the estimate."""
+    influence: Array
+    """Less the estimate, they are its influence values."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +70,7 @@ class Ingredients:
 
 def plug_in(given: Ingredients) -> RowEstimate:
     """The mean of m(Z, θ): equation (4) with no correction. It has no valid interval."""
-    return RowEstimate(given.values, given.values)
+    return RowEstimate(terms=given.values, influence=given.values)
 
 
 def one_step(given: Ingredients) -> RowEstimate:
@@ -96,6 +109,7 @@ def _corrected(values: Array, representers: Sequence[tuple[View, Array, Array]])
     for view, directions, loadings in representers:
         corrections = view.along(directions, view.gradient)
         terms = terms - corrections @ loadings
+        # A loss that holds a constant estimated from these rows adds its error here.
         influence = influence - view.part.loss.centre(corrections, view.sample) @ loadings
     return RowEstimate(terms, influence)
 

@@ -55,7 +55,8 @@ def _best_structure(split: Split, part: Part, engine: Engine) -> tuple[str, Cros
     risk = Risk(part.objective, sample, part.points.row, np.zeros(part.objective.n_outputs))
     used = np.flatnonzero(weight)
     is_beaten = partial(risk.take(used).is_clear_gain, after=losses[best][used], errors=1.0)
-    chosen = next(name for name in fits if not is_beaten(losses[name][used]))
+    finite = (name for name in fits if np.isfinite(total(weight @ losses[name])))
+    chosen = next((name for name in finite if not is_beaten(losses[name][used])), best)
     return chosen, fits[chosen]
 
 

@@ -18,6 +18,7 @@ from boostdml.learners.linear import newton
 from boostdml.learners.linear.newton import WEAKEST_EXACT, is_positive
 from boostdml.learners.smooth.start import Hints
 from objectives.base import Array
+from objectives.start import anchor_of
 
 _MOST_DIRECTIONS = 6
 _LEFT_OVER = 0.01
@@ -99,7 +100,7 @@ def _anchor(view: View) -> Array:
     """The pull that kept the model finite along a flat direction, for one unit of weight."""
     if view.sample.n_folds == 1:
         return np.zeros(view.scores.shape[1])
-    return view.part.objective.anchor() / total(view.sample.learning_weight.sum())
+    return anchor_of(view.part.objective) / total(view.sample.learning_weight.sum())
 
 
 def information_along(view: View, directions: Array, exact: bool) -> Array:

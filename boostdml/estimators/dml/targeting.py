@@ -11,6 +11,7 @@ from boostdml.estimators.view import View
 from boostdml.learners.algebra import inverse_root, solve_scaled
 from boostdml.learners.linear.newton import is_positive
 from objectives.base import Array
+from objectives.start import log_outputs
 
 _STEPS = 50
 _FAR_MOVE = 0.5
@@ -34,7 +35,7 @@ def target(view: View, directions: Array) -> Targeted:
     start = view.scores[: view.n_own]
     root = inverse_root(view.information(directions, objective.curvature(start)), 1e-8)
     axes = np.tensordot(root.T, directions[:, : view.n_own], 1)
-    logarithmic = objective.log_outputs()
+    logarithmic = log_outputs(objective)
 
     def moved(raw: Array) -> Array:
         return np.sqrt(total(weight @ (raw - start)[:, logarithmic] ** 2))
@@ -50,11 +51,11 @@ def target(view: View, directions: Array) -> Targeted:
     value, last_gain, bounded = risk(raw), np.inf, False
     for _ in range(_STEPS if len(axes) else 0):
         gradient, curvature = objective.derivatives(raw)
-        scores = view.along(axes, gradient)
-        score = total(view.weight[: len(scores)] @ scores)
+        corrections = view.along(axes, gradient)
+        score = total(view.weight[: len(corrections)] @ corrections)
         step = -solve_scaled(_information(view, axes, raw, curvature), score)
         change = np.tensordot(step, axes, 1)
-        noise = view.sample.covariance_of_mean((scores @ step)[:, None])[0, 0]
+        noise = view.sample.covariance_of_mean((corrections @ step)[:, None])[0, 0]
         gain = float(score @ step) ** 2 / noise if noise > 0 else 0.0
         length = 1.0
         # So near the minimum the loss is flat to rounding, but the score still shows the way.

@@ -23,6 +23,7 @@ from boostdml.learners.linear.terms import Inputs, SmoothModel, Term, design
 from boostdml.learners.linear.unpenalised import Solution, Space
 from boostdml.learners.risk import Risk
 from objectives.base import Array
+from objectives.start import anchor_of
 
 _MOST_LINEAR = 2_000
 
@@ -47,7 +48,7 @@ class SieveModel:
         self.split, self.part, self.builder, self.tick = split, part, builder, tick
         sample, row = split.sample, part.points.row
         size = total(sample.learning_weight.sum())
-        risk = Risk(part.objective, sample, row, part.objective.anchor() / size)
+        risk = Risk(part.objective, sample, row, anchor_of(part.objective) / size)
         self._learning = np.flatnonzero(sample.learning_weight[row])
         self._estimating = np.flatnonzero(sample.estimating_weight[row])
         self._risk, learning = risk, risk.take(self._learning)

@@ -9,6 +9,7 @@ from boostdml.learners.algebra import diagonal_scale, inverse, inverse_root, sol
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
 from objectives.base import Array
+from objectives.start import first_guess
 
 WEAKEST_EXACT = 0.1
 """Where the exact Hessian is less than this share of the curvature, its inverse is noise."""
@@ -92,7 +93,7 @@ def step_length(
 def best_constant(risk: Risk) -> Array:
     """``(outputs,)``."""
     objective = risk.objective
-    starts = gather(objective.first_guess() if objective.n_rows else None)
+    starts = gather(first_guess(objective) if objective.n_rows else None)
     constant = np.mean([start for start in starts if start is not None], axis=0)
     shape = (objective.n_rows, objective.n_outputs)
     value = risk.value(np.broadcast_to(constant, shape))

@@ -107,11 +107,12 @@ class Space:
             if risk.objective.quadratic or gain < min(1e-6, last_gain / 4):
                 length = 1.0
             coefficients, raw = coefficients + length * step, raw + length * change
-            stalled = length < 1 and length**2 * gain < 1e-8
-            if risk.objective.quadratic or stalled or gain < 1e-16:
-                return Solution(coefficients, root, unseen, is_convex)
+            solution = Solution(coefficients, root, unseen, is_convex)
+            if risk.objective.quadratic or length == 0 or gain < 1e-16:
+                return solution
             last_gain = gain
-        return None
+        # Between the kinks of a quantile's loss, ever shorter steps can go on without end.
+        return solution if length < 1 and length**2 * gain < 1e-8 else None
 
     def _change(self, step: Array) -> Array:
         return (self.rotation @ step @ self.columns).T
