@@ -1,8 +1,9 @@
-"""How well the beta-geometric would have forecast periods that are now known."""
+"""How well a model of spells would have forecast periods that are now known."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,40 +11,47 @@ import pandas as pd
 from sklearn.base import clone
 
 from boostdml.data.arguments import require_whole
-from boostdml.data.life_table import kaplan_meier
+from boostdml.data.life_table import Spells, kaplan_meier
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.estimators.base import Estimator
-from boostdml.losses.beta_geometric import BetaGeometric
+from boostdml.estimators.problem import named_targets
+from boostdml.losses.hazard import Hazard
+from boostdml.losses.spells import SpellLoss
 from boostdml.targets.survival import Survival
 
 
 def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int]) -> pd.DataFrame:
     """Refits with the follow-up cut at ``cutoff``, and sets the forecasts beside Kaplan-Meier.
 
-    An interval covers sampling error, not a wrong model: this shows how large the latter is.
+    It shows how far a forecast can be from what happens, beyond its sampling error.
     ``model`` gives the settings. It need not be fitted, and is not changed. Kaplan-Meier is a fair
     standard only if censoring does not depend on the features.
     """
     if not isinstance(model, Estimator):
         raise TypeError(f"model must be an AutoDML or an AutoSieve, not {type(model).__name__}")
     loss = model.loss
-    if not isinstance(loss, BetaGeometric):
-        raise ValueError(f"backtest needs the BetaGeometric loss, not {type(loss).__name__}")
+    if not isinstance(loss, SpellLoss):
+        raise ValueError(
+            f"backtest needs the Hazard or the BetaGeometric loss, not {type(loss).__name__}"
+        )
     require_whole("cutoff", cutoff, 2)
     target = Survival(np.atleast_1d(horizons).tolist())
     periods = np.array(target.horizon)
-    whole = Table.of(table)
+    whole = Table.of(table).with_dates_as_text(
+        [n for _, t in named_targets(model.target) for n in t.grouped_by()]
+    )
     sample = Sample.of(whole, model.weights, model.counts, model.clusters)
     spells = loss.spells(whole)
-    last = int(spells.time[sample.weight > 0].max())
+    last = spells.time[sample.weight > 0].max()
     if cutoff >= last or periods.max() > last:
         raise DataError(
-            f"time column {loss.time!r} ends at period {last}; the cutoff must be before it, and "
+            f"time column {loss.time!r} ends at period {last:g}; the cutoff must be before it, and "
             "the horizons no later, or there is nothing to compare with"
         )
-    unseen = np.flatnonzero(spells.life_table(sample.weight)[0][1 : periods.max() + 1] == 0) + 1
+    rounded = Spells(np.ceil(spells.time), spells.event, np.floor(spells.entry))
+    unseen = np.flatnonzero(rounded.life_table(sample.weight)[0][1 : periods.max() + 1] == 0) + 1
     if len(unseen):
         raise DataError(
             f"entry column {loss.entry!r} leaves no row at risk in period {unseen[0]}, so "
@@ -57,7 +65,12 @@ def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int])
         replaced[loss.entry] = seen.entry
     cut = whole.with_columns(replaced)
     features = model._problem(whole, None).encoder.names
-    summary = clone(model).set_params(target=target, features=features).fit(cut).summary()
+    if isinstance(loss, Hazard):
+        # Survival counts every cause alike.
+        loss = replace(loss, censored=None)
+    summary = (
+        clone(model).set_params(loss=loss, target=target, features=features).fit(cut).summary()
+    )
     observed, error = kaplan_meier(spells, sample, periods)
     return pd.DataFrame(
         {

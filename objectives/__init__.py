@@ -5,6 +5,7 @@ from objectives.beta_geometric import BetaGeometric
 from objectives.constraints import interaction_constraints
 from objectives.custom import Custom
 from objectives.effects import DRIV, DRLearner, LogOddsRatio, LogRelativeRisk, RLearner
+from objectives.hazard import Hazard
 from objectives.product import Product
 from objectives.quantile import Quantile
 from objectives.regression import Logistic, Poisson, PseudoOutcome, SquaredError
@@ -16,6 +17,7 @@ __all__ = [
     "Custom",
     "DRLearner",
     "DensityRatio",
+    "Hazard",
     "LogOddsRatio",
     "LogRelativeRisk",
     "Logistic",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -69,18 +70,23 @@ def whole_numbers(table: Table, name: str, role: str, fix: str) -> Array:
 
 
 def periods(table: Table, name: str, role: str) -> Array:
-    values = whole_numbers(table, name, role, "count whole periods, for example by rounding up")
+    times(table, name, role)
+    return whole_numbers(table, name, role, "count whole periods, for example by rounding up")
+
+
+def times(table: Table, name: str, role: str) -> Array:
+    values = non_negative(table, name, role)
     fault = f"is past the limit of {limits.PERIODS:,} periods"
     table.refuse(name, values > limits.PERIODS, role, fault, "count in longer periods")
     return values
 
 
-def flags(table: Table, name: str, role: str) -> Array:
+def flags(table: Table, name: str, role: str, also: str = "") -> Array:
     """0 or 1 for each row."""
     column = table.column(name)
     table.refuse(name, np.isnan(column.values), role, "is missing", _FILL_OR_DROP)
     values = column.values if column.levels is None else column.recode(as_number)
-    fix = "expected two values: 0/1, True/False or Yes/No"
+    fix = "expected two values: 0/1, True/False or Yes/No" + (f"; {also}" if also else "")
     table.refuse(name, (values != 0) & (values != 1), role, "holds another value", fix)
     return values
 
@@ -113,6 +119,24 @@ def groups(table: Table, name: str, role: str) -> tuple[Array, list[str]]:
     names = sorted({each for part in gather(found) for each in part}, key=_numbers_first)
     position = {each: index for index, each in enumerate(names)}
     return np.array([position[each] for each in found], dtype=np.intp)[codes], names
+
+
+def rows_in(table: Table, levels: Iterable[tuple[str, Any]]) -> Array:
+    """The positions of the rows that have all of some columns' levels."""
+    inside = np.ones(table.n_rows, dtype=bool)
+    for column, level in levels:
+        group, names = groups(table, column, "group")
+        inside &= group == names.index(level)
+    return np.flatnonzero(inside)
+
+
+def in_category_order(table: Table, name: str, names: list[str], groups: Array) -> list[int]:
+    """Some positions in ``names``, in the order of the column's categories if they have one."""
+    dtype = table.series(name).dtype
+    is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+    order = max(gather([label(each) for each in dtype.categories] if is_ordered else []), key=len)
+    place = {each: at for at, each in enumerate(order)}
+    return sorted(groups.tolist(), key=lambda at: place.get(names[at], len(place)))
 
 
 def _numbers_first(name: str) -> tuple[float, str]:

@@ -43,7 +43,7 @@ class Feature:
         return cls(name, column.levels)
 
     def encode(self, table: Table) -> Array:
-        column = table.column(self.name)
+        column = table.with_dates_as_text([self.name] if self.levels else []).column(self.name)
         if self.levels is None and column.levels is None:
             values = column.values
         elif self.levels is None:

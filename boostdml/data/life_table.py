@@ -1,4 +1,4 @@
-"""Spells in whole periods, and what they show with no model: life tables and Kaplan-Meier."""
+"""Spells, and what they show with no model: life tables and Kaplan-Meier."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
 from objectives.base import Array
 
+_MARKS = 12
+
 
 @dataclass(frozen=True)
 class Spells:
@@ -20,6 +22,13 @@ class Spells:
 
     def objective(self) -> objectives.BetaGeometric:
         return objectives.BetaGeometric(self.time, self.event, entry=self.entry)
+
+    def take(self, rows: Array) -> Spells:
+        return Spells(self.time[rows], self.event[rows], self.entry[rows])
+
+    @property
+    def are_whole(self) -> bool:
+        return not total(np.count_nonzero(self.time % 1) + np.count_nonzero(self.entry % 1))
 
     def between(self, start: int, end: int) -> Spells:
         """What was seen of each spell after period ``start``, up to the end of period ``end``."""
@@ -42,6 +51,13 @@ class Spells:
 def kaplan_meier(spells: Spells, sample: Sample, periods: Array) -> tuple[Array, Array]:
     """The estimates at some periods and their errors: Greenwood's, in its robust form."""
     weight = sample.estimating_weight
+    if not spells.are_whole:
+        # Only the order of the times matters, so their ranks serve as periods.
+        distinct = np.unique(np.concatenate([[0], spells.time, spells.entry, periods]))
+        time, entry, periods = (
+            np.searchsorted(distinct, v) for v in (spells.time, spells.entry, periods)
+        )
+        spells = Spells(time, spells.event, entry)
     at_risk, left = spells.life_table(weight)
     hazard = share_of(left, at_risk)
     survival = np.cumprod(1 - hazard)
@@ -58,6 +74,16 @@ def kaplan_meier(spells: Spells, sample: Sample, periods: Array) -> tuple[Array,
             survival[period] * np.sqrt(sample.covariance_of_mean(influence[:, None])[0, 0])
         )
     return survival[periods], np.array(errors)
+
+
+def spread_times(last: float) -> Array:
+    """A dozen or so times at which to show a curve. They are whole, unless few whole ones fit."""
+    times = last * np.arange(1, _MARKS + 1) / _MARKS
+    return (
+        times
+        if last % 1 and last < _MARKS
+        else np.unique(np.ceil(times).clip(max=last // 1)).astype(int)
+    )
 
 
 def share_of(part: Array, whole: Array) -> Array:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import sys
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -28,6 +29,8 @@ def label(value: Any) -> str:
         return str(bool(value))
     if isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer()):
         return str(int(value))  # type: ignore[call-overload]
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return str(value.date())
     return str(value)
 
 
@@ -124,6 +127,19 @@ class Table:
         added = [name for name in replacements if name not in self.names]
         return Table(self.names + added, self.n_rows, fetch)
 
+    def with_dates_as_text(self, names: Collection[Any]) -> Table:
+        """For columns that label groups, as a month labels a cohort."""
+
+        def fetch(name: Any) -> pd.Series:
+            series = self.series(name)
+            if name not in names or not _is_temporal(series):
+                return series
+            codes, distinct = pd.factorize(series)
+            labels = np.array([*map(label, distinct), None], dtype=object)
+            return pd.Series(labels[codes], series.index, dtype=object)
+
+        return Table(self.names, self.n_rows, fetch) if names else self
+
     def series(self, name: Any) -> pd.Series:
         copies = Counter(self.names)[require_name(name)]
         if copies == 0:
@@ -176,6 +192,8 @@ def _as_series(series: Any) -> pd.Series:
     ):
         return pd.Series(series.to_numpy())
     values = pd.Series(series.to_list(), dtype=object)
+    if series.dtype == narwhals.Enum:
+        return values.astype(pd.CategoricalDtype(series.cat.get_categories().to_list(), True))
     return values.astype("category") if series.dtype == narwhals.Categorical else values
 
 
@@ -183,6 +201,12 @@ def _is_categorical(dtype: Any) -> bool:
     # An Arrow dictionary of numbers holds categories too, as it did before pandas converted it.
     arrow = getattr(dtype, "pyarrow_dtype", None)
     return isinstance(dtype, pd.CategoricalDtype) or hasattr(arrow, "index_type")
+
+
+def _is_temporal(series: pd.Series) -> bool:
+    if _is_categorical(series.dtype) or series.dtype.kind in "biuf":
+        return False
+    return series.dtype.kind in "mM" or pd.api.types.infer_dtype(series.dropna()) in _TEMPORAL
 
 
 def _convert(name: Any, series: pd.Series) -> Column:
@@ -195,7 +219,7 @@ def _convert(name: Any, series: pd.Series) -> Column:
     numeric = all(gather(kind in _NUMERIC))
     if plain and numeric:
         return Column(series.to_numpy(dtype=float, na_value=np.nan))
-    if kind in _TEMPORAL or series.dtype.kind in "mM":
+    if _is_temporal(series):
         raise DataError(
             f"column {name!r} holds dates or durations; turn them into numbers, such as days "
             "since a fixed date, or into periods and events with boostdml.periods_from_dates"

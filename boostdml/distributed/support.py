@@ -67,7 +67,7 @@ def require_target(target: Target) -> None:
         raise _refusal(f"the target {type(target).__name__}", _IN_MEMORY)
     if isinstance(target, targets.Policy) and callable(target.rule):
         raise _refusal("a Policy whose rule is a function", "put its choices in a column")
-    if isinstance(target, targets.Mean) and any(map(np.ndim, (target.at or {}).values())):
+    if any(map(np.ndim, (getattr(target, "at", None) or {}).values())):
         raise _refusal("at= with a value for each row", "put them in a column, and use Policy")
     for inner in target.inner():
         require_target(inner)

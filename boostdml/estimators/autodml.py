@@ -105,7 +105,7 @@ class AutoDML(Estimator):
             model = learn_model(split, part, engine, choose_structure=self.structure == "auto")
             debiaser.models.append((part, model))
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = [target.estimate(split.scope(debiaser)) for target in problem.targets]
+            found = [split.scope(debiaser).estimate(target) for target in problem.targets]
 
         models = [(part, model.function, model.held_out) for part, model in debiaser.models]
         return Repeat.of(split, found, debiaser.means, models)

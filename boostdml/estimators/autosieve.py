@@ -19,6 +19,7 @@ from boostdml.estimators.split import Split
 from boostdml.learners.engine import Engine
 from boostdml.learners.trees.config import as_learner
 from boostdml.losses.base import Loss
+from boostdml.losses.hazard import Hazard
 
 
 class AutoSieve(Estimator):
@@ -100,7 +101,7 @@ class AutoSieve(Estimator):
             builder = BUILDERS[self.basis](split.sample, part.structure)
             reader.models.append(SieveModel(split, part, builder, tick))
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = [target.estimate(split.scope(reader)) for target in problem.targets]
+            found = [split.scope(reader).estimate(target) for target in problem.targets]
 
         models = []
         for model in reader.models:
@@ -113,6 +114,8 @@ class AutoSieve(Estimator):
         return METHODS, "sieve"
 
     def _check(self, problem: Problem) -> None:
+        if any(isinstance(part, Hazard) for part in problem.loss.leaves().values()):
+            raise ValueError("AutoSieve does not fit the Hazard loss; use AutoDML")
         require_choice("basis", self.basis, tuple(BUILDERS))
         if not isinstance(self.undersmooth, bool | np.bool_):
             raise TypeError(f"undersmooth must be True or False, not {self.undersmooth!r}")

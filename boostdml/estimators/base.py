@@ -23,7 +23,7 @@ from boostdml.errors import ModelWarning
 from boostdml.estimators import resources
 from boostdml.estimators.fitted import Predictor, like
 from boostdml.estimators.problem import Problem, named_targets
-from boostdml.estimators.repeats import Repeat, pool, with_target_names
+from boostdml.estimators.repeats import Repeat, pool
 from boostdml.estimators.sensitivity.benchmark import benchmark
 from boostdml.inference import markup
 from boostdml.inference.result import Result
@@ -97,16 +97,21 @@ class Estimator(BaseEstimator):
             problem = self._problem(table, train)
             self._check(problem)
             repeats = self._repeats(problem)
-            names = [name for name, _ in named_targets(self.target)]
             index = pd.RangeIndex(problem.sample.n_rows)
             index = table.index if isinstance(table, pd.DataFrame) else index
-            result = pool(repeats, problem, names, *self._methods(), index)
-        self.result_ = with_target_names(result, named_targets(self.target), repeats[0].keys)
+            targets = named_targets(self.target)
+            self.result_ = pool(repeats, problem, targets, *self._methods(), index)
         functions = tuple(each.functions for each in repeats)
-        self._fitted = Predictor(problem.encoder, functions, problem.steps)
+        loss = None if problem.loss is self.loss else problem.loss
+        self._fitted = Predictor(problem.encoder, functions, problem.steps, loss)
 
     def summary(
-        self, *, method: str | None = None, level: float = 0.95, simultaneous: bool = False
+        self,
+        *,
+        method: str | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        details: bool = False,
     ) -> pd.DataFrame:
         """Estimates with their errors, intervals and p-values.
 
@@ -114,9 +119,13 @@ class Estimator(BaseEstimator):
             method: One method, or "all". By default, the estimator's own.
             level: The coverage of the intervals.
             simultaneous: Widen the intervals to hold for all the targets at once.
+            details: Add a column for the horizon and for each group, and ``null`` (what the p-value
+                tests), ``basis`` ("observed" or "forecast") and ``warning``.
         """
         self._require_fitted()
-        return self.result_.summary(method=method, level=level, simultaneous=simultaneous)
+        return self.result_.summary(
+            method=method, level=level, simultaneous=simultaneous, details=details
+        )
 
     def predict(self, table: Any, *, target: Target | None = None) -> Any:
         """The model's raw outputs, or a target's value, for each row.
@@ -240,13 +249,21 @@ class Estimator(BaseEstimator):
             raise ValueError("n_repeats draws new folds each time, so it cannot go with folds=")
 
     def _problem(self, table: Any, train: Any) -> Problem:
+        targets = [target for _, target in named_targets(self.target)]
+        grouped_by = [name for target in targets for name in target.grouped_by()]
+
         def sample_of(frame: Any) -> Sample:
-            return Sample.of(Table.of(frame), self.weights, self.counts, self.clusters)
+            return Sample.of(
+                Table.of(frame).with_dates_as_text(grouped_by),
+                self.weights,
+                self.counts,
+                self.clusters,
+            )
 
         is_auto = isinstance(self.structure, str) and self.structure == "auto"
         return Problem.of(
             self.loss,
-            [target for _, target in named_targets(self.target)],
+            targets,
             column_list(self.features, "features"),
             "full" if is_auto else self.structure,
             sample_of(table),

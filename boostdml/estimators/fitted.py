@@ -28,6 +28,8 @@ class Predictor:
     """For each repeat, the model of each part."""
     steps: dict[str, float]
     """See ``Scope.steps``."""
+    loss: Loss | None = None
+    """See ``Loss.on_rows``. None where that is the estimator's own loss."""
 
     def scores(self, points: Points, indices: Array) -> Array:
         """The mean over folds and repeats, ``(points, outputs)``."""
@@ -38,7 +40,7 @@ class Predictor:
         return np.mean(by_repeat, axis=0)
 
     def predict(self, table: Table, loss: Loss, target: Target | None) -> dict[str, Array]:
-        reader = _RowReader(self, table)
+        reader, loss = _RowReader(self, table), self.loss or loss
         if target is None:
             return dict(zip(loss.output_names, reader.scores([{}])[0].T, strict=True))
         with np.errstate(all="ignore"):

@@ -47,6 +47,8 @@ class Problem:
         sample: Sample,
         train: Sample | None,
     ) -> Problem:
+        whole = sample if train is None else sample.learning_from(train)
+        loss = loss.on_rows(whole)
         divided = sample.cluster is None and any(gather(sample.count.max(initial=0) > 1))
         requests = _rehearse(loss, targets, features, sample, divided or train is not None)
         if train is not None:
@@ -57,7 +59,6 @@ class Problem:
         names = _with_added_columns(features, requests, loss)
         refuse_leaks(loss, names)
         require_controls(loss, features)
-        whole = sample if train is None else sample.learning_from(train)
         controls = [name for part in loss.leaves().values() for name in part.control_columns()]
         for name in dict.fromkeys(names + controls):
             refuse_identifier(whole.table, name, whole.count)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,17 @@ from boostdml.errors import DataError
 from boostdml.estimators.problem import Problem
 from boostdml.estimators.sensitivity.norms import SplitNorms, pooled_norms, split_norms
 from boostdml.estimators.split import Part, Split
+from boostdml.estimators.summary_rows import summary_rows
 from boostdml.estimators.view import Debiased
+from boostdml.guards.spell_misfit import warn_of_misfit
+from boostdml.guards.thin_data import warn_of_missing_intervals
 from boostdml.inference.diagnostics import Diagnostics, examine_influence
 from boostdml.inference.result import Result
 from boostdml.inference.rows import RowResults
 from boostdml.learners.function import Ensemble
 from boostdml.notes import Notes
-from boostdml.targets.base import By, Target
-from boostdml.targets.linearized import REFINED, Key, Linearized, side_by_side
-from boostdml.targets.survival import Survival
+from boostdml.targets.base import Target
+from boostdml.targets.linearized import REFINED, Key, Linearized, Standing, side_by_side
 from objectives.base import Array
 
 _ROUNDING = 1e-14
@@ -40,6 +41,9 @@ class Repeat:
     """Of the terms behind each estimate, in the same shape."""
     influence: Array
     """``(methods, rows, components)``."""
+    doubt: Array
+    """The covariance that no row's influence shows, ``(methods, components, components)``."""
+    standing: tuple[Standing, ...]
     theta: Array
     representer: Array
     """``(rows, components, outputs)``."""
@@ -65,12 +69,15 @@ class Repeat:
         )
         theta = np.hstack([held_out[: split.sample.n_rows] for _, _, held_out in models])
         nuisances = {name: split.on_table(each) for name, each in split.notes.nuisances.items()}
+        moves = np.reshape([*whole.doubt.values()], (len(whole.doubt), *whole.value.shape))
         return cls(
             keys=[each.keys for each in found],
             is_ratio=[each.is_ratio for each in found for _ in each.keys],
             estimates=whole.value,
             magnitude=np.asarray(whole.magnitude),
             influence=np.array([split.on_table(each) for each in whole.influence]),
+            doubt=np.einsum("smi,smj->mij", moves, moves),
+            standing=whole.standing,
             theta=split.on_table(theta),
             representer=split.on_table(np.asarray(representer)),
             nuisances=nuisances,
@@ -84,18 +91,22 @@ class Repeat:
 def pool(
     repeats: Sequence[Repeat],
     problem: Problem,
-    given_names: Sequence[str | None],
+    targets: Sequence[tuple[str | None, Target]],
     methods: Sequence[str],
     method: str,
     index: Any,
 ) -> Result:
     first, sample = repeats[0], problem.sample
-    names = _names(given_names, problem, first.keys)
+    rows = summary_rows(targets, first.keys)
+    names = [each.name for each in rows]
+    standing = [Standing.of_all(each) for each in zip(*(r.standing for r in repeats), strict=True)]
+    has_interval = np.array([not each.no_interval for each in standing])
     by_repeat = np.array([each.estimates for each in repeats])
     influence = _average([each.influence for each in repeats])
     covariances = {}
     for at, name in enumerate(methods):
         covariance = sample.covariance_of_mean(influence[at])
+        covariance = covariance + _average([each.doubt[at] for each in repeats])
         if len(repeats) > 1:
             covariance = covariance + np.cov(by_repeat[:, at], rowvar=False) / len(repeats)
         broken = ~np.isfinite(by_repeat[:, at].sum(axis=0) + np.diag(covariance))
@@ -105,15 +116,23 @@ def pool(
                 "finite; look for a division by zero, or rescale very large outcomes"
             )
         if name != "plugin":
-            covariances[name] = _above_rounding(covariance, by_repeat[0, at], first.magnitude[at])
+            covariance = _above_rounding(covariance, by_repeat[0, at], first.magnitude[at])
+            covariances[name] = np.where(np.outer(has_interval, has_interval), covariance, np.nan)
 
-    notes = Notes()
-    for number, repeat in enumerate(repeats):
-        for topic, warning in repeat.notes.warnings.items():
-            notes.warn(topic, warning)
-        for table, rows in repeat.notes.tables.items():
-            notes.tables[table] += [{**row, "repeat": number} for row in rows]
-    examine_influence(names, influence[methods.index(method)], sample, index, notes)
+    values, notes = dict(zip(methods, by_repeat.mean(axis=0), strict=True)), _merged(repeats)
+    warn_of_missing_intervals(names, [each.no_interval for each in standing], notes)
+    warn_of_misfit(problem, rows, values[method], np.sqrt(np.diag(covariances[method])), notes)
+    examine_influence(names, influence[methods.index(method)] * has_interval, sample, index, notes)
+    details = [
+        {
+            "horizon": row.horizon,
+            "basis": "forecast" if own.is_forecast else "observed",
+            "warning": "\n".join(
+                dict.fromkeys([*notes.by_estimate[at], *own.warnings, *notes.unclaimed])
+            ),
+        }
+        for at, (row, own) in enumerate(zip(rows, standing, strict=True))
+    ]
     held_out = RowResults(
         index=index,
         outputs=problem.loss.output_names,
@@ -130,14 +149,30 @@ def pool(
         keys=[key for keys in first.keys for key in keys],
         is_ratio=np.array(first.is_ratio),
         method=method,
-        values=dict(zip(methods, by_repeat.mean(axis=0), strict=True)),
+        values=values,
         covariances=covariances,
         degrees_of_freedom=None if sample.cluster is None else sample.n_units - 1,
         diagnostics=Diagnostics.of(notes),
         warnings=list(notes.warnings.values()),
         rows=held_out,
         norms=pooled_norms([r.norms for r in repeats], influence[methods.index(method)], sample),
+        families=tuple(each.target_name for each in rows),
+        survival_horizons={at: row.horizon or 0 for at, row in enumerate(rows) if row.survival},
+        is_share=tuple(each.target.is_share for each in rows),
+        details=tuple(details),
     )
+
+
+def _merged(repeats: Sequence[Repeat]) -> Notes:
+    notes = Notes()
+    for number, repeat in enumerate(repeats):
+        notes.warnings |= {
+            t: w for t, w in repeat.notes.warnings.items() if t not in notes.warnings
+        }
+        notes.unclaimed += repeat.notes.unclaimed
+        for table, rows in repeat.notes.tables.items():
+            notes.tables[table] += [{**row, "repeat": number} for row in rows]
+    return notes
 
 
 def _above_rounding(covariance: Array, estimate: Array, magnitude: Array) -> Array:
@@ -149,36 +184,3 @@ def _above_rounding(covariance: Array, estimate: Array, magnitude: Array) -> Arr
 
 def _average(arrays: Sequence[Array]) -> Array:
     return arrays[0] if len(arrays) == 1 else sum(arrays[1:], arrays[0]) / len(arrays)
-
-
-def _names(given: Sequence[str | None], problem: Problem, keys: list[tuple[Key, ...]]) -> list[str]:
-    names, seen = [], Counter[str]()
-    for own, target, components in zip(given, problem.targets, keys, strict=True):
-        for key in components:
-            where = ", ".join(f"{column}={level}" for column, level in key)
-            name = target.describe(key) if own is None else own + (f"[{where}]" if where else "")
-            seen[name] += 1
-            names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
-    return names
-
-
-def target_name(given: str | None, target: Target) -> str:
-    return repr(target) if given is None else str(given)
-
-
-def with_target_names(
-    result: Result, targets: Sequence[tuple[str | None, Target]], keys: Sequence[Sequence[Key]]
-) -> Result:
-    """Adds the target that each row of the summary comes from. ``keys`` is by target."""
-    families: list[str] = []
-    horizons: dict[int, Any] = {}
-    for (name, target), own_keys in zip(targets, keys, strict=True):
-        inner = target
-        while isinstance(inner, By):
-            inner = inner.of
-        for key in own_keys:
-            if isinstance(inner, Survival) and inner.survived is None:
-                listed = [level for _, level in key if isinstance(level, int)]
-                horizons[len(families)] = listed[0] if listed else inner.horizon
-            families.append(target_name(name, target))
-    return replace(result, families=tuple(families), survival_horizons=horizons)

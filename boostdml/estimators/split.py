@@ -82,7 +82,13 @@ class Split:
     def scope(self, reader: Reader) -> Scope:
         problem = self.problem
         return Scope(
-            problem.loss, self.sample.table, reader, self.sample, self.notes, problem.steps
+            problem.loss,
+            self.sample.table,
+            reader,
+            self.sample,
+            self.notes,
+            problem.steps,
+            features=problem.encoder.names,
         )
 
     def parts(self, reader: Reader, engine: Engine) -> Iterator[Part]:
@@ -93,7 +99,9 @@ class Split:
         )
         for name, leaf in loss.leaves().items():
             outputs = loss.part(name or None)[1]
-            structure = self.problem.structure.part(outputs)
+            structure = replace(
+                self.problem.structure.part(outputs), mixes_outputs=leaf.mixes_outputs
+            )
             nuisances = Nuisances(
                 self.folded,
                 list(dict.fromkeys(features + leaf.control_columns())),

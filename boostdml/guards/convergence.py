@@ -11,6 +11,7 @@ from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ConvergenceWarning
 from boostdml.notes import Notes
 from objectives.base import Array
+from objectives.hazard import Hazard
 from objectives.start import log_outputs
 
 if TYPE_CHECKING:
@@ -25,6 +26,9 @@ _LARGEST_CORRECTION = 0.5
 
 
 def warn_of_flat_loss(part: Part, model: CrossFit, notes: Notes) -> None:
+    if isinstance(part.objective, Hazard):
+        # Its flat directions are periods in which some plan cannot be left, and do no harm.
+        return
     if not log_outputs(part.objective).any() and part.objective.n_outputs == 1:
         return
     weight = part.workspace.sample.learning_weight[part.points.row]
@@ -38,7 +42,7 @@ def warn_of_flat_loss(part: Part, model: CrossFit, notes: Notes) -> None:
     if vanished.any() or np.linalg.eigvalsh(fitted / np.outer(unit, unit))[0] < _FLAT_CORRELATION:
         cause = (
             "the hazard hardly falls in the periods seen, so α and β are not known separately: "
-            "do not interpret them, and check long forecasts with backtest"
+            "do not interpret them, and compare long forecasts with those of losses.Hazard"
             if part.loss.is_spell_model
             else "the features all but separate the outcomes, or two outputs do the same job: do "
             "not interpret the raw scores, and look for a feature that leaks the outcome"

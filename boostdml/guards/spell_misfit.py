@@ -1,20 +1,27 @@
-"""How a beta-geometric model fits the periods that were observed."""
+"""How a model of spells fits the periods that were observed."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from boostdml.data import checks
-from boostdml.data.life_table import Spells, kaplan_meier, share_of
+from boostdml.data.life_table import Spells, kaplan_meier, share_of, spread_times
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total
+from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ModelWarning
 from boostdml.notes import Notes
 from objectives.base import Array
+from objectives.timeline import Timeline, cells_by, running_by_kind
+
+if TYPE_CHECKING:
+    from boostdml.estimators.problem import Problem
+    from boostdml.estimators.summary_rows import SummaryRow
+    from boostdml.losses.spells import SpellLoss
 
 _STRETCHES = 12
 _MISFIT_Z = 3.3
@@ -22,11 +29,12 @@ _MISFIT_GAP = 0.01
 
 
 def record_fit(
-    spells: Spells, held_out: Array, sample: Sample, grouped_by: Sequence[str], notes: Notes
+    loss: SpellLoss, held_out: Array, sample: Sample, grouped_by: Sequence[str], notes: Notes
 ) -> None:
-    """Groups that are asked about are checked one by one, as their misfits can cancel."""
-    tables = {"": _compare(spells, held_out, sample)}
-    for row in tables[""].to_dict("records"):
+    """Of the beta-geometric. Each group that is asked about is checked, as misfits can cancel."""
+    spells = loss.spells(sample.table)
+    tables: dict[tuple[str, str] | None, pd.DataFrame] = {None: _compare(spells, held_out, sample)}
+    for row in tables[None].to_dict("records"):
         notes.record("survival", **row)
     for column in grouped_by:
         group, names = checks.groups(sample.table, column, "group")
@@ -36,23 +44,83 @@ def record_fit(
                 sample.units_among((group == at) & (sample.estimating_weight * spells.event > 0))
                 > 10
             ):
-                own = Spells(spells.time[rows], spells.event[rows], spells.entry[rows])
-                tables[f" for {column}={name}"] = _compare(own, held_out[rows], sample.take(rows))
+                tables[column, name] = _compare(
+                    spells.take(rows), held_out[rows], sample.take(rows)
+                )
     bar = np.sqrt(_MISFIT_Z**2 + 2 * np.log(len(tables)))
-    doubted = [
-        (abs(row.fitted - row.observed), where, row)
-        for where, table in tables.items()
-        if table["z_score"].abs().max() > bar
-        for row in table.itertuples()
-    ]
-    gap, where, row = max(doubted, default=(0.0, "", None))
-    if row is not None and gap > _MISFIT_GAP:
+    for where, table in tables.items():
+        gaps = (table["fitted"] - table["observed"]).abs()
+        if table["z_score"].abs().max() > bar and gaps.max() > _MISFIT_GAP:
+            notes.record(
+                "misfits",
+                group=where,
+                period=table["period"][gaps.idxmax()],
+                gap=gaps.max(),
+                loss=loss,
+            )
+
+
+def warn_of_misfit(
+    problem: Problem, rows: Sequence[SummaryRow], estimates: Array, errors: Array, notes: Notes
+) -> None:
+    """Names each estimate that rests on a shape which the data contradict, the worst first."""
+    found = []
+    for at, row in enumerate(rows):
+        own = [each for each in notes.tables["misfits"] if _concerns(each["group"], row)]
+        if not own or not (row.curves or problem.loss.is_spell_model):
+            continue
+        worst, start = max(own, key=lambda each: each["gap"]), f"{row.name} is {estimates[at]:.3g}"
+        observed = _observed(row, worst["loss"].spells(problem.sample.table), problem.sample)
+        if observed is None:
+            where = " for {}={}".format(*worst["group"]) if worst["group"] else ""
+            fault = f"by a model that is {worst['gap']:.3f} off at period {worst['period']}{where}"
+            found.append((0.0, at, f"{start}, {fault}"))
+        elif (gap := abs(estimates[at] - observed)) > errors[at]:
+            start = f"{row.name} is {estimates[at]:.3f}"
+            found.append((-gap, at, f"{start}, but Kaplan-Meier gives {observed:.3f}"))
+    for _, at, fault in sorted(found):
+        others = f" This concerns {len(found)} of the estimates." if len(found) > 1 else ""
         message = (
-            f"the beta-geometric does not fit the observed periods: at period {row.period}{where} "
-            f"it gives survival {row.fitted:.3f} against {row.observed:.3f} observed. The "
-            "interval does not cover this error; see the survival diagnostics, and run a backtest"
+            f"the beta-geometric does not fit the observed periods: {fault}.{others} The interval "
+            "does not cover this error; use losses.Hazard, which assumes no shape"
         )
-        notes.warn("survival misfit", ModelWarning(message))
+        notes.warn("survival misfit", ModelWarning(message), [at])
+
+
+def record_hazard_fit(
+    spells: Spells, timeline: Timeline, held_out: Array, sample: Sample, notes: Notes
+) -> None:
+    """The mean held-out survival beside Kaplan-Meier's, at a few times."""
+    last = spells.time[sample.estimating_weight > 0].max()
+    marks = spread_times(last)
+    running = running_by_kind(timeline.hazard, timeline.kind, len(timeline.patterns))
+    factors, weight = timeline.factors(held_out), sample.estimating_weight
+    for time, observed, error in zip(marks, *kaplan_meier(spells, sample, marks), strict=True):
+        survival = np.exp(-factors @ running[cells_by(timeline.times, time)])
+        notes.record(
+            "survival",
+            period=time,
+            at_risk=weight @ ((spells.entry < time) & (spells.time >= time)),
+            fitted=weighted_mean(survival, weight),
+            observed=observed,
+            observed_std_error=error,
+        )
+
+
+def _concerns(group: tuple[str, str] | None, row: SummaryRow) -> bool:
+    """A group's misfit concerns every estimate but those of that column's other groups."""
+    return group is None or dict(row.groups).get(group[0], group[1]) == group[1]
+
+
+def _observed(row: SummaryRow, spells: Spells, sample: Sample) -> float | None:
+    """Kaplan-Meier's answer to the same question, if it has one."""
+    if row.survival is None or row.survival.at:
+        return None
+    rows = checks.rows_in(sample.table, row.groups)
+    spells, sample = spells.take(rows), sample.take(rows)
+    if (row.horizon or 0) >= len(spells.life_table(sample.estimating_weight)[0]):
+        return None
+    return float(kaplan_meier(spells, sample, np.array([row.horizon]))[0][0])
 
 
 def _compare(spells: Spells, held_out: Array, sample: Sample) -> pd.DataFrame:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from boostdml.errors import DataError, InfluenceWarning
+from boostdml.errors import DataError, InfluenceWarning, OverlapWarning
+from boostdml.notes import Notes
 from objectives.base import Array
 
 if TYPE_CHECKING:
@@ -49,3 +50,15 @@ def examine_arm(scope: Scope, arm: Array, name: str, events: Mapping[str, Array]
                 "may be far too narrow; add data, or merge small groups"
             )
             scope.notes.warn("small arm", InfluenceWarning(message))
+
+
+def warn_of_missing_intervals(names: Sequence[str], reasons: Sequence[str], notes: Notes) -> None:
+    """``reasons`` is empty for each estimate that has an interval."""
+    for reason in dict.fromkeys(filter(None, reasons)):
+        rows = [at for at, each in enumerate(reasons) if each == reason]
+        others = f" and {len(rows) - 1} more have" if len(rows) > 1 else " has"
+        message = (
+            f"{names[rows[0]]}{others} no interval, as {reason}. The estimate is only the model's "
+            "guess from other rows; wait for more data, or merge the group with another"
+        )
+        notes.warn(f"no interval: {reason}", OverlapWarning(message), rows)

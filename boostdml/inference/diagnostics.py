@@ -85,7 +85,7 @@ def examine_influence(
             )
             notes.warn("few clusters", InfluenceWarning(message))
     unit = "row," if sample.cluster is None else "cluster, that of row"
-    for name, square in zip(names, squares.T, strict=True):
+    for number, (name, square) in enumerate(zip(names, squares.T, strict=True)):
         shares = square / people / (total(square.sum()) or np.inf)
         top = np.argpartition(-shares, min(_FEW, len(shares)) - 1)[:_FEW]
         own = [
@@ -107,4 +107,4 @@ def examine_influence(
                 f"one {unit} {row}, makes {share:.0%} of the variance of {name}, so the normal "
                 "interval is doubtful; check that row, and its weight, for errors"
             )
-            notes.warn("influence", InfluenceWarning(message))
+            notes.warn("influence", InfluenceWarning(message), [number])

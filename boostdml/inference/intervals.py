@@ -7,6 +7,8 @@ from scipy import special
 
 from objectives.base import Array
 
+_NEAR_AN_END = 4.0
+"""In standard errors: about 16 events, below which a symmetric interval covers too seldom."""
 _DRAWS = 20_000
 _BATCHES = 10
 _THINNEST = 1e-8
@@ -19,6 +21,18 @@ outweigh the variance, and a true curve would be rejected most of the time."""
 def critical_value(level: float, freedom: int | None) -> float:
     tail = (1 + level) / 2
     return float(special.ndtri(tail) if freedom is None else special.stdtrit(freedom, tail))
+
+
+def of_shares(share: Array, error: Array, critical: float) -> Array:
+    """The two ends: symmetric as a rule, but Wilson's near 0 or 1, which never passes them."""
+    inside = share.clip(0, 1)
+    # A share of 0 with an error of 1 / n counts as one of n people.
+    spread = np.maximum(inside * (1 - inside), error)
+    pull = critical**2 * np.divide(error**2, spread, out=error.copy(), where=spread > 0)
+    reach = np.sqrt(pull * inside * (1 - inside) + pull**2 / 4)
+    wilson = (inside + pull / 2 + np.outer([-1, 1], reach)) / (1 + pull)
+    is_near = np.minimum(inside, 1 - inside) <= max(_NEAR_AN_END, critical) * error
+    return np.where(is_near, wilson.clip(0, 1), share + np.outer([-critical, critical], error))
 
 
 def two_sided_p(z_scores: Array, freedom: int | None) -> Array:

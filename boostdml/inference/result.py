@@ -14,6 +14,7 @@ from boostdml.data.arguments import require_level
 from boostdml.data.table import nearest
 from boostdml.errors import InferenceWarning
 from boostdml.inference import intervals, markup
+from boostdml.inference.details import details_of
 from boostdml.inference.diagnostics import Diagnostics
 from boostdml.inference.rows import RowResults
 from boostdml.targets.linearized import Key
@@ -43,6 +44,10 @@ class Result:
     """The horizon of each row that Kaplan-Meier estimates too, by its position."""
     norms: dict[str, Any] | str = "this result holds no norms for sensitivity; fit the model again"
     """The fields of ``sensitivity.Norms``, or the reason why there are none."""
+    is_share: tuple[bool, ...] = ()
+    """For each row of the summary, whether its interval must lie between 0 and 1."""
+    details: tuple[dict[str, Any], ...] = ()
+    """For each row of the summary, its ``horizon``, ``basis`` and ``warning``."""
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -87,7 +92,12 @@ class Result:
         return pd.DataFrame(rows.folds, index=rows.index).rename_axis(columns="repeat")
 
     def summary(
-        self, *, method: str | None = None, level: float = 0.95, simultaneous: bool = False
+        self,
+        *,
+        method: str | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        details: bool = False,
     ) -> pd.DataFrame:
         """See ``AutoDML.summary``."""
         require_level(level)
@@ -95,6 +105,8 @@ class Result:
             raise ValueError(f"unknown method {method!r}; {nearest(method, [*self.values, 'all'])}")
         methods = list(self.values) if method == "all" else [method or self.method]
         tables = [self._summary(each, level, simultaneous) for each in methods]
+        if details:
+            tables = [each.join(details_of(self, list(each))) for each in tables]
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
     def wald_test(
@@ -117,6 +129,9 @@ class Result:
         for name in (name for name in targets if name not in self.names):
             raise ValueError(f"there is no target {name!r}; {nearest(name, self.names)}")
         chosen = [self.names.index(name) for name in targets or self.names]
+        errors = np.diag(self.covariances[self.method])
+        for name in (self.names[at] for at in chosen if np.isnan(errors[at])):
+            raise ValueError(f"{name} has no interval, so it cannot be tested; choose targets=")
         if equal and (null is not None or len(chosen) < 2):
             raise ValueError("equal=True needs at least two targets, and no null")
         is_ratio, values = self.is_ratio[chosen], self.values[self.method][chosen]
@@ -225,13 +240,18 @@ class Result:
             z_scores = np.where(gap == 0, 0.0, gap / (error * slope))
         critical = intervals.critical_value(level, freedom)
         p_value = intervals.two_sided_p(z_scores, freedom)
-        if simultaneous and len(estimate) > 1:
-            draws = intervals.largest_deviations(self.covariances[method], freedom)
+        known = ~np.isnan(error)
+        p_value[~known] = np.nan
+        if simultaneous and known.sum() > 1:
+            covariance = self.covariances[method][np.ix_(known, known)]
+            draws = intervals.largest_deviations(covariance, freedom)
             critical = max(critical, float(np.quantile(draws, level)))
             p_value = np.maximum(p_value, 1 - np.searchsorted(draws, np.abs(z_scores)) / len(draws))
         ends = centre + np.outer([-critical, critical], error * slope)
         with np.errstate(over="ignore"):
             low, high = np.where(logarithmic, np.exp(ends), ends)
+        shares = np.flatnonzero(self.is_share)
+        low[shares], high[shares] = intervals.of_shares(estimate[shares], error[shares], critical)
         return table.assign(std_error=error, ci_low=low, ci_high=high, p_value=p_value)
 
     def _share_a_curve(self, chosen: Sequence[int]) -> bool:

@@ -29,6 +29,8 @@ class Block:
 class Structure:
     blocks: tuple[Block, ...]
     n_features: int
+    mixes_outputs: bool = True
+    """Whether whitening may rotate the outputs of a block, or only scale them."""
 
     @classmethod
     def parse(cls, spec: Any, features: Sequence[str], outputs: Sequence[str]) -> Structure:

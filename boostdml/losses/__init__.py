@@ -3,6 +3,7 @@
 from boostdml.losses.beta_geometric import BetaGeometric
 from boostdml.losses.custom import Custom, Nuisance
 from boostdml.losses.effects import DRIV, DRLearner, LogOddsRatio, LogRelativeRisk, RLearner
+from boostdml.losses.hazard import Hazard
 from boostdml.losses.product import Product
 from boostdml.losses.ratios import DensityRatio, Representer
 from boostdml.losses.regression import Logistic, Poisson, PseudoOutcome, Quantile, SquaredError
@@ -13,6 +14,7 @@ __all__ = [
     "Custom",
     "DRLearner",
     "DensityRatio",
+    "Hazard",
     "LogOddsRatio",
     "LogRelativeRisk",
     "Logistic",

@@ -53,10 +53,16 @@ class Loss:
     is_spell_model: ClassVar[bool] = False
     is_effect: ClassVar[bool] = False
     """Whether θ is itself a conditional effect."""
+    mixes_outputs: ClassVar[bool] = True
+    """False if the outputs are uncorrelated as they are, and a feature may move only one."""
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         """Unweighted, on the table's rows."""
         raise NotImplementedError
+
+    def on_rows(self, sample: Sample) -> Loss:
+        """The loss that is fitted and saved, for one whose outputs depend on the table."""
+        return self
 
     def strata(self, sample: Sample) -> list[Array]:
         """Checks the loss's columns, and returns those that every fold needs its share of."""

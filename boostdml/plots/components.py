@@ -28,7 +28,7 @@ _MARKED_VALUES = 5
 
 
 def plot_components(model: Estimator, table: Any, features: Any, ax: Any) -> Any:
-    encoder, outputs = model._fitted.encoder, model.loss.output_names
+    encoder, outputs = model._fitted.encoder, (model._fitted.loss or model.loss).output_names
     if not encoder.names:
         raise ValueError("the model has no features, so θ is a constant with no components")
     known = encoder.names[:MOST_PANELS] if features is None else encoder.names

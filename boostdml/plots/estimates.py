@@ -83,6 +83,7 @@ def summary_of(result: Result, rows: Sequence[int], **options: Any) -> pd.DataFr
         result,
         names=[result.names[row] for row in at],
         is_ratio=result.is_ratio[at],
+        is_share=tuple(result.is_share[row] for row in at) if result.is_share else (),
         values={method: each[at] for method, each in result.values.items()},
         covariances={method: each[np.ix_(at, at)] for method, each in result.covariances.items()},
     ).summary(**options)

@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 
 from boostdml.data import checks
-from boostdml.data.life_table import kaplan_meier
+from boostdml.data.life_table import kaplan_meier, spread_times
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.problem import named_targets
-from boostdml.estimators.repeats import target_name
+from boostdml.estimators.summary_rows import target_name
 from boostdml.inference.result import Result
 from boostdml.inference.sensitivity import Norms, no_norm
-from boostdml.losses.beta_geometric import BetaGeometric
+from boostdml.losses.spells import SpellLoss
 from boostdml.plots import canvas, components, estimates, learning, survival
 from boostdml.plots.representer import plot_representer
 from boostdml.plots.sensitivity import plot_sensitivity
@@ -32,7 +32,6 @@ from boostdml.targets.linearized import Key
 
 _MOST_TARGETS = 12
 _MOST_EFFECTS = 3
-_MARKS = 12
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,8 @@ def _of_targets(model: Estimator, table: Any) -> Iterator[Picture]:
             observed_in = partial(_kaplan_meier, model, Table.of(table))
             caption = (
                 "The band holds for all horizons at once. Past the end of the data the curve rests "
-                "on the model alone, and the band does not cover a wrong model."
+                "on assumptions: the band allows for several shapes under Hazard, and for none but "
+                "its own under BetaGeometric."
             )
             draw = partial(survival.plot_survival, result, family, 0.95, observed_in=observed_in)
             yield Picture(family, caption, _drawn(draw))
@@ -152,16 +152,11 @@ def _most_uneven(result: Result) -> str:
 
 
 def _kaplan_meier(model: Estimator, table: Table, group: Key) -> pd.DataFrame:
-    (loss,) = (each for each in model.loss.leaves().values() if isinstance(each, BetaGeometric))
-    inside = np.ones(table.n_rows, dtype=bool)
-    for column, level in group:
-        codes, levels = checks.groups(table, column, "group")
-        inside &= codes == list(levels).index(level)
-    table = table.take(np.flatnonzero(inside))
-    sample = Sample.of(table, model.weights, model.counts, model.clusters)
-    spells = loss.spells(table)
-    last = spells.time[sample.weight > 0].max()
-    periods = np.unique(np.ceil(last * np.arange(1, _MARKS + 1) / _MARKS)).astype(int)
+    (loss,) = (each for each in model.loss.leaves().values() if isinstance(each, SpellLoss))
+    rows = checks.rows_in(table, group)
+    sample = Sample.of(table, model.weights, model.counts, model.clusters).take(rows)
+    spells = loss.spells(table).take(rows)
+    periods = spread_times(spells.time[sample.weight > 0].max())
     observed, error = kaplan_meier(spells, sample, periods)
     return pd.DataFrame({"period": periods, "observed": observed, "observed_std_error": error})
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -35,7 +35,13 @@ def plot_survival(
     observed = observed_curve(result)
     table = estimates.summary_of(result, rows, level=level, simultaneous=True)
     table["horizon"] = [result.survival_horizons[row] for row in rows]
-    curves = estimates.split_into_curves(result, rows, ["Estimate"] * len(result.names))
+    # Targets that differ only in their horizons make one curve, and arms one each.
+    titles: Sequence[str] = ["Estimate"] * len(result.names)
+    if len({(result.survival_horizons[r], estimates.group_of(result, r)) for r in rows}) < len(
+        rows
+    ):
+        titles = result.families
+    curves = estimates.split_into_curves(result, rows, titles)
     ax = canvas.axes_or_new(ax)
     entries = estimates.draw_curves(ax, table, curves)
     groups = [estimates.group_of(result, rows[positions[0]]) for positions in curves.values()]
@@ -44,7 +50,7 @@ def plot_survival(
             _draw_observed(ax, observed_in(group), level, f"C{number}")
         entries.append((_draw_observed(ax, observed[:0], level), "Kaplan-Meier of each group"))
     else:
-        label = "Kaplan-Meier" + ", all rows" * any(groups)
+        label = "Kaplan-Meier" + ", all rows" * (len(curves) > 1 or any(groups))
         entries.append((_draw_observed(ax, observed, level), label))
     end = observed["period"].max()
     entries.append((ax.axvline(end, color=GREY, linestyle=":"), "End of the data"))
@@ -90,7 +96,7 @@ def has_one_curve(result: Result) -> bool:
 
 def observed_curve(result: Result) -> pd.DataFrame:
     if not has_one_curve(result):
-        raise ValueError("a survival plot needs exactly one BetaGeometric loss; use plot_estimates")
+        raise ValueError("a survival plot needs exactly one loss of spells; use plot_estimates")
     columns = ["fitted", "observed", "observed_std_error"]
     return result.diagnostics.survival.groupby("period", as_index=False)[columns].mean()
 

@@ -23,8 +23,11 @@ from boostdml.learners.function import Ensemble
 from boostdml.learners.linear import basis, terms
 from boostdml.learners.trees.boosting import Forest
 from boostdml.learners.trees.config import LightGBM, XGBoost
+from boostdml.losses.hazard import TimedHazard
 from boostdml.saving.absent import AbsentLearner
 from boostdml.targets.base import Arithmetic, By
+from objectives.renewals import Cycle
+from objectives.timeline import Timeline
 
 _LISTED: dict[str, type] = {
     "AutoDML": AutoDML,
@@ -36,6 +39,7 @@ _LISTED: dict[str, type] = {
     "basis": basis.Basis,
     "by": By,
     "curve": basis.Curve,
+    "cycle": Cycle,
     "diagnostics": Diagnostics,
     "encoder": Encoder,
     "feature": Feature,
@@ -49,6 +53,8 @@ _LISTED: dict[str, type] = {
     "smooth_model": terms.SmoothModel,
     "step": terms.Step,
     "term": terms.Term,
+    "timed_hazard": TimedHazard,
+    "timeline": Timeline,
 }
 
 LEFT_OUT: dict[type, dict[str, Any]] = {

@@ -3,12 +3,13 @@
 from boostdml.targets.custom import Custom
 from boostdml.targets.effects import AverageDerivative, Effect, Policy, Shift
 from boostdml.targets.means import Mean, Projection
-from boostdml.targets.survival import LifetimeValue, RestrictedMean, Survival
+from boostdml.targets.survival import Incidence, LifetimeValue, RestrictedMean, Survival
 
 __all__ = [
     "AverageDerivative",
     "Custom",
     "Effect",
+    "Incidence",
     "LifetimeValue",
     "Mean",
     "Policy",

@@ -54,6 +54,11 @@ class Target:
         """Whether it is the mean of its functional over all rows."""
         return all(each.is_plain for each in self.inner())
 
+    @property
+    def is_share(self) -> bool:
+        """Whether its value must lie between 0 and 1."""
+        return False
+
     def estimate(self, scope: Scope) -> Linearized:
         return scope.mean(self)
 
@@ -151,9 +156,16 @@ class By(Target):
         limits.require_within(len(names), limits.GROUPS, what, "merge or bin its values")
         live = scope.membership * scope.sample.estimating_weight
         present = np.flatnonzero(total(np.bincount(group, live, len(names))))
-        scopes = {names[at]: scope.within(group == at, self.column, names[at]) for at in present}
-        found = [self.of.estimate(each).under(self.column, name) for name, each in scopes.items()]
+        found = []
+        for at in checks.in_category_order(scope.observed, self.column, names, present):
+            with scope.notes.claiming() as messages:
+                own = self.of.estimate(scope.within(group == at, self.column, names[at]))
+            found.append(own.under(self.column, names[at]).warned(messages))
         return side_by_side(found)
+
+    @property
+    def is_share(self) -> bool:
+        return self.of.is_share
 
     def grouped_by(self) -> list[str]:
         return [self.column, *super().grouped_by()]

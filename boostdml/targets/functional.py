@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from boostdml.data.points import Setting
 from boostdml.targets.linearized import Key
@@ -14,12 +16,37 @@ Reading = tuple[Array, list[Array]]
 
 
 @dataclass(frozen=True)
+class CurveTerm:
+    """How a functional reads the survival curve under one setting."""
+
+    part: str | None
+    start: Array | float
+    """The time that each row has survived already."""
+    reach: Array
+    """How far past the start each component reads."""
+    moments: Callable[[Array], tuple[Array, Array]]
+    """From the times at which survival steps down: sorted moments, with a weight by component."""
+    factor: Array | float = 1.0
+    cause: int | None = None
+    """For the incidence of a cause, its position."""
+
+    def scaled(self, factor: Array | float) -> CurveTerm:
+        return replace(self, factor=self.factor * factor)
+
+    def take(self, rows: Array) -> CurveTerm:
+        start, factor = (np.take(v, rows) if np.ndim(v) else v for v in (self.start, self.factor))
+        return replace(self, start=start, factor=factor)
+
+
+@dataclass(frozen=True)
 class Functional:
     settings: tuple[Setting, ...]
     read: Callable[[Sequence[Array]], Reading]
     """Takes the raw scores under each setting, each ``(rows, outputs)``."""
     linear: bool
     keys: tuple[Key, ...] = ((),)
+    curves: tuple[CurveTerm, ...] = ()
+    """For a target of spells, one for each setting."""
 
 
 def difference(first: Functional, second: Functional, scale: float = 1.0) -> Functional:
@@ -30,4 +57,5 @@ def difference(first: Functional, second: Functional, scale: float = 1.0) -> Fun
         return (plus - minus) * scale, slopes
 
     settings = first.settings + second.settings
-    return Functional(settings, read, first.linear and second.linear, first.keys)
+    curves = (*(c.scaled(scale) for c in first.curves), *(c.scaled(-scale) for c in second.curves))
+    return Functional(settings, read, first.linear and second.linear, first.keys, curves)

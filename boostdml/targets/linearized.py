@@ -18,6 +18,24 @@ REFINED = -1
 
 
 @dataclass(frozen=True)
+class Standing:
+    """What one estimate rests on."""
+
+    is_forecast: bool = False
+    no_interval: str = ""
+    """Why the data support none, if so."""
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of_all(cls, parts: Sequence[Standing]) -> Standing:
+        return cls(
+            any(each.is_forecast for each in parts),
+            next((each.no_interval for each in parts if each.no_interval), ""),
+            tuple(dict.fromkeys(message for each in parts for message in each.warnings)),
+        )
+
+
+@dataclass(frozen=True)
 class Linearized:
     value: Array
     """``(methods, components)``. In prediction, the first axis runs over the rows."""
@@ -29,6 +47,10 @@ class Linearized:
     """Derivatives in the debiased means behind it, ``(methods, components, their components)``."""
     magnitude: Array | float = 0.0
     """Of the terms that were summed, ``(methods, components)``. It bounds the rounding error."""
+    doubt: dict[str, Array] = field(default_factory=dict)
+    """The move by one standard deviation of each independent error that is not the rows'."""
+    standing: tuple[Standing, ...] = (Standing(),)
+    """For each component, or one for all."""
 
     @classmethod
     def constant(cls, value: float) -> Linearized:
@@ -45,6 +67,13 @@ class Linearized:
     @property
     def refined(self) -> tuple[Array, Array]:
         return self.value[REFINED], self.influence[REFINED]
+
+    def standings(self, size: int) -> tuple[Standing, ...]:
+        return self.standing * (size // len(self.standing))
+
+    def warned(self, messages: Sequence[str]) -> Linearized:
+        added = Standing(warnings=tuple(messages))
+        return replace(self, standing=tuple(Standing.of_all([s, added]) for s in self.standing))
 
     def under(self, name: str, level: Any) -> Linearized:
         return replace(self, keys=tuple((*key, (name, level)) for key in self.keys))
@@ -75,21 +104,29 @@ def chain(value: Array, *terms: tuple[Array | float, Linearized]) -> Linearized:
     influence: Any = 0.0
     magnitude = np.zeros(value.shape)
     sources: dict[int, Array] = {}
+    doubt: dict[str, Array] = {}
     for derivative, argument in terms:
         slope = np.broadcast_to(derivative, value.shape)
         influence = influence + slope[:, None, :] * argument.influence
         magnitude += np.abs(slope) * argument.magnitude
+        for name, move in argument.doubt.items():
+            doubt[name] = doubt.get(name, 0.0) + slope * move
         for source, loading in argument.sources.items():
             sources[source] = sources.get(source, 0.0) + slope[:, :, None] * loading
     keys = max((argument.keys for _, argument in terms), key=lambda each: (len(each), len(each[0])))
-    return Linearized(value, influence, keys, sources=sources, magnitude=magnitude)
+    each_one = zip(*(argument.standings(value.shape[1]) for _, argument in terms), strict=True)
+    standing = tuple(map(Standing.of_all, each_one))
+    return Linearized(value, influence, keys, False, sources, magnitude, doubt, standing)
 
 
 def side_by_side(parts: Sequence[Linearized]) -> Linearized:
     value = np.concatenate([part.value for part in parts], axis=1)
     sources: dict[int, Array] = {}
+    doubt: dict[str, Array] = {}
     start = 0
     for part in parts:
+        for name, move in part.doubt.items():
+            doubt.setdefault(name, np.zeros(value.shape))[:, start : start + len(part.keys)] = move
         for source, loading in part.sources.items():
             whole = sources.setdefault(source, np.zeros((*value.shape, loading.shape[2])))
             whole[:, start : start + len(part.keys)] = loading
@@ -97,4 +134,7 @@ def side_by_side(parts: Sequence[Linearized]) -> Linearized:
     influence = np.concatenate([part.influence for part in parts], axis=2)
     keys = tuple(key for part in parts for key in part.keys)
     magnitude = np.hstack([np.broadcast_to(part.magnitude, part.value.shape) for part in parts])
-    return Linearized(value, influence, keys, parts[0].is_ratio, sources, magnitude)
+    standing = tuple(each for part in parts for each in part.standings(len(part.keys)))
+    return Linearized(
+        value, influence, keys, parts[0].is_ratio, sources, magnitude, doubt, standing
+    )

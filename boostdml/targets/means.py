@@ -43,13 +43,7 @@ class Mean(Target):
             raise TypeError(f"output must be one name or position, not {self.output!r}")
 
     def functional(self, scope: Scope) -> Functional:
-        for column, value in (self.at or {}).items():
-            if np.ndim(value) and scope.rows_will_change:
-                raise ValueError(
-                    f"at gives {column!r} a value for each row, which cannot follow the rows under "
-                    f"counts= or train=; put them in a column, and use Policy({column!r}, its name)"
-                )
-            scope = scope.setting_to(column, value, f"={value}")
+        scope = scope.setting_all(self.at)
         if self.output is not None:
             index = self._position(scope)
             outputs, linear, response = slice(index, index + 1), True, None

@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from objectives.base import Array
 
 _EXACT_PERIODS = 32
+_SEPARATE_PAYMENTS = 4096
 _NODES = 12
 """On a stretch that doubles in length, these interpolate any survival curve to about 1e-9."""
 
@@ -31,6 +32,19 @@ def discounted_sum_weights(horizons: Sequence[int], rate: float) -> tuple[Array,
         weights.append(running[np.clip(ends - start, 0, len(periods))].T)
         start = stop
     return np.concatenate(nodes), np.concatenate(weights)
+
+
+@lru_cache(maxsize=16)
+def payment_weights(horizons: Sequence[int], rate: float) -> tuple[Array, Array]:
+    """The same sum for a curve with steps: every period, until far ones share their middle one."""
+    last = max(horizons)
+    far = np.geomspace(min(last, _SEPARATE_PAYMENTS), last, 1000).round()
+    edges = np.unique(np.concatenate([np.arange(min(last, _SEPARATE_PAYMENTS)), far, horizons]))
+    first, count, force = edges[:-1], np.diff(edges), np.log1p(rate)
+    worth = np.exp(-force * first) * (
+        np.expm1(-force * count) / np.expm1(-force) if rate else count
+    )
+    return first + count // 2, worth[:, None] * (first[:, None] < np.array(horizons))
 
 
 def _interpolation(periods: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -33,6 +34,7 @@ class RowWeight:
     columns: tuple[str, ...]
     """Those that it is a function of."""
     label: str
+    is_group: bool = False
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ class Scope:
     weights: tuple[RowWeight, ...] = ()
     rows_will_change: bool = False
     """Whether the fit will divide counted rows, or add an independent sample's."""
+    features: Sequence[str] = ()
 
     @property
     def table(self) -> Table:
@@ -102,6 +105,18 @@ class Scope:
         setting = {**self.setting, column: value}
         return replace(self, setting=setting, changes=(*self.changes, Change(f"{column}{change}")))
 
+    def setting_all(self, at: Setting | None) -> Scope:
+        """With the columns of a target's ``at`` set."""
+        scope = self
+        for column, value in (at or {}).items():
+            if np.ndim(value) and scope.rows_will_change:
+                raise ValueError(
+                    f"at gives {column!r} a value for each row, which cannot follow the rows under "
+                    f"counts= or train=; put them in a column, and use Policy({column!r}, its name)"
+                )
+            scope = scope.setting_to(column, value, f"={value}")
+        return scope
+
     def following(self, rule: Any, column: str, chosen: Array) -> Scope:
         """With a column set to a rule's choices."""
         scope = self.setting_to(column, chosen, f"={show(rule)}")
@@ -109,14 +124,26 @@ class Scope:
 
     def within(self, member: Array, column: str, level: Any) -> Scope:
         """Only the rows of one group."""
-        group = RowWeight(member.astype(float), (column,), f"{column}={level}")
+        group = RowWeight(member.astype(float), (column,), f"{column}={level}", is_group=True)
         scope = replace(self, weights=(*self.weights, group))
         examine_group(scope)
         return scope
 
     @property
+    def has_features(self) -> bool:
+        """Whether rows differ in more than the columns that are set or grouped by here."""
+        fixed = {*self.setting, *(name for each in self.weights for name in each.columns)}
+        return not fixed.issuperset(self.features)
+
+    @property
     def membership(self) -> Array:
         return product_of(self.weights, self.observed.n_rows)
+
+    def estimate(self, target: Target) -> Linearized:
+        """With the warnings that were raised for it."""
+        with self.notes.claiming() as messages:
+            found = target.estimate(self)
+        return found.warned(messages)
 
     def mean(self, target: Target) -> Linearized:
         found = self.weighted_mean(target)

@@ -1,23 +1,29 @@
-"""Targets of the beta-geometric model. Each is a weighted sum of the survival curve."""
+"""Targets of spells. Each is a weighted sum of the survival curve."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from boostdml import limits
 from boostdml.data import checks
-from boostdml.errors import ModelWarning
+from boostdml.data.points import as_setting
+from boostdml.data.table import label, nearest
+from boostdml.errors import DataError, ModelWarning
 from boostdml.targets.base import Target
-from boostdml.targets.functional import Functional, Reading
+from boostdml.targets.functional import CurveTerm, Functional, Reading
+from boostdml.targets.hazard_curves import predict_curves
 from boostdml.targets.linearized import Key
-from boostdml.targets.period_weights import discounted_sum_weights
+from boostdml.targets.period_weights import discounted_sum_weights, payment_weights
 from boostdml.targets.scope import Scope
 from objectives.base import Array
 from objectives.beta_geometric import log_survival
+
+if TYPE_CHECKING:
+    from boostdml.losses.base import Loss
 
 _NEGLIGIBLE_DISCOUNT = 25.0
 """An endless sum stops where the discount factor is e to minus this."""
@@ -26,57 +32,81 @@ _NEGLIGIBLE_DISCOUNT = 25.0
 class CurveSum(Target):
     horizon: Any
     survived: str | None
+    at: Mapping[str, Any] | None
     part: str | None
 
-    column_fields: ClassVar[tuple[str, ...]] = ("survived",)
+    column_fields: ClassVar[tuple[str, ...]] = ("survived", "at")
     least_horizon = 1
 
     def __post_init__(self) -> None:
+        as_setting(self.at)
         # A tuple, so that a range, an array and a list are all saved and compared alike.
         whole = _horizons(self.horizon, self.least_horizon)
         object.__setattr__(self, "horizon", whole if np.ndim(self.horizon) else whole[0])
 
-    def period_weights(self, horizons: tuple[int, ...]) -> tuple[Array, Array]:
-        """Periods, and their ``(periods, horizons)`` weights."""
-        raise NotImplementedError
+    @property
+    def horizons(self) -> tuple[int, ...]:
+        return self.horizon if isinstance(self.horizon, tuple) else (self.horizon,)
 
-    def row_factor(self, scope: Scope) -> Array | float:
-        return 1.0
+    def period_weights(self) -> tuple[Array, Array]:
+        """Periods, and their ``(periods, horizons)`` weights, for a smooth survival curve."""
+        return np.array(self.horizons), np.eye(len(self.horizons))
+
+    def moments(self, steps: Array) -> tuple[Array, Array]:
+        """The same for a curve that falls in steps, at the given times."""
+        return self.period_weights()
+
+    def term(self, scope: Scope, loss: Loss, start: Array | float) -> CurveTerm:
+        return CurveTerm(self.part, start, np.array(self.horizons, dtype=float), self.moments)
 
     def functional(self, scope: Scope) -> Functional:
+        scope = scope.setting_all(self.at)
         loss, outputs = scope.loss.part(self.part)
         if not loss.is_spell_model:
-            raise ValueError(f"{self!r} needs the BetaGeometric loss, not {type(loss).__name__}")
-        before: Any = 0
+            raise ValueError(
+                f"{self!r} needs the Hazard or the BetaGeometric loss, not {type(loss).__name__}"
+            )
+        timeline = getattr(loss, "timeline", None)
+        start: Array | float = 0.0
         if self.survived is not None:
-            before = checks.periods(scope.table, self.survived, "survived")
-        elif getattr(loss, "entry", None) is not None:
+            read_times = checks.periods if timeline is None else checks.times
+            start = read_times(scope.table, self.survived, "survived")
+        elif getattr(loss, "entry", None) is not None and (timeline is None or scope.has_features):
             message = (
                 f"{self!r} averages over the table's rows, who all survived until their entry, as "
                 "if they were new: it is not the curve of the cohort that they came from; pass "
                 "survived= for their further survival"
             )
             scope.notes.warn("entry", ModelWarning(message))
-        several = isinstance(self.horizon, tuple)
-        horizons = self.horizon if several else (self.horizon,)
-        periods, weights = self.period_weights(horizons)
-        factor = np.reshape(self.row_factor(scope), (-1, 1))
+        term = self.term(scope, loss, start)
 
         def read(scores: Sequence[Array]) -> Reading:
             raw = np.ascontiguousarray(scores[0][:, outputs])
-            values = np.zeros((len(horizons), len(raw)))
-            slopes = np.zeros((len(horizons), *scores[0].shape))
-            for period, weight in zip(periods, weights, strict=True):
-                logarithm, gradient = log_survival(raw, before + period, before)
-                survival = np.exp(logarithm)
-                gradient *= survival[:, None]
-                for at in np.flatnonzero(weight):
-                    values[at] += weight[at] * survival
-                    slopes[at, :, outputs] += weight[at] * gradient
-            return values.T * factor, [slopes.transpose(1, 0, 2) * factor[:, :, None]]
+            if timeline is None:
+                values, slopes = _beta_geometric_curves(term, *self.period_weights(), raw)
+            else:
+                values, slopes = predict_curves(term, timeline, raw)
+            others = (outputs.start, scores[0].shape[1] - outputs.stop)
+            return values, [np.pad(slopes, [(0, 0), (0, 0), others]) if any(others) else slopes]
 
-        keys: tuple[Key, ...] = tuple((("horizon", each),) if several else () for each in horizons)
-        return Functional((scope.setting,), read, linear=False, keys=keys)
+        several = isinstance(self.horizon, tuple)
+        keys: tuple[Key, ...] = tuple((("horizon", h),) if several else () for h in self.horizons)
+        return Functional((scope.setting,), read, linear=False, keys=keys, curves=(term,))
+
+
+def _beta_geometric_curves(
+    term: CurveTerm, periods: Array, weights: Array, raw: Array
+) -> tuple[Array, Array]:
+    values, slopes = np.zeros((len(term.reach), len(raw))), np.zeros((len(term.reach), *raw.shape))
+    for period, weight in zip(periods, weights, strict=True):
+        logarithm, gradient = log_survival(raw, term.start + period, term.start)
+        survival = np.exp(logarithm)
+        gradient *= survival[:, None]
+        for at in np.flatnonzero(weight):
+            values[at] += weight[at] * survival
+            slopes[at] += weight[at] * gradient
+    factor = np.reshape(term.factor, (-1, 1))
+    return values.T * factor, slopes.transpose(1, 0, 2) * factor[:, :, None]
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,31 +116,77 @@ class Survival(CurveSum):
     Args:
         horizon: A number of periods, or a list of them for a curve that is targeted jointly.
         survived: A column of periods already survived. The horizon then counts from there.
+        at: Columns to set in every row, such as ``{"treated": 1}``.
         part: The part of a ``Product`` to read.
     """
 
     horizon: int | Sequence[int]
     _: KW_ONLY
     survived: str | None = None
+    at: Mapping[str, Any] | None = None
     part: str | None = None
 
     least_horizon = 0
+    is_share = True
 
-    def period_weights(self, horizons: tuple[int, ...]) -> tuple[Array, Array]:
-        return np.array(horizons), np.eye(len(horizons))
+
+@dataclass(frozen=True, repr=False)
+class Incidence(CurveSum):
+    """The share that has left for one cause by ``horizon``, while the other causes act too.
+
+    Args:
+        horizon: A number of periods, or a list of them.
+        cause: A value of the event column of a ``Hazard`` with ``censored``.
+        at: Columns to set in every row, such as ``{"treated": 1}``.
+        part: The part of a ``Product`` to read.
+    """
+
+    horizon: int | Sequence[int]
+    cause: str | int
+    _: KW_ONLY
+    at: Mapping[str, Any] | None = None
+    part: str | None = None
+
+    survived = None
+    is_share = True
+
+    def term(self, scope: Scope, loss: Loss, start: Array | float) -> CurveTerm:
+        causes = getattr(loss, "causes", ())
+        if not causes:
+            raise ValueError(
+                f"{self!r} needs causes of leaving: use Hazard(time, event, censored=...), where "
+                "the event column holds the cause, and censored is its value for those still there"
+            )
+        if label(self.cause) not in causes:
+            raise DataError(
+                f"no row left for the cause {self.cause!r}; {nearest(self.cause, causes)}"
+            )
+        return replace(super().term(scope, loss, start), cause=causes.index(label(self.cause)))
 
 
 @dataclass(frozen=True, repr=False)
 class RestrictedMean(CurveSum):
-    """The mean number of periods begun, up to ``horizon``. The arguments are ``Survival``'s."""
+    """The mean time stayed, up to ``horizon``. The arguments are ``Survival``'s."""
 
     horizon: int | Sequence[int]
     _: KW_ONLY
     survived: str | None = None
+    at: Mapping[str, Any] | None = None
     part: str | None = None
 
-    def period_weights(self, horizons: tuple[int, ...]) -> tuple[Array, Array]:
-        return discounted_sum_weights(horizons, 0.0)
+    def period_weights(self) -> tuple[Array, Array]:
+        return discounted_sum_weights(self.horizons, 0.0)
+
+    def moments(self, steps: Array) -> tuple[Array, Array]:
+        starts = np.append(0, steps[(steps > 0) & (steps < max(self.horizons))])
+        return starts, np.diff(np.minimum.outer(np.append(starts, np.inf), self.horizons), axis=0)
+
+    def term(self, scope: Scope, loss: Loss, start: Array | float) -> CurveTerm:
+        # The last period counts in full, whoever leaves at its end.
+        term = super().term(scope, loss, start)
+        return replace(
+            term, reach=term.reach - min(getattr(getattr(loss, "timeline", None), "unit", 1), 1)
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,6 +198,7 @@ class LifetimeValue(CurveSum):
         value: The payment: a number, or a column, which then joins the features.
         horizon: The most periods to count, or a list of such. By default there is no end.
         survived: A column of periods already survived, for the value that remains.
+        at: Columns to set in every row, such as ``{"treated": 1}``.
         part: The part of a ``Product`` to read.
     """
 
@@ -130,6 +207,7 @@ class LifetimeValue(CurveSum):
     value: float | str = 1
     horizon: int | Sequence[int] | None = None
     survived: str | None = None
+    at: Mapping[str, Any] | None = None
     part: str | None = None
 
     def __post_init__(self) -> None:
@@ -139,6 +217,7 @@ class LifetimeValue(CurveSum):
         value = self.value
         if not (isinstance(value, str) or checks.is_number(value)):
             raise ValueError(f"value must be a finite number or a column's name, not {value!r}")
+        as_setting(self.at)
         if self.horizon is not None:
             super().__post_init__()
         elif np.log1p(float(rate)) * limits.PERIODS < _NEGLIGIBLE_DISCOUNT:
@@ -147,10 +226,17 @@ class LifetimeValue(CurveSum):
                 f"{limits.PERIODS:,} periods to settle; give a horizon, or a larger rate"
             )
 
-    def period_weights(self, horizons: tuple[int, ...]) -> tuple[Array, Array]:
+    @property
+    def horizons(self) -> tuple[int, ...]:
         if self.horizon is None:
-            horizons = (int(_NEGLIGIBLE_DISCOUNT / np.log1p(float(self.discount_rate))) + 1,)
-        return discounted_sum_weights(horizons, float(self.discount_rate))
+            return (int(_NEGLIGIBLE_DISCOUNT / np.log1p(float(self.discount_rate))) + 1,)
+        return super().horizons
+
+    def period_weights(self) -> tuple[Array, Array]:
+        return discounted_sum_weights(self.horizons, float(self.discount_rate))
+
+    def moments(self, steps: Array) -> tuple[Array, Array]:
+        return payment_weights(self.horizons, float(self.discount_rate))
 
     def weighted_by(self) -> list[str]:
         return [self.value] if isinstance(self.value, str) else []
@@ -158,10 +244,11 @@ class LifetimeValue(CurveSum):
     def named_columns(self) -> list[str]:
         return super().named_columns() + self.weighted_by()
 
-    def row_factor(self, scope: Scope) -> Array | float:
-        if isinstance(self.value, str):
-            return checks.numbers(scope.table, self.value, "value")
-        return float(self.value)
+    def term(self, scope: Scope, loss: Loss, start: Array | float) -> CurveTerm:
+        term, value = super().term(scope, loss, start), self.value
+        factor = checks.numbers(scope.table, value, "value") if isinstance(value, str) else value
+        # A payment comes at the start of its period.
+        return replace(term, reach=term.reach - 1, factor=factor * 1.0)
 
 
 def _horizons(given: Any, least: int) -> tuple[int, ...]:

@@ -57,6 +57,8 @@ def arguments(c):
         "Poisson": ([c["count"]], {"exposure": c["positive"]}),
         "Quantile": ([c["real"], 0.3], {"bandwidth": 0.4}),
         "BetaGeometric": ([c["time"], c["event"]], {"entry": c["entry"]}),
+        "Hazard": ([c["time"], c["event"]], {"entry": c["entry"]}),
+        "Hazard-causes": ([c["time"] * c["positive"], c["event"] * (1 + c["count"] % 3)], {}),
         "RLearner": ([c["real"] * residual, residual], {}),
         "DRLearner": (effect, {}),
         "LogOddsRatio": (effect, {}),

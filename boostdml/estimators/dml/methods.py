@@ -10,7 +10,7 @@ so α is kept as a few ``directions``, with ``loadings`` that combine them for e
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -19,9 +19,8 @@ import numpy as np
 
 from boostdml.estimators.dml.representer import information_along
 from boostdml.estimators.dml.targeting import Targeted
-from boostdml.estimators.view import View, read, weighted
+from boostdml.estimators.view import View
 from boostdml.learners.algebra import solve_scaled
-from boostdml.targets.scope import Request
 from objectives.base import Array
 
 
@@ -46,6 +45,8 @@ class Represented:
     targeted: Targeted
     exact: bool
     """Whether the stabilizing scale uses the exact Hessian."""
+    is_solved: bool = True
+    """False if θ was moved along only some of the directions."""
 
     @cached_property
     def representer(self) -> Array:
@@ -55,12 +56,13 @@ class Represented:
     @cached_property
     def stabilized(self) -> Array:
         """The loadings after the scaling of equation (6)."""
-        return _best_loadings(self.view, self.directions, self.linear, self.exact)
+        return best_loadings(self.view, self.directions, self.linear, self.exact)
 
 
 @dataclass(frozen=True)
 class Ingredients:
-    request: Request
+    read: Callable[[Sequence[View]], tuple[Array, list[Array]]]
+    """Gives m(Z, θ), and c for each view."""
     views: Sequence[View]
     values: Array
     """m(Z, θ), ``(rows, components)``."""
@@ -88,16 +90,19 @@ def stabilized(given: Ingredients) -> RowEstimate:
 def tml(given: Ingredients) -> RowEstimate:
     """autoTML, Algorithm 3: the mean of m(Z, θ + εα), where ε solves equation (5), mean(gᵀα) = 0.
 
-    Its influence values are those of equation (6) at the moved model.
+    Its influence values are those of equation (6) at the moved model. Where θ was not moved along
+    all of α, the rest of the correction is subtracted.
     """
     moved = {at: each.targeted.view for at, each in given.parts.items()}
     views = [moved.get(at, view) for at, view in enumerate(given.views)]
-    values, slopes = weighted(read(given.request, views), given.request.weights)
+    values, linear = given.read(views)
+    is_solved = all(each.is_solved for each in given.parts.values())
     scaled = []
     for at, view in moved.items():
-        directions, linear = given.parts[at].directions, view.linear_term(slopes)
-        scaled.append((view, directions, _best_loadings(view, directions, linear, exact=True)))
-    return RowEstimate(values, _corrected(values, scaled).influence)
+        directions = given.parts[at].directions
+        scaled.append((view, directions, best_loadings(view, directions, linear[at], is_solved)))
+    corrected = _corrected(values, scaled)
+    return RowEstimate(values, corrected.influence) if is_solved else corrected
 
 
 METHODS = {"plugin": plug_in, "one_step": one_step, "stabilized": stabilized, "tml": tml}
@@ -114,7 +119,7 @@ def _corrected(values: Array, representers: Sequence[tuple[View, Array, Array]])
     return RowEstimate(terms, influence)
 
 
-def _best_loadings(view: View, directions: Array, linear: Array, exact: bool) -> Array:
+def best_loadings(view: View, directions: Array, linear: Array, exact: bool) -> Array:
     """Those that minimise the Riesz loss (3). For one direction, the stabilizing scale."""
     information = information_along(view, directions, exact)
     return solve_scaled(information, view.pairing(directions, linear), 1e-8)

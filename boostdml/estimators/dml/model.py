@@ -39,7 +39,10 @@ def _best_structure(split: Split, part: Part, engine: Engine) -> tuple[str, Cros
             part.objective,
             part.points,
             sample,
-            Structure.parse(name, features, part.loss.output_names),
+            replace(
+                Structure.parse(name, features, part.loss.output_names),
+                mixes_outputs=part.loss.mixes_outputs,
+            ),
         )
         for name in ("linear", "additive", "full")
     }

@@ -41,6 +41,8 @@ class Representer:
     loadings: Array
     """``(directions, components)``."""
     reports: tuple[Report, ...]
+    size: Array
+    """The first guess that the directions were learned over, ``(points,)``."""
 
 
 def learn_representer(
@@ -93,7 +95,7 @@ def learn_representer(
             direction = _toward_exact(view, direction, model)
         directions.append(direction)
         reports.append(learned.report)
-    return Representer(np.array(directions), loadings, tuple(reports))
+    return Representer(np.array(directions), loadings, tuple(reports), size)
 
 
 def _anchor(view: View) -> Array:

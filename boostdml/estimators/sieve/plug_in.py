@@ -8,6 +8,7 @@ import numpy as np
 
 from boostdml.data.sums import total, weighted_mean
 from boostdml.estimators.sieve.model import SieveFit, SieveModel
+from boostdml.estimators.spells.follow_up import standing_of, strata_of
 from boostdml.estimators.split import Split
 from boostdml.estimators.view import Debiased, View, read, weighted
 from boostdml.guards.convergence import warn_of_unsolved_scores
@@ -50,7 +51,10 @@ class SieveReader:
         terms = {"one_step": values - correction, "sieve": values}
         value = np.array([weighted_mean(terms[name], sample.estimating_weight) for name in METHODS])
         influence = values - centred - value[:, None]
-        return Linearized.of_mean(value, influence, request.functional.keys, len(self.means) - 1)
+        mean = Linearized.of_mean(value, influence, request.functional.keys, len(self.means) - 1)
+        if not request.functional.curves:
+            return mean
+        return replace(mean, standing=standing_of(strata_of(views, request)[1]))
 
     def _undersmoothed(self, request: Request) -> tuple[list[View], dict[int, SieveFit]]:
         """The model, after a refit of each part that the request reads."""

@@ -20,6 +20,8 @@ _SMALLEST_EIGENVALUE = 0.01
 
 def whitening(mean_curvature: Array, structure: Structure) -> Array:
     """Maps whitened scores to raw ones. It mixes only outputs that share a structure."""
+    if not structure.mixes_outputs:
+        return np.diag(1 / diagonal_scale(mean_curvature))
     rotation = np.zeros_like(mean_curvature)
     for block in structure.blocks:
         part = np.ix_(block.outputs, block.outputs)

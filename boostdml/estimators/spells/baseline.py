@@ -1,0 +1,174 @@
+"""A group's own baseline hazard and mix of causes, given θ, and each row's part in their error.
+
+With no features these are the estimators of Kaplan-Meier and Aalen-Johansen. The errors are added
+to a target's values, which makes its mean insensitive to the baseline, as α makes it to θ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boostdml.data.sample import Sample
+from boostdml.targets.hazard_curves import Bands, cause_slopes, row_chunks
+from objectives.base import Array
+from objectives.hazard import leaving_derivatives
+from objectives.timeline import Positions, Timeline
+
+_STAYER = 0.1
+"""Where everyone at risk left, this share of a person stays, which keeps the hazard finite."""
+_NEWTON_STEPS = 50
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What a mean is built up in."""
+
+    values: Array
+    """``(rows, components)``."""
+    linear: Array
+    """Their derivative in θ, ``(points, components, outputs)``."""
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Breslow's estimator for tied times (Kalbfleisch and Prentice, 1973), on some rows."""
+
+    timeline: Timeline
+    rows: Array
+    spells: Positions
+    raw: Array
+    balance: Array
+    """What each row's weight is multiplied by, such as its inverse propensity."""
+    weight: Array
+    hazard: Array
+    """``(cells,)``, as are the rest."""
+    information: Array
+    people: Array
+    """How many of equal weight those at risk are worth."""
+    one_more: Array
+    """How much the hazard would rise if one more of them had left."""
+
+    @classmethod
+    def of(
+        cls, line: Timeline, spells: Positions, raw: Array, sample: Sample, balance: Array
+    ) -> Baseline:
+        """The arguments hold all rows. Those with no ``balance`` are left out."""
+        rows, size = np.flatnonzero(balance * sample.estimating_weight), len(line.times)
+        weight = sample.estimating_weight[rows] * balance[rows] / sample.estimating_weight.sum()
+        spells, factors = spells.take(rows), line.factors(raw[rows])
+        by_kind = np.array([spells.stayed(weight * each, size) for each in factors.T])
+        stayed = by_kind[line.kind, np.arange(size)] * (spells.stayed(weight, size) > 0)
+        left = np.flatnonzero(spells.cause)
+        cell = spells.end[left]
+        factor = factors[left, line.kind[cell]]
+
+        def over_leavers(terms: Array) -> Array:
+            return np.bincount(cell, weight[left] * terms, size)
+
+        at_risk, squares = (
+            spells.stayed(each, size) + spells.left(each, size)
+            for each in (weight, weight**2 / sample.count[rows])
+        )
+        person = _over(squares, at_risk)
+        all_left = stayed == 0
+        stayed[all_left] = _STAYER * _over(person * over_leavers(factor), at_risk)[all_left]
+        # Solves Σ over leavers of w·m / (exp(m·λ) − 1) = Σ over stayers of w·m, for factors m. The
+        # log of the left side is convex and falls, so Newton's method rises to the root.
+        hazard = _over(over_leavers(np.ones(len(left))), stayed + over_leavers(factor) / 2)
+        for _ in range(_NEWTON_STEPS):
+            pull = factor / np.expm1((factor * hazard[cell]).clip(max=300))
+            pulled, information = over_leavers(pull), over_leavers(pull * (pull + factor))
+            gap = np.log(_over(pulled, stayed), out=np.zeros(size), where=pulled > 0)
+            if np.abs(gap).max() < 1e-10:
+                break
+            hazard += gap * _over(pulled, information)
+        people, one_more = _over(at_risk, person), _over(person, stayed)
+        return cls(
+            line,
+            rows,
+            spells,
+            raw[rows],
+            balance[rows],
+            weight,
+            hazard,
+            information * ~all_left,
+            people,
+            one_more,
+        )
+
+    def add_error(self, on_hazard: Array, totals: Totals) -> None:
+        """``on_hazard`` is the mean's derivative in this baseline, ``(cells, components)``."""
+        line, size = self.timeline, len(self.timeline.names)
+        step = on_hazard * _over(np.ones(len(on_hazard)), self.information)[:, None]
+        running = np.zeros((len(step) + 1, step.shape[1], len(line.patterns)))
+        running[np.arange(1, len(running)), :, line.kind] = step
+        np.cumsum(running, axis=0, out=running)
+        for chunk in row_chunks(np.arange(len(self.rows)), running[0].size):
+            spells, rows = self.spells.take(chunk), self.rows[chunk]
+            factors = line.factors(self.raw[chunk])
+            terms = (running[spells.first] - running[spells.end]) * factors[:, None]
+            values = terms.sum(axis=2)
+            left = np.flatnonzero(spells.cause)
+            cell = spells.end[left]
+            pull, bend = leaving_derivatives(factors[left, line.kind[cell]] * self.hazard[cell])
+            values[left] += step[cell] * (pull / self.hazard[cell])[:, None]
+            terms[left, :, line.kind[cell]] -= step[cell] * (bend / self.hazard[cell])[:, None]
+            totals.values[rows] += values * self.balance[chunk, None]
+            slopes = np.tensordot(terms, line.patterns, 1) * self.balance[chunk, None, None]
+            totals.linear[rows, :, :size] += slopes
+
+
+@dataclass(frozen=True)
+class CauseMix:
+    """In each band, the leavers of one cause over the number that θ expects.
+
+    A band with no leavers, such as one past the data, takes the ratio of the last third of them.
+    """
+
+    baseline: Baseline
+    cause: int
+    bands: Bands
+    source: Array
+    """For each band, the set of leavers that gives its ratio: its own, or the last."""
+    leavers: Array
+    """Positions among the baseline's rows, once for each set that holds them."""
+    sets: Array
+    chances: Array
+    expected: Array
+
+    @classmethod
+    def of(cls, baseline: Baseline, bands: Bands, cause: int) -> CauseMix:
+        spells, line, size = baseline.spells, baseline.timeline, len(bands.kind)
+        left = np.flatnonzero(spells.cause)
+        band = np.searchsorted(bands.edges, spells.end[left], "right") - 1
+        last = left[spells.end[left] >= np.quantile(spells.end[left], 2 / 3)] if len(left) else left
+        leavers = np.append(left[band < size], last)
+        sets = np.append(band[band < size], np.full(len(last), size))
+        kind = np.append(bands.kind[band[band < size]], line.kind[spells.end[last]])
+        chances, weight = line.cause_chances(baseline.raw[leavers], kind), baseline.weight[leavers]
+        expected = np.bincount(sets, weight * chances[:, cause], size + 1)
+        seen = np.bincount(sets, weight * (spells.cause[leavers] == cause + 1), size + 1)
+        source = np.where(expected[:-1] > 0, np.arange(size), size)
+        ratio = np.where(expected > 0, _over(seen, expected), 1.0)[source]
+        return cls(
+            baseline, cause, replace(bands, ratio=ratio), source, leavers, sets, chances, expected
+        )
+
+    def add_error(self, on_ratio: Array, totals: Totals) -> None:
+        base, n_sets = self.baseline, len(self.expected)
+        step, ratio = np.zeros((n_sets, on_ratio.shape[1])), np.zeros(n_sets)
+        np.add.at(step, self.source, on_ratio)
+        ratio[self.source] = self.bands.ratio
+        step = step[self.sets] * (base.balance[self.leavers] / self.expected[self.sets])[:, None]
+        fitted = ratio[self.sets] * self.chances[:, self.cause]
+        residual = (base.spells.cause[self.leavers] == self.cause + 1) - fitted
+        np.add.at(totals.values, base.rows[self.leavers], step * residual[:, None])
+        slopes = cause_slopes(self.chances, self.cause) * fitted[:, None]
+        of_causes = totals.linear[:, :, len(base.timeline.names) :]
+        np.subtract.at(of_causes, base.rows[self.leavers], step[:, :, None] * slopes[:, None])
+
+
+def _over(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)

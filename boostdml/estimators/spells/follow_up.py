@@ -1,0 +1,100 @@
+"""For how long the rows behind a survival target were followed, and what that lets one say."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boostdml.data.features import FEW_VALUES
+from boostdml.data.sums import gather, total
+from boostdml.estimators.view import View
+from boostdml.losses.spells import SpellLoss
+from boostdml.targets.functional import CurveTerm
+from boostdml.targets.linearized import Standing
+from boostdml.targets.scope import Request, product_of
+from objectives.base import Array
+
+ENOUGH_FOLLOW_UP = 0.8
+"""Rows that were followed for less than this share of what others were, and a target needs, are
+young: they borrow the shape of their later hazard, and keep only their own level."""
+_FEWEST_IN_ARM = 10
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """The rows that show the hazard under one setting of a mean: its group, within its arm."""
+
+    term: CurveTerm
+    points: Array
+    """Whether each point is of that group and arm."""
+    rows: Array
+    name: str
+    followed: float
+    """The last time at which one of the rows was at risk."""
+    events: int
+    needed: Array
+    """The last time that each component reads."""
+    is_young: bool
+
+    def standing(self) -> list[Standing]:
+        reason = ""
+        if self.followed == 0:
+            reason = f"{self.name} has no finished period yet"
+        elif self.events == 0:
+            reason = f"nobody has left yet in {self.name}, so there is no hazard to continue"
+        later = self.needed > self.followed
+        return [Standing(is_forecast=bool(each), no_interval=reason * int(each)) for each in later]
+
+
+def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratum]]:
+    """Which view a survival target reads, and a stratum for each of its settings."""
+    at = [each.part.name for each in views].index(request.functional.curves[0].part or "")
+    view, loss = views[at], views[at].part.loss
+    assert isinstance(loss, SpellLoss)
+    points, sample, spells = view.points, view.sample, loss.spells(view.sample.table)
+    names = points.encoder.names
+    unset = set(names) - {names[each] for each in points.set_features}
+    groups = tuple(each for each in request.weights if each.is_group and unset >= set(each.columns))
+    group = product_of(groups, sample.n_rows) > 0
+    live = sample.estimating_weight > 0
+    read = live & (product_of(request.weights, sample.n_rows) != 0)
+    at_risk = live & (spells.time > spells.entry)
+    last = max(gather(spells.time[at_risk].max(initial=0)))
+    strata = []
+    for term, setting, located in zip(
+        request.functional.curves, request.functional.settings, view.located, strict=True
+    ):
+        inside, labels = group[points.row], [each.label for each in groups]
+        for column, value in setting.items():
+            values = points.feature(names.index(column))
+            arm = values == values[located][points.row]
+            levels = np.unique(np.concatenate(gather(np.unique(values[located])[: FEW_VALUES + 1])))
+            size = sample.units_among((inside & arm)[: sample.n_rows] & live)
+            if len(levels) <= FEW_VALUES and size >= _FEWEST_IN_ARM:
+                inside = inside & arm
+                labels.append(
+                    f"{column} as the rule sets it" if np.ndim(value) else f"{column}={value}"
+                )
+        rows = inside[: sample.n_rows]
+        followed = max(gather(spells.time[rows & at_risk].max(initial=0)))
+        latest = max(gather(np.broadcast_to(term.start, len(read))[read].max(initial=0)))
+        needed = np.where(term.reach > 0, latest + term.reach, 0.0)
+        strata.append(
+            Stratum(
+                term=term,
+                points=inside,
+                rows=rows,
+                name=", ".join(labels) or "the table",
+                followed=followed,
+                events=int(total(sample.count @ (spells.event * (rows & live)))),
+                needed=needed,
+                is_young=followed < ENOUGH_FOLLOW_UP * min(needed.max(), last),
+            )
+        )
+    return at, strata
+
+
+def standing_of(strata: list[Stratum]) -> tuple[Standing, ...]:
+    return tuple(map(Standing.of_all, zip(*(each.standing() for each in strata), strict=True)))

@@ -1,0 +1,74 @@
+"""What each row of a summary stands for."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boostdml.targets.base import By, Target
+from boostdml.targets.linearized import Key
+from boostdml.targets.survival import CurveSum, Survival
+
+
+@dataclass(frozen=True)
+class SummaryRow:
+    name: str
+    target_name: str
+    target: Target
+    key: Key
+
+    @property
+    def groups(self) -> Key:
+        grouped_by = self.target.grouped_by()
+        return tuple(
+            (c, level) for c, level in self.key if c in grouped_by and isinstance(level, str)
+        )
+
+    @property
+    def horizon(self) -> int | None:
+        """Its own from a list, or else the one that all the target's curves share."""
+        listed = [level for _, level in self.key if isinstance(level, int)]
+        shared = {np.ravel(each.horizon)[0] for each in self.curves}
+        found = listed[0] if listed else shared.pop() if len(shared) == 1 else None
+        return None if found is None else int(found)
+
+    @property
+    def curves(self) -> list[CurveSum]:
+        return _curves(self.target)
+
+    @property
+    def survival(self) -> Survival | None:
+        """The target, if it is survival from the start, in the table or in a group."""
+        inner = self.target
+        while isinstance(inner, By):
+            inner = inner.of
+        return inner if isinstance(inner, Survival) and inner.survived is None else None
+
+
+def summary_rows(
+    targets: Sequence[tuple[str | None, Target]], keys: Sequence[Sequence[Key]]
+) -> list[SummaryRow]:
+    """``keys`` holds those of each target."""
+    rows, seen = [], Counter[str]()
+    for (given, target), components in zip(targets, keys, strict=True):
+        for key in components:
+            where = ", ".join(f"{column}={level}" for column, level in key)
+            name = (
+                target.describe(key) if given is None else given + (f"[{where}]" if where else "")
+            )
+            seen[name] += 1
+            name = name if seen[name] == 1 else f"{name} #{seen[name]}"
+            rows.append(SummaryRow(name, target_name(given, target), target, key))
+    return rows
+
+
+def target_name(given: str | None, target: Target) -> str:
+    return repr(target) if given is None else str(given)
+
+
+def _curves(target: Target) -> list[CurveSum]:
+    own = [target] if isinstance(target, CurveSum) else []
+    return own + [curve for each in target.inner() for curve in _curves(each)]

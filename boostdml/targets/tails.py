@@ -1,0 +1,191 @@
+"""A hazard past the end of the data, by several plausible shapes that the data cannot tell apart.
+
+Each shape is fitted to the whole history, and then scaled to the hazard that was seen last.
+Renewals and ordinary periods are continued separately, each in its own count of periods.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from objectives.base import Array
+from objectives.renewals import find_renewals
+from objectives.timeline import cycle_labels, period_of
+
+_MOST_BINS = 24
+_RECENT_SHARE = 1 / 3
+_RECENT_EVENTS = 10.0
+"""The recent periods reach further back until they hold this many events."""
+_LARGEST_HAZARD = 3.0
+"""Where the last few rows all leave, their hazard is infinite, and says little of others'."""
+
+
+def _beta_geometric(count: Array, span: float, level: float, scale: float) -> Array:
+    """Minus the log of its survival, with β = span·exp(scale) and about exp(level) at ``span``."""
+    alpha, beta = np.exp(level) / np.log1p(np.exp(-scale)), span * np.exp(scale)
+    if beta < 1e3:
+        return special.betaln(alpha, beta) - special.betaln(alpha, beta + count)
+    # The integral that the sum over periods tends to, as the large terms above would cancel.
+    first, last = beta - 0.5, beta - 0.5 + count
+    ends = last * np.log1p(alpha / last) - first * np.log1p(alpha / first)
+    return alpha * np.log1p(count / (first + alpha)) + ends
+
+
+@dataclass(frozen=True)
+class _Shape:
+    cumulative: Callable[[Array, float, Array], Array]
+    """Of counts of periods, the count observed, and parameters of which the first is a level."""
+    spreads: tuple[float, ...] = ()
+    """Of a wide prior on the other parameters, which keeps a short history's fit finite."""
+
+    def between(self, counts: Array, span: float, parameters: Array) -> Array:
+        return np.diff(self.cumulative(counts, span, parameters)).clip(min=1e-300)
+
+
+SHAPES = {
+    "flat": _Shape(lambda count, span, p: np.exp(p[0]) * count / span),
+    "beta-geometric": _Shape(lambda count, span, p: _beta_geometric(count, span, *p), (3.0,)),
+    "beta-discrete-Weibull": _Shape(
+        lambda count, span, p: _beta_geometric(count ** np.exp(p[2]), span ** np.exp(p[2]), *p[:2]),
+        (3.0, 0.5),
+    ),
+    "floor": _Shape(
+        lambda count, span, p: (
+            _beta_geometric(count, span, p[0], p[1]) + np.exp(p[0] + p[2]) * count / span
+        ),
+        (3.0, 2.0),
+    ),
+}
+_GOMPERTZ = _Shape(
+    lambda count, span, p: (
+        np.exp(p[0]) * count / span * special.exprel(p[1] * (count / span).clip(max=10))
+    ),
+    (2.0,),
+)
+"""Takes the place of the floor where the hazard rises, as a floor would then be flat as well."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    hazard: Array
+    """In each future cell: that of the mean of the shapes' survival curves."""
+    alternatives: dict[str, tuple[float, Array]]
+    """Other hazards, each with the weight of its squared gap in the variance of a forecast."""
+    _slopes: list[tuple[Array, Array]]
+    """Pairs whose products add up to the derivative of ``hazard`` in the history."""
+
+    def on_history(self, future: Array, size: int) -> Array:
+        """A derivative in the future cells, ``(cells, components)``, as one in the past ones."""
+        start = np.zeros((size, future.shape[1]))
+        return sum((past.T @ (ahead.T @ future) for ahead, past in self._slopes), start)
+
+
+def forecast(times: Array, hazard: Array, at_risk: Array, unit: float, future: Array) -> Forecast:
+    """Continues the hazard of the cells that end at ``times``, through those of ``future``."""
+    period, ahead = period_of(times, unit), period_of(future, unit)
+    n_seen = int(times[-1] / unit + 0.1)
+    seen = np.arange(1, n_seen + 1)
+    people = np.interp(seen * unit, times, at_risk)
+    past = np.bincount(period - 1, hazard, n_seen)[:n_seen].clip(max=_LARGEST_HAZARD)
+    cycles, one_off = find_renewals(-people * np.expm1(-past), people)
+    label, label_ahead = (
+        np.where(one_off, -1, cycle_labels(cycles, seen)),
+        cycle_labels(cycles, ahead),
+    )
+
+    shaped = {name: np.zeros(len(future)) for name in SHAPES}
+    trust, slopes = np.ones(len(future)), []
+    for at, cycle in enumerate((None, *cycles)):
+        own, later = (label == at) & (people > 0), label_ahead == at
+        if not (past[own].any() and later.any()):
+            continue
+        if cycle is None:
+            slot, steps = np.arange(own.sum()), np.diff(ahead, prepend=n_seen)[later]
+        else:
+            slot = np.unique(cycle.number(seen[own]), return_inverse=True)[1]
+            steps = np.full(later.sum(), 1 / (2 * cycle.spread + 1))
+            # A spike that was seen once may be a renewal, or the end of a promotion.
+            trust[later] = 1.0 if cycle.is_confirmed else 0.5
+        ends, merging, exposure = _bins(slot, people[own])
+        of_periods = np.zeros((len(ends), max(period[-1], n_seen)))
+        of_periods[:, np.flatnonzero(own)] = merging
+        counts = ends[-1] + np.concatenate([[0], np.cumsum(steps)])
+        history = ends, merging @ past[own], exposure
+        is_rising = _fit(_GOMPERTZ, *history)[1] > 0
+        for name, shape in (SHAPES | {"floor": _GOMPERTZ} if is_rising else SHAPES).items():
+            found = _continued(shape, *history, counts)
+            shaped[name][later] = found[0]
+            derivative = np.zeros((len(future), len(found[2])))
+            derivative[later] = found[1] * trust[later, None]
+            slopes.append((name, derivative, (found[2] @ of_periods)[:, period - 1]))
+    alternatives = {name: (1 / len(SHAPES), each * trust) for name, each in shaped.items()}
+    hazard, shares = _mixture([each for _, each in alternatives.values()])
+    if (trust < 1).any():
+        alternatives["renewal"] = (1.0, _mixture(list(shaped.values()))[0])
+    share = dict(zip(SHAPES, shares[:, :, None], strict=True))
+    mixed = [
+        (np.diff(share[name] * np.cumsum(ahead, axis=0), axis=0, prepend=0), past)
+        for name, ahead, past in slopes
+    ]
+    return Forecast(hazard, alternatives, mixed)
+
+
+def _mixture(hazards: list[Array]) -> tuple[Array, Array]:
+    """The hazard of the mean of some survival curves, and each one's share of the survivors."""
+    logarithms = -np.cumsum(hazards, axis=1)
+    mean = special.logsumexp(logarithms, axis=0) - np.log(len(hazards))
+    return -np.diff(mean, prepend=0).clip(max=0), special.softmax(logarithms, axis=0)
+
+
+def _bins(slot: Array, people: Array) -> tuple[Array, Array, Array]:
+    """Where a few bins of slots end, the map from periods' hazards to theirs, and their people."""
+    size = slot[-1] + 1
+    marks = [np.geomspace(1, size, _MOST_BINS // 2), np.linspace(1, size, _MOST_BINS // 2)]
+    ends = np.arange(1, size + 1) if size <= _MOST_BINS else np.unique(np.rint(marks))
+    inside = (np.searchsorted(ends, slot, "right") == np.arange(len(ends))[:, None]) * people
+    exposure = inside.sum(axis=1) / np.count_nonzero(inside, axis=1)
+    return ends.astype(float), inside / exposure[:, None], exposure
+
+
+def _fit(shape: _Shape, ends: Array, hazard: Array, people: Array) -> Array:
+    from scipy.optimize import least_squares
+
+    def residuals(parameters: Array) -> Array:
+        """Their squares add up to the Poisson deviance and the prior."""
+        mean = people * shape.between(np.append(0, ends), ends[-1], parameters)
+        deviance = 2 * special.kl_div(people * hazard, mean).clip(min=0)
+        prior = parameters[1:] / shape.spreads
+        return np.append(np.sign(mean - people * hazard) * np.sqrt(deviance), prior)
+
+    start = np.pad([np.log(hazard.sum())], (0, len(shape.spreads)))
+    reach = 5 * np.array([2, *shape.spreads])
+    return least_squares(residuals, start, bounds=(start - reach, start + reach)).x
+
+
+def _continued(
+    shape: _Shape, ends: Array, hazard: Array, people: Array, counts: Array
+) -> tuple[Array, Array, Array]:
+    """The hazard between future counts, and two factors of its derivative in the bins' hazards."""
+    from scipy.optimize import approx_fprime
+
+    span, events, best = ends[-1], people * hazard, _fit(shape, ends, hazard, people)
+    fitted = partial(shape.between, np.append(0, ends), span)
+    precision = [0, *(each**-2 for each in shape.spreads)]
+    design = np.reshape(approx_fprime(best, fitted, 1e-6), (len(ends), -1))
+    weighted = design.T * people / fitted(best)
+    of_bins = np.linalg.solve(weighted @ design + np.diag(precision), weighted)
+
+    is_recent = ends > min(span * (1 - _RECENT_SHARE), span - 2)
+    recent = people * (is_recent | (np.cumsum(events[::-1])[::-1] - events < _RECENT_EVENTS))
+
+    def scaled(parameters: Array) -> Array:
+        return shape.between(counts, span, parameters) / (recent @ fitted(parameters))
+
+    level, future = recent @ hazard, scaled(best)
+    bends = np.reshape(approx_fprime(best, scaled, 1e-6), (len(future), -1))
+    return level * future, np.column_stack([level * bends, future]), np.vstack([of_bins, recent])
