@@ -55,6 +55,8 @@ class Loss:
     """Whether θ is itself a conditional effect."""
     mixes_outputs: ClassVar[bool] = True
     """False if the outputs are uncorrelated as they are, and a feature may move only one."""
+    least_gain: ClassVar[float] = 0.0
+    """Boosting stops once a run of rounds lowers the held-out loss by less than this share."""
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         """Unweighted, on the table's rows."""

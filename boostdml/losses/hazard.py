@@ -40,6 +40,8 @@ class Hazard(SpellLoss):
 
     outputs = ("level",)
     mixes_outputs = False
+    # A plan that cannot be left between renewals has a log hazard that would fall for ever.
+    least_gain = 3e-5
 
     def __post_init__(self) -> None:
         if not (isinstance(self.censored, str | None) or np.isscalar(self.censored)):

@@ -126,8 +126,7 @@ class Debiaser:
             else:
                 own.size, reader = found.size, own.read
                 values, adjusted = reader(views)
-                parts[at] = own.represented(found, outer, adjusted[at])
-                examined[at] = own.to_examine(parts[at], found, linear)
+                parts[at], examined[at] = own.represented(found, outer, linear, adjusted[at])
             kept.add(view, examined[at].representer, linear)
         self.means.append(kept)
         return Ingredients(reader, views, values, parts), examined

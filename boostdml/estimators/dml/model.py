@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -12,16 +13,17 @@ from boostdml.estimators.split import Part, Split
 from boostdml.guards.convergence import warn_of_flat_loss
 from boostdml.learners.engine import CrossFit, Engine
 from boostdml.learners.risk import Risk
+from boostdml.learners.smooth.start import Hints
 from boostdml.learners.structure import Structure
 
 
 def learn_model(split: Split, part: Part, engine: Engine, choose_structure: bool) -> CrossFit:
-    name = part.name or "theta"
+    name, hints = part.name or "theta", Hints(tolerance=part.loss.least_gain)
+    learn = partial(engine.learn, part.objective, part.points, split.sample, hints=hints)
     if choose_structure:
-        chosen, learned = _best_structure(split, part, engine)
+        chosen, learned = _best_structure(split, part, learn)
     else:
-        chosen = _name_of(part.structure)
-        learned = engine.learn(part.objective, part.points, split.sample, part.structure)
+        chosen, learned = _name_of(part.structure), learn(part.structure)
     learned.report.record(split.notes, name, "model", structure=chosen)
     workspace = replace(part.workspace, structure=learned.structure)
     part.loss.examine(workspace, part.objective, learned.held_out)
@@ -30,22 +32,16 @@ def learn_model(split: Split, part: Part, engine: Engine, choose_structure: bool
     return learned
 
 
-def _best_structure(split: Split, part: Part, engine: Engine) -> tuple[str, CrossFit]:
+def _best_structure(
+    split: Split, part: Part, learn: Callable[[Structure], CrossFit]
+) -> tuple[str, CrossFit]:
     """The simplest structure that no wider one beats by a standard error of held-out loss."""
     sample, features = split.sample, split.problem.encoder.names
     weight = sample.learning_weight[part.points.row]
-    fits = {
-        name: engine.learn(
-            part.objective,
-            part.points,
-            sample,
-            replace(
-                Structure.parse(name, features, part.loss.output_names),
-                mixes_outputs=part.loss.mixes_outputs,
-            ),
-        )
-        for name in ("linear", "additive", "full")
-    }
+    fits = {}
+    for name in ("linear", "additive", "full"):
+        structure = Structure.parse(name, features, part.loss.output_names)
+        fits[name] = learn(replace(structure, mixes_outputs=part.loss.mixes_outputs))
     losses = {name: part.objective.value(each.held_out) for name, each in fits.items()}
     best = min(fits, key=lambda name: total(weight @ losses[name]))
     for name, learned in fits.items():

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boostdml.data.sample import Sample
-from boostdml.targets.hazard_curves import Bands, cause_slopes, row_chunks
+from boostdml.targets.hazard_curves import Bands, cause_slopes
 from objectives.base import Array
 from objectives.hazard import leaving_derivatives
-from objectives.timeline import Positions, Timeline
+from objectives.timeline import Positions, Timeline, running_by_kind
 
 _STAYER = 0.1
 """Where everyone at risk left, this share of a person stays, which keeps the hazard finite."""
@@ -98,26 +98,38 @@ class Baseline:
             one_more,
         )
 
-    def add_error(self, on_hazard: Array, totals: Totals) -> None:
-        """``on_hazard`` is the mean's derivative in this baseline, ``(cells, components)``."""
-        line, size = self.timeline, len(self.timeline.names)
-        step = on_hazard * _over(np.ones(len(on_hazard)), self.information)[:, None]
-        running = np.zeros((len(step) + 1, step.shape[1], len(line.patterns)))
-        running[np.arange(1, len(running)), :, line.kind] = step
-        np.cumsum(running, axis=0, out=running)
-        for chunk in row_chunks(np.arange(len(self.rows)), running[0].size):
-            spells, rows = self.spells.take(chunk), self.rows[chunk]
-            factors = line.factors(self.raw[chunk])
-            terms = (running[spells.first] - running[spells.end]) * factors[:, None]
-            values = terms.sum(axis=2)
-            left = np.flatnonzero(spells.cause)
-            cell = spells.end[left]
-            pull, bend = leaving_derivatives(factors[left, line.kind[cell]] * self.hazard[cell])
-            values[left] += step[cell] * (pull / self.hazard[cell])[:, None]
-            terms[left, :, line.kind[cell]] -= step[cell] * (bend / self.hazard[cell])[:, None]
-            totals.values[rows] += values * self.balance[chunk, None]
-            slopes = np.tensordot(terms, line.patterns, 1) * self.balance[chunk, None, None]
-            totals.linear[rows, :, :size] += slopes
+    def add_error(self, on_hazard: Array, ahead: Array, totals: Totals) -> None:
+        """``on_hazard`` is the mean's derivative in this baseline, ``(cells, components)``.
+
+        A row's residual counts by its chance to last from that cell to the horizon, as in the
+        efficient influence function. With equal weights, noise in θ would bias survival upward.
+        ``ahead`` is the baseline's hazard over that time, ``(components, kinds, kinds of cell)``.
+        """
+        line, spells, size = self.timeline, self.spells, len(self.hazard)
+        factors, left = line.factors(self.raw), np.flatnonzero(spells.cause)
+        cell, kind = spells.end[left], line.kind[spells.end[left]]
+        pull, bend = leaving_derivatives(factors[left, kind] * self.hazard[cell])
+        at_risk = replace(spells, end=spells.end + (spells.cause > 0))
+
+        def over_those_at_risk(terms: Array) -> Array:
+            by_kind = np.array([at_risk.stayed(self.weight * each, size) for each in terms.T])
+            return by_kind[line.kind, np.arange(size)]
+
+        exposure = over_those_at_risk(factors)
+        for at, (slope, remaining) in enumerate(zip(on_hazard.T, ahead, strict=True)):
+            lasting = np.exp(factors @ -remaining)
+            step = _over(slope * exposure, self.information * over_those_at_risk(factors * lasting))
+            running = running_by_kind(step, line.kind, len(line.patterns))
+            lasting *= self.balance[:, None]
+            terms = (running[spells.first] - running[spells.end]) * factors * lasting
+            values, leaving = (
+                terms.sum(axis=1),
+                step[cell] / self.hazard[cell] * lasting[left, kind],
+            )
+            values[left] += leaving * pull
+            terms[left, kind] -= leaving * bend
+            totals.values[self.rows, at] += values
+            totals.linear[self.rows, at, : len(line.names)] += terms @ line.patterns
 
 
 @dataclass(frozen=True)

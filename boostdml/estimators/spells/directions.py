@@ -12,11 +12,17 @@ import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.estimators.dml.methods import best_loadings
+from boostdml.estimators.dml.representer import information_along
 from boostdml.estimators.spells.cohorts import Cohorts
 from boostdml.estimators.spells.follow_up import Stratum
 from boostdml.estimators.view import View
+from boostdml.losses.hazard import TimedHazard
 from objectives.base import Array
 
+_CLEAR = 2.5
+"""A z-score. A derivative below it shrinks with the root of the rows, and so does no harm."""
+_NEW_SHARE = 1e-8
+_COMPONENTS_TESTED = 4
 _COHORT_DIRECTIONS = 3
 _LEAST_INFORMATION = 2.0
 """In events. A cohort that is expected to have had fewer tells nothing of its level."""
@@ -34,17 +40,57 @@ def all_directions(
     strata: Sequence[Stratum],
     size: Array,
     cohorts: Cohorts | None,
+    borrows: bool,
     linear: Array,
 ) -> Array:
-    """``size`` is the first guess at α, such as an inverse propensity."""
+    """``size`` is the first guess at α. ``borrows`` says that some rows are young."""
+    n_outputs, loss = view.scores.shape[1], view.part.loss
+    everyone = _in_outputs(view, [np.ones(len(view.points))] * borrows, n_outputs)
     free = [each.points * size for each in strata if not each.is_young]
-    if cohorts is not None or len(free) < len(strata):
-        free.append(np.ones(len(view.points)))
-    constants = _in_outputs(view, free, view.scores.shape[1])
-    directions = np.concatenate([learned, young_levels(view, strata, size), constants])
-    if cohorts is None:
+    groups = [
+        everyone,
+        young_levels(view, strata, size),
+        _in_outputs(view, free, n_outputs),
+        learned,
+    ]
+    if isinstance(loss, TimedHazard):
+        # The baseline's own correction varies with each row's survival, and α must make up for it.
+        line, needed = loss.timeline, max(each.needed.max() for each in strata)
+        hazard = np.bincount(line.kind, line.hazard * (line.times <= needed))
+        lasting = np.exp(line.factors(view.scores) @ -hazard / 2)
+        groups.append(_in_outputs(view, [each * lasting for each in free], n_outputs))
+    if cohorts is not None:
+        groups.insert(
+            2 if borrows else len(groups),
+            _cohort_levels(view, cohorts, np.concatenate(groups), linear),
+        )
+    directions = np.concatenate(groups)
+    if not isinstance(loss, TimedHazard):
         return directions
-    return np.concatenate([directions, _cohort_levels(view, cohorts, directions, linear)])
+    n_certain = sum(map(len, groups[: 3 if borrows and cohorts else 2]))
+    return _called_for(view, directions, linear, n_certain)
+
+
+def _called_for(view: View, directions: Array, linear: Array, n_certain: int) -> Array:
+    """The first directions, and those others along which the mean's derivative is clearly not 0.
+
+    A group's own baseline often leaves no derivative but noise. A loading fitted to that noise
+    would be correlated with the rows' residuals, and bias a small group.
+    """
+    information = information_along(view, directions, exact=False)
+    axes = np.zeros((0, len(directions)))
+    is_certain = []
+    for at, axis in enumerate(np.eye(len(directions))):
+        axis = axis - axes.T @ (axes @ information[at])
+        if (norm := axis @ information @ axis) > _NEW_SHARE * information[at, at] > 0:
+            axes = np.vstack([axes, axis / np.sqrt(norm)])
+            is_certain.append(at < n_certain)
+    is_needed = np.array(is_certain, dtype=bool)
+    for component in np.unique(np.linspace(0, linear.shape[1] - 1, _COMPONENTS_TESTED, dtype=int)):
+        terms = view.along(directions, linear[:, component]) @ axes.T
+        mean = total(view.weight[: len(terms)] @ terms)
+        is_needed |= mean**2 > _CLEAR**2 * np.diag(view.sample.covariance_of_mean(terms - mean))
+    return np.tensordot(axes[is_needed], directions, 1)
 
 
 def _cohort_levels(view: View, cohorts: Cohorts, directions: Array, linear: Array) -> Array:

@@ -106,9 +106,10 @@ class HazardMean:
             np.add.at(on_typical, schedule.kind, by_cell)
             slopes = np.tensordot(factors, on_typical[:, :, None] * line.patterns[:, None], 1)
             self.totals.linear[points, :, : len(line.names)] += slopes
-        own.add_error(on_hazard * is_own[:, None], self.totals)
+        ahead = _hazard_ahead(schedule, curves.on_hazard / scale)
+        own.add_error(on_hazard * is_own[:, None], ahead, self.totals)
         if needs_others:
-            others.add_error(on_hazard * ~is_own[:, None], self.totals)
+            others.add_error(on_hazard * ~is_own[:, None], ahead, self.totals)
 
         moves = (
             np.abs(curves.on_hazard[:seen])
@@ -121,3 +122,18 @@ class HazardMean:
         self.least_variance = self.least_variance + moves.max(axis=0) ** 2
         asked = np.abs(curves.on_hazard[:seen]) > 1e-9 * np.abs(curves.on_hazard).max(axis=0)
         self.is_unseen = self.is_unseen | asked[people == 0].any(axis=0)
+
+
+def _hazard_ahead(schedule: Schedule, slopes: Array) -> Array:
+    """The mean hazard of each kind between a cell of each kind and the times that a target reads.
+
+    ``slopes`` is the target's in each cell's hazard, which is its weight on all later times.
+    """
+    n_kinds = len(schedule.timeline.patterns)
+    mass = np.abs(slopes) * schedule.hazard[:, None]
+    before = (schedule.running[:-1] + schedule.running[1:]) / 2
+    own = [schedule.kind == kind for kind in range(n_kinds)]
+    pairs = np.stack([mass[each].T @ before[each] for each in own], axis=1)
+    within = np.stack([mass[each].sum(axis=0) for each in own], axis=1)[:, None]
+    ahead = np.divide(pairs, within, out=np.zeros(pairs.shape), where=within > 0)
+    return np.minimum(ahead, schedule.running[-1][:, None])

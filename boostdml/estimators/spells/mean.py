@@ -81,33 +81,40 @@ class SpellMean:
             self._last = HazardMean.of(view, loss.timeline, spells, self.strata, weights, balance)
         return self._last.totals.values, [self._last.totals.linear] * len(views)
 
-    def represented(self, found: Representer, outer: Array, linear: Array) -> Represented:
-        """``outer`` is the weight of each point that ``found`` was learned without."""
+    def represented(
+        self, found: Representer, outer: Array, linear: Array, adjusted: Array
+    ) -> tuple[Represented, Represented]:
+        """α as it is used, and as diagnostics should see it: before the baseline takes its part.
+
+        ``outer`` is the weight of each point that ``found`` was learned without. ``linear`` is the
+        mean's derivative with the baseline held fixed, and ``adjusted`` that from ``read``.
+        """
         view, is_young = self.view, any(each.is_young for each in self.strata)
-        learned = found.directions * (1.0 if is_young else outer[:, None])
         cohorts = self.cohorts[0] if self.cohorts else None
-        directions = all_directions(view, learned, self.strata, found.size, cohorts, linear)
-        targeted = targeting.Targeted(view, np.zeros(len(directions)), bounded=False, is_far=False)
+        borrows = is_young
+        if cohorts is not None:
+            level = cohorts.level_of(view.points.feature(cohorts.feature))
+            is_short = cohorts.are_short(self.needed)[level]
+            borrows |= bool(total(np.count_nonzero(linear[is_short])))
+            self._borrowing = self._doubt_of_borrowing(cohorts, level, linear)
+        learned = found.directions * (1.0 if is_young else outer[:, None])
+        moved = targeting.Targeted(view, np.empty(0), bounded=False, is_far=False)
         if len(levels := young_levels(view, self.strata, found.size)):
             moved = targeting.target(view, levels)
-            targeted = replace(targeted, view=moved.view, bounded=moved.bounded)
-        loadings = best_loadings(view, directions, linear, exact=False)
-        return Represented(
-            view, linear, directions, loadings, targeted, exact=False, is_solved=False
-        )
 
-    def to_examine(self, used: Represented, found: Representer, linear: Array) -> Represented:
-        """α in θ's own class, for diagnostics: ``linear`` is before the baseline takes its part."""
-        if self.cohorts:
-            self._borrowing = self._doubt_of_borrowing(self.cohorts[0], linear)
-        if self.cohorts or any(each.is_young for each in self.strata):
-            loadings = best_loadings(self.view, used.directions, linear, exact=False)
-            return replace(used, linear=linear, loadings=loadings)
-        size = len(found.directions)
-        targeted = replace(used.targeted, epsilon=np.zeros(size))
-        return Represented(
-            self.view, linear, used.directions[:size], found.loadings, targeted, False
+        def along(directions: Array, linear: Array, loadings: Array | None = None) -> Represented:
+            if loadings is None:
+                loadings = best_loadings(view, directions, linear, exact=False)
+            targeted = replace(moved, epsilon=np.zeros(len(directions)), is_far=False)
+            return Represented(view, linear, directions, loadings, targeted, False, is_solved=False)
+
+        directions = all_directions(
+            view, learned, self.strata, found.size, cohorts, borrows, adjusted
         )
+        if not (is_young or cohorts):
+            return along(directions, adjusted), along(learned, linear, found.loadings)
+        # What was learned is then not meant to be the whole of α, and has no scale to judge.
+        return along(directions, adjusted), along(np.concatenate([directions, learned]), linear)
 
     def judged(self, found: Linearized, source: int) -> Linearized:
         """With its standing, and the doubt that no row's influence shows."""
@@ -130,9 +137,8 @@ class SpellMean:
         of_size = np.outer(weights / share - 1, found.value[REFINED])
         return np.diag(sample.covariance_of_mean(found.influence[REFINED] - of_size))
 
-    def _doubt_of_borrowing(self, cohorts: Cohorts, linear: Array) -> Array:
+    def _doubt_of_borrowing(self, cohorts: Cohorts, level: Array, linear: Array) -> Array:
         view = self.view
-        level = cohorts.level_of(view.points.feature(cohorts.feature))
         needed = np.max([each.needed for each in self.strata], axis=0)
         variance = np.zeros(len(needed))
         for at, end in enumerate(needed):
