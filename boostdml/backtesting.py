@@ -34,7 +34,7 @@ def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int])
     loss = model.loss
     if not isinstance(loss, SpellLoss):
         raise ValueError(
-            f"backtest needs the Hazard or the BetaGeometric loss, not {type(loss).__name__}"
+            f"backtest needs the BetaGeometric loss or Hazard, not {type(loss).__name__}"
         )
     require_whole("cutoff", cutoff, 2)
     target = Survival(np.atleast_1d(horizons).tolist())

@@ -49,9 +49,11 @@ def find_renewals(events: Array, at_risk: Array) -> tuple[tuple[Cycle, ...], Arr
         if cycle is None or cycle in cycles:
             break
         cycles.append(cycle)
-        members = cycle.number(periods) > 0
-        typical = _usual_hazard(events[members], at_risk[members]) * at_risk[members]
-        expected[members] = np.maximum(expected[members], typical)
+        # What is usual for these renewals is now expected, so that only a longer cycle stands out.
+        number = cycle.number(periods)
+        seen, people = (np.bincount(number, each) for each in (events, at_risk))
+        usual = np.append(0, _usual_hazard(seen[1:], people[1:]) * people[1:])
+        expected = np.maximum(expected, events * (usual / seen.clip(min=0.5))[number])
     one_off = _stands_out(events, expected)
     for cycle in cycles:
         one_off &= cycle.number(periods) == 0

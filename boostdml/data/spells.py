@@ -1,4 +1,4 @@
-"""Dates and cohort tables, turned into the periods and events of the beta-geometric loss.
+"""Dates and cohort tables, turned into the periods and events of a loss on spells.
 
 A row with ``event`` 1 failed in period ``periods``, which is at least 1. A row with ``event`` 0
 was still there at the end of period ``periods``, which may be 0.
@@ -65,7 +65,7 @@ def periods_from_dates(start: Any, end: Any, as_of: Any, *, unit: str) -> pd.Dat
 def rows_from_cohorts(table: Any, remaining: Sequence[Any]) -> pd.DataFrame:
     """Turn a retention table, with one row for each cohort, into counted rows.
 
-    Fit the result with ``BetaGeometric(time="periods", event="event")`` and ``counts="count"``.
+    Fit the result with ``Hazard(time="periods", event="event")`` and ``counts="count"``.
 
     Args:
         table: A pandas, Polars or Arrow table.

@@ -121,7 +121,7 @@ def pool(
 
     values, notes = dict(zip(methods, by_repeat.mean(axis=0), strict=True)), _merged(repeats)
     warn_of_missing_intervals(names, [each.no_interval for each in standing], notes)
-    warn_of_misfit(problem, rows, values[method], np.sqrt(np.diag(covariances[method])), notes)
+    warn_of_misfit(problem, rows, values[method], notes)
     examine_influence(names, influence[methods.index(method)] * has_interval, sample, index, notes)
     details = [
         {

@@ -54,14 +54,13 @@ def record_fit(
             notes.record(
                 "misfits",
                 group=where,
-                period=table["period"][gaps.idxmax()],
                 gap=gaps.max(),
                 loss=loss,
             )
 
 
 def warn_of_misfit(
-    problem: Problem, rows: Sequence[SummaryRow], estimates: Array, errors: Array, notes: Notes
+    problem: Problem, rows: Sequence[SummaryRow], estimates: Array, notes: Notes
 ) -> None:
     """Names each estimate that rests on a shape which the data contradict, the worst first."""
     found = []
@@ -69,20 +68,19 @@ def warn_of_misfit(
         own = [each for each in notes.tables["misfits"] if _concerns(each["group"], row)]
         if not own or not (row.curves or problem.loss.is_spell_model):
             continue
-        worst, start = max(own, key=lambda each: each["gap"]), f"{row.name} is {estimates[at]:.3g}"
+        worst, fault = max(own, key=lambda each: each["gap"]), f"{row.name} is {estimates[at]:.3f}"
+        where = " for {}={}".format(*worst["group"]) if worst["group"] else ""
         observed = _observed(row, worst["loss"].spells(problem.sample.table), problem.sample)
         if observed is None:
-            where = " for {}={}".format(*worst["group"]) if worst["group"] else ""
-            fault = f"by a model that is {worst['gap']:.3f} off at period {worst['period']}{where}"
-            found.append((0.0, at, f"{start}, {fault}"))
-        elif (gap := abs(estimates[at] - observed)) > errors[at]:
-            start = f"{row.name} is {estimates[at]:.3f}"
-            found.append((-gap, at, f"{start}, but Kaplan-Meier gives {observed:.3f}"))
+            found.append((0.0, at, f"{where}: {fault}, and rests on its shape"))
+        else:
+            gap = abs(estimates[at] - observed)
+            found.append((-gap, at, f"{where}: {fault}, where Kaplan-Meier gives {observed:.3f}"))
     for _, at, fault in sorted(found):
         others = f" This concerns {len(found)} of the estimates." if len(found) > 1 else ""
         message = (
-            f"the beta-geometric does not fit the observed periods: {fault}.{others} The interval "
-            "does not cover this error; use losses.Hazard, which assumes no shape"
+            f"the beta-geometric does not fit the observed periods{fault}.{others} The interval "
+            "does not cover a wrong shape; use losses.Hazard, which assumes none"
         )
         notes.warn("survival misfit", ModelWarning(message), [at])
 

@@ -96,7 +96,9 @@ def has_one_curve(result: Result) -> bool:
 
 def observed_curve(result: Result) -> pd.DataFrame:
     if not has_one_curve(result):
-        raise ValueError("a survival plot needs exactly one loss of spells; use plot_estimates")
+        raise ValueError(
+            "a survival plot needs exactly one Hazard or BetaGeometric loss; use plot_estimates"
+        )
     columns = ["fitted", "observed", "observed_std_error"]
     return result.diagnostics.survival.groupby("period", as_index=False)[columns].mean()
 

@@ -64,7 +64,7 @@ class CurveSum(Target):
         loss, outputs = scope.loss.part(self.part)
         if not loss.is_spell_model:
             raise ValueError(
-                f"{self!r} needs the Hazard or the BetaGeometric loss, not {type(loss).__name__}"
+                f"{self!r} needs the BetaGeometric loss or Hazard, not {type(loss).__name__}"
             )
         timeline = getattr(loss, "timeline", None)
         start: Array | float = 0.0

@@ -186,4 +186,4 @@ def test_the_telco_file_goes_to_a_report_in_one_command(run):
     monthly = pd.read_csv(TELCO).query("Contract == 'Month-to-month'")
     left = monthly.loc[monthly["Churn"] == "Yes", "tenure"]
     hazards = np.array([(left == t).sum() / (monthly["tenure"] >= t).sum() for t in range(1, 13)])
-    assert first_year[0] == pytest.approx(np.prod(1 - hazards), abs=0.02)
+    assert first_year[0] == pytest.approx(np.prod(1 - hazards), abs=0.005)

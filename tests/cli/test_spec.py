@@ -29,7 +29,7 @@ def parse(tmp_path):
 def test_the_specs_of_the_manual_are_the_python_calls(parse):
     first, second = map(parse, re.findall(r"```toml\n(.*?)```", MANUAL.read_text("utf-8"), re.S))
     assert first.learner == bd.LightGBM(max_depth=3)
-    assert first.loss == bd.losses.BetaGeometric("tenure", "churned")
+    assert first.loss == bd.losses.Hazard("tenure", "churned")
     assert first.target == {
         "retention": bd.targets.Survival([12, 24]).by("plan"),
         "effect of the offer": bd.targets.Effect("offer", of=bd.targets.Survival(12)),

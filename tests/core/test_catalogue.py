@@ -20,6 +20,7 @@ LOSSES = {
     "Poisson": (losses.Poisson("c", exposure="exposure"), Effect("a", scale="ratio"), np.exp(0.4)),
     "Quantile": (losses.Quantile("dose", 0.75), Mean(), ndtri(0.75)),
     "BetaGeometric": (losses.BetaGeometric("time", "event"), targets.Survival(12), 3 / 15),
+    "Hazard": (losses.Hazard("time", "event"), targets.Survival(6), 3 / 9),
     "RLearner": (losses.RLearner("y", "a"), Mean(), 1),
     "DRLearner": (losses.DRLearner("y", "a"), Mean(), 1),
     "LogOddsRatio": (losses.LogOddsRatio("b", "a"), Mean(), 0.8),
@@ -47,6 +48,7 @@ TARGETS = {
     "Policy": targets.Policy("a", lambda row: row["x"] > 0, of=targets.Survival(3)),
     "Projection": targets.Projection(["x"], of=targets.Survival(3)),
     "Survival": targets.Survival(9, survived="a"),
+    "Incidence": targets.Incidence([2, 5], "price"),
     "RestrictedMean": targets.RestrictedMean(50),
     "LifetimeValue": targets.LifetimeValue(0.2, value=30),
     "Custom": targets.Custom(lambda theta, row: expit(theta()[:, 0] - theta(at={"a": 1})[:, 1])),
@@ -77,12 +79,22 @@ def test_every_loss_finds_its_truth(table, name):
     assert copy.deepcopy(loss) == loss
 
 
+def spells_for(name, table):
+    """Only the free hazard has causes."""
+    if name != "Incidence":
+        return losses.BetaGeometric("time", "event"), table
+    why = np.where(table.event, np.where(table.v > 0, "price", "moved"), "")
+    return losses.Hazard("time", "why", censored=""), table.assign(why=why)
+
+
 @pytest.mark.parametrize("name", targets.__all__)
 def test_every_targets_influence_is_its_derivative_in_a_rows_weight(classical, subscribers, name):
-    loss, target, table = losses.BetaGeometric("time", "event"), TARGETS[name], subscribers(300)
-    result = classical(loss, target, ["x", "a"], table).result_
+    (loss, table), target = spells_for(name, subscribers(300)), TARGETS[name]
+    # With features, the free hazard's estimate is a one-step one, whose derivative has more terms.
+    features = [] if name == "Incidence" else ["x", "a"]
+    result = classical(loss, target, features, table).result_
     bumped = table.assign(w=1 + 1e-3 * (table.index % 100 == 0))
-    moved = classical(loss, target, ["x", "a"], bumped, weights="w").result_
+    moved = classical(loss, target, features, bumped, weights="w").result_
     slope = (moved.estimates.plugin - result.estimates.plugin) * 300 / 1e-3
     scale = result.influence.std().max()
     assert_allclose(slope, result.influence.iloc[::100].sum(), atol=2e-3 * scale)
@@ -91,8 +103,8 @@ def test_every_targets_influence_is_its_derivative_in_a_rows_weight(classical, s
 
 @pytest.mark.parametrize("name", targets.__all__)
 def test_every_target_can_be_grouped_and_combined(classical, subscribers, name):
-    loss, target = losses.BetaGeometric("time", "event"), TARGETS[name]
-    table = subscribers(300).assign(side=lambda rows: rows.z > 0)
+    (loss, table), target = spells_for(name, subscribers(300)), TARGETS[name]
+    table = table.assign(side=lambda rows: rows.z > 0)
     result = classical(loss, (1 - 2 * target).by("side"), ["x", "a"], table).result_
     assert len(set(result.names)) == len(result.names)
     pd.testing.assert_frame_equal(

@@ -19,6 +19,7 @@ SLOPES = {
     "Poisson": (losses.Poisson("c"), 0.5),
     "Quantile": (losses.Quantile("y", 0.75), 0.5),
     "BetaGeometric": (losses.BetaGeometric("time", "event"), 0.5),
+    "Hazard": (losses.Hazard("weeks", "quit"), 0.5),
     "RLearner": (losses.RLearner("gain", "a"), 1),
     "DRLearner": (losses.DRLearner("gain", "a"), 1),
     "LogOddsRatio": (losses.LogOddsRatio("buys", "a"), 1),
@@ -54,6 +55,8 @@ def table():
             "visits": random.poisson(3 * np.exp((a - 0.5) * 0.5 * x)),
             "took": took,
             "late_gain": took * x + random.normal(size=size),
+            "weeks": (weeks := random.exponential(np.exp(-0.5 * x))).clip(max=1),
+            "quit": weeks <= 1,
         }
     )
 

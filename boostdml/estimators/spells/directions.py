@@ -19,8 +19,8 @@ from boostdml.estimators.view import View
 from boostdml.losses.hazard import TimedHazard
 from objectives.base import Array
 
-_CLEAR = 2.5
-"""A z-score. A derivative below it shrinks with the root of the rows, and so does no harm."""
+_CLEAR = 3.3
+"""A z-score, among dozens. A smaller derivative shrinks with the rows, and so does no harm."""
 _NEW_SHARE = 1e-8
 _COMPONENTS_TESTED = 4
 _COHORT_DIRECTIONS = 3
@@ -68,6 +68,8 @@ def all_directions(
     if not isinstance(loss, TimedHazard):
         return directions
     n_certain = sum(map(len, groups[: 3 if borrows and cohorts else 2]))
+    if all(each.is_uniform for each in strata):
+        return directions[:n_certain]
     return _called_for(view, directions, linear, n_certain)
 
 

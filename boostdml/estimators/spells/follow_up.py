@@ -37,6 +37,8 @@ class Stratum:
     needed: Array
     """The last time that each component reads."""
     is_young: bool
+    is_uniform: bool
+    """Whether the rows have the same features, so that θ has nothing to add to their baseline."""
 
     def standing(self) -> list[Standing]:
         reason = ""
@@ -67,6 +69,7 @@ def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratu
         request.functional.curves, request.functional.settings, view.located, strict=True
     ):
         inside, labels = group[points.row], [each.label for each in groups]
+        fixed = {name for each in groups for name in each.columns}
         for column, value in setting.items():
             values = points.feature(names.index(column))
             arm = values == values[located][points.row]
@@ -74,6 +77,7 @@ def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratu
             size = sample.units_among((inside & arm)[: sample.n_rows] & live)
             if len(levels) <= FEW_VALUES and size >= _FEWEST_IN_ARM:
                 inside = inside & arm
+                fixed.add(column)
                 labels.append(
                     f"{column} as the rule sets it" if np.ndim(value) else f"{column}={value}"
                 )
@@ -91,6 +95,7 @@ def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratu
                 events=int(total(sample.count @ (spells.event * (rows & live)))),
                 needed=needed,
                 is_young=followed < ENOUGH_FOLLOW_UP * min(needed.max(), last),
+                is_uniform=fixed.issuperset(names),
             )
         )
     return at, strata

@@ -1,0 +1,119 @@
+"""Cohorts under both losses on spells, and what the summary says of each row."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import boostdml as bd
+from boostdml.losses import BetaGeometric, Hazard, SquaredError
+from boostdml.targets import Effect, Mean, Survival
+
+both_losses = pytest.mark.parametrize("loss", [Hazard, BetaGeometric])
+BY_COHORT = Survival(10).by("cohort")
+
+
+def survival(alpha, periods):
+    return np.cumprod(
+        1 - np.outer(alpha, np.ones(periods)) / np.add.outer(alpha, 12 + np.arange(periods)), axis=1
+    )
+
+
+def export(alphas, size=400, seed=0):
+    """The last cohort has no finished period, and each before it one more."""
+    random = np.random.default_rng(seed)
+    cohort = np.repeat(np.arange(len(alphas)), size)
+    life = random.geometric(random.beta(np.take(alphas, cohort), 12).clip(1e-9))
+    seen = len(alphas) - 1 - cohort
+    return pd.DataFrame({"cohort": cohort, "time": np.minimum(life, seen), "event": life <= seen})
+
+
+def fit(loss, table, target, features=()):
+    return bd.AutoDML(loss("time", "event"), target, features, n_folds=3).fit(table)
+
+
+@both_losses
+def test_a_young_cohort_keeps_its_own_level_and_an_empty_one_has_no_interval(loss):
+    alphas = np.array([1.0] * 10 + [2.0, 1, 1, 1])
+    model = fit(loss, export(alphas), BY_COHORT)
+    found = model.summary(details=True, simultaneous=True)
+    assert np.all((abs(found.estimate - survival(alphas, 10)[:, -1]) < 3.5 * found.std_error)[:-1])
+    assert found.estimate[10] < found.estimate[:4].min() - 0.1
+    assert found.std_error[12] > 2 * found.std_error[0]
+    assert list(found.basis) == ["observed"] * 4 + ["forecast"] * 10
+    assert found.iloc[-1][["std_error", "ci_low", "ci_high", "p_value"]].isna().all()
+    assert list(found.warning != "") == [False] * 13 + [True]
+    assert "cohort=13 has no finished period" in str(model.result_.warnings[0])
+    with pytest.raises(ValueError, match=r"cohort=13.*no interval"):
+        model.result_.wald_test(equal=True)
+
+
+@both_losses
+def test_young_cohorts_leave_the_old_ones_alone(loss):
+    table = export(np.ones(14))
+    beside, alone = (
+        fit(loss, t, BY_COHORT).summary()[:4] for t in (table, table[table.cohort < 4])
+    )
+    assert np.all(abs(beside.estimate - alone.estimate) < 0.3 * alone.std_error)
+    assert_allclose(beside.std_error, alone.std_error, rtol=0.05)
+
+
+@both_losses
+def test_early_differences_that_did_not_last_widen_the_interval(loss):
+    """Cohorts differ in their first period alone, so the assumption of borrowing is false."""
+    first = np.append(np.random.default_rng(0).uniform(0.05, 0.25, 11), 0.24)
+    hazard = np.column_stack([first, np.tile(0.1 / np.sqrt(np.arange(1, 12)), (12, 1))])
+    left = np.rint(50_000 * np.cumprod(np.column_stack([np.ones(12), 1 - hazard]), axis=1))
+    truth = left[:, 10] / 50_000
+    left[np.add.outer(np.arange(12), np.arange(13)) > 12] = np.nan
+    rows = bd.rows_from_cohorts(pd.DataFrame(left).assign(cohort=range(12)), range(13))
+    model = bd.AutoDML(loss("periods", "event"), BY_COHORT, [], counts="count").fit(rows)
+    youngest = model.summary().iloc[-1]
+    assert youngest.ci_low < truth[-1] < youngest.ci_high
+
+
+@pytest.mark.parametrize(
+    ("labels", "frame", "second"),
+    [
+        (pd.period_range("2024-01", periods=4, freq="M"), pd.DataFrame, "2024-02"),
+        (pd.date_range("2024-01-01", periods=4, freq="MS"), pd.DataFrame, "2024-02-01"),
+        (pd.date_range("2024-01-01", periods=4, freq="MS").date, pl.from_pandas, "2024-02-01"),
+        (pd.Categorical(months := ["Jan", "Feb", "Mar", "Apr"], months, True), pd.DataFrame, "Feb"),
+    ],
+)
+def test_cohorts_keep_the_order_of_their_labels(labels, frame, second):
+    table = export(np.ones(8), 150).query("cohort < 4")
+    table = frame(table.assign(cohort=labels[table.cohort.to_numpy()]))
+    model = fit(Hazard, table, Survival([2, 4]).by("cohort"))
+    wide = model.summary(details=True).pivot(index="cohort", columns="horizon", values="estimate")
+    assert (wide.index[1], list(wide)) == (second, [2, 4])
+    assert_allclose(wide.to_numpy().ravel(), model.summary().estimate)
+    assert len(model.predict(table, target=Survival(2))) == 600
+
+
+def test_details_name_each_row(trial):
+    table = trial().assign(basis=lambda rows: np.where(rows.index < 12, "few", "many"))
+    targets = [Mean().by("basis").by("a"), Effect("a", scale="ratio")]
+    model = bd.AutoDML(SquaredError("exposure"), targets, ["x"]).fit(table)
+    plain, found = model.summary(), model.summary(details=True)
+    assert list(found) == [*plain, "a", "basis_group", "null", "basis", "warning"]
+    assert_allclose(found.a, [0, 0, 1, 1, np.nan])
+    assert (list(found.null), set(found.basis)) == ([0, 0, 0, 0, 1], {"observed"})
+    assert list(found.warning.str.contains("has only")) == [True, False, True, False, False]
+
+
+def test_a_misfit_is_told_in_the_numbers_of_the_summary():
+    random = np.random.default_rng(0)
+    annual, life = np.arange(2000) % 2, random.geometric(random.beta(1, 4, 2000).clip(1e-9))
+    life = life * np.where(annual, 12, 1)
+    table = pd.DataFrame({"annual": annual, "time": life.clip(max=30), "event": life <= 30})
+    model = fit(BetaGeometric, table, Survival(12).by("annual"))
+    row = model.summary(details=True).iloc[1]
+    observed = np.mean(life[annual == 1] > 12)
+    assert (
+        f"{row.target} is {row.estimate:.3f}, where Kaplan-Meier gives {observed:.3f}"
+        in row.warning
+    )
+    assert "Hazard" in row.warning
+    assert "backtest" not in "".join(map(str, model.result_.warnings))
