@@ -19,8 +19,8 @@ from boostdml.estimators.view import View
 from boostdml.losses.hazard import TimedHazard
 from objectives.base import Array
 
-_CLEAR = 3.3
-"""A z-score, among dozens. A smaller derivative shrinks with the rows, and so does no harm."""
+_CLEAR = 2.5
+"""A z-score. A smaller derivative shrinks with the rows, and so does no harm."""
 _NEW_SHARE = 1e-8
 _COMPONENTS_TESTED = 4
 _COHORT_DIRECTIONS = 3
@@ -53,12 +53,6 @@ def all_directions(
         _in_outputs(view, free, n_outputs),
         learned,
     ]
-    if isinstance(loss, TimedHazard):
-        # The baseline's own correction varies with each row's survival, and α must make up for it.
-        line, needed = loss.timeline, max(each.needed.max() for each in strata)
-        hazard = np.bincount(line.kind, line.hazard * (line.times <= needed))
-        lasting = np.exp(line.factors(view.scores) @ -hazard / 2)
-        groups.append(_in_outputs(view, [each * lasting for each in free], n_outputs))
     if cohorts is not None:
         groups.insert(
             2 if borrows else len(groups),
