@@ -136,7 +136,7 @@ def cells_by(times: Array, moments: Array | float) -> Array:
 
 
 def period_of(times: Array, unit: float) -> Array:
-    """Counted from 1. A twelfth that was rounded up to 0.09 is still the first."""
+    """Counted from 1. A tenth of a period is forgiven, since times such as 2/12 come rounded."""
     return np.ceil(times / unit - 0.1).astype(np.intp).clip(min=1)
 
 

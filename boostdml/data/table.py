@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import difflib
 import sys
 from collections import Counter
@@ -29,8 +28,6 @@ def label(value: Any) -> str:
         return str(bool(value))
     if isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer()):
         return str(int(value))  # type: ignore[call-overload]
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return str(value.date())
     return str(value)
 
 
@@ -135,7 +132,9 @@ class Table:
             if name not in names or not _is_temporal(series):
                 return series
             codes, distinct = pd.factorize(series)
-            labels = np.array([*map(label, distinct), None], dtype=object)
+            labels = np.array(
+                [*(label(d).removesuffix(" 00:00:00") for d in distinct), None], dtype=object
+            )
             return pd.Series(labels[codes], series.index, dtype=object)
 
         return Table(self.names, self.n_rows, fetch) if names else self

@@ -29,7 +29,7 @@ class Predictor:
     steps: dict[str, float]
     """See ``Scope.steps``."""
     loss: Loss | None = None
-    """See ``Loss.on_rows``. None where that is the estimator's own loss."""
+    """See ``with_timelines``. None where that is the estimator's own loss."""
 
     def scores(self, points: Points, indices: Array) -> Array:
         """The mean over folds and repeats, ``(points, outputs)``."""

@@ -17,6 +17,7 @@ from boostdml.guards.forced_constants import refuse_forced_constant, refuse_forc
 from boostdml.guards.leaks import refuse_leaks
 from boostdml.learners.structure import Structure
 from boostdml.losses.base import Loss
+from boostdml.losses.hazard import with_timelines
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Linearized
 from boostdml.targets.scope import Request, Scope
@@ -48,7 +49,7 @@ class Problem:
         train: Sample | None,
     ) -> Problem:
         whole = sample if train is None else sample.learning_from(train)
-        loss = loss.on_rows(whole)
+        loss = with_timelines(loss, whole)
         divided = sample.cluster is None and any(gather(sample.count.max(initial=0) > 1))
         requests = _rehearse(loss, targets, features, sample, divided or train is not None)
         if train is not None:

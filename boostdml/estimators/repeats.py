@@ -120,6 +120,8 @@ def pool(
             covariances[name] = np.where(np.outer(has_interval, has_interval), covariance, np.nan)
 
     values, notes = dict(zip(methods, by_repeat.mean(axis=0), strict=True)), _merged(repeats)
+    is_share = np.array([each.is_share for each in rows])
+    values = {name: np.where(is_share, each.clip(0, 1), each) for name, each in values.items()}
     warn_of_missing_intervals(names, [each.no_interval for each in standing], notes)
     warn_of_misfit(problem, rows, values[method], notes)
     examine_influence(names, influence[methods.index(method)] * has_interval, sample, index, notes)
@@ -158,7 +160,7 @@ def pool(
         norms=pooled_norms([r.norms for r in repeats], influence[methods.index(method)], sample),
         families=tuple(each.target_name for each in rows),
         survival_horizons={at: row.horizon or 0 for at, row in enumerate(rows) if row.survival},
-        is_share=tuple(each.target.is_share for each in rows),
+        is_share=tuple(each.is_share for each in rows),
         details=tuple(details),
     )
 

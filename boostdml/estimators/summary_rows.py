@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from boostdml.targets.base import By, Target
+from boostdml.targets.effects import Policy
 from boostdml.targets.linearized import Key
-from boostdml.targets.survival import CurveSum, Survival
+from boostdml.targets.survival import CurveSum, Incidence, Survival
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,14 @@ class SummaryRow:
     @property
     def curves(self) -> list[CurveSum]:
         return _curves(self.target)
+
+    @property
+    def is_share(self) -> bool:
+        """Not of a subclass, which may be in other units."""
+        inner = self.target
+        while isinstance(inner, By | Policy):
+            inner = inner.of
+        return type(inner) in (Survival, Incidence)
 
     @property
     def survival(self) -> Survival | None:

@@ -118,12 +118,6 @@ def read(request: Request, views: Sequence[View]) -> Reading:
     return values, slopes
 
 
-def read_linear(request: Request, views: Sequence[View]) -> tuple[Array, list[Array]]:
-    """The request's weighted values, and their derivative at each view's points."""
-    values, slopes = weighted(read(request, views), request.weights)
-    return values, [view.linear_term(slopes) for view in views]
-
-
 def weighted(reading: Reading, weights: tuple[RowWeight, ...]) -> Reading:
     if not weights:
         return reading

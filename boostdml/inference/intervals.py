@@ -31,6 +31,8 @@ def of_shares(share: Array, error: Array, critical: float) -> Array:
     pull = critical**2 * np.divide(error**2, spread, out=error.copy(), where=spread > 0)
     reach = np.sqrt(pull * inside * (1 - inside) + pull**2 / 4)
     wilson = (inside + pull / 2 + np.outer([-1, 1], reach)) / (1 + pull)
+    # Within half an error of an end, the end itself is not ruled out.
+    wilson = np.where([inside <= error / 2, inside >= 1 - error / 2], [[0], [1]], wilson)
     is_near = np.minimum(inside, 1 - inside) <= max(_NEAR_AN_END, critical) * error
     return np.where(is_near, wilson.clip(0, 1), share + np.outer([-critical, critical], error))
 

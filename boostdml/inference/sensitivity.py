@@ -116,7 +116,7 @@ class Bounds:
             end = self.end(strength_of(share, share, correlation), side, with_error=with_error)
             reached = side * (end - null) >= 0
             low, high = np.where(reached, low, share), np.where(reached, share, high)
-        return np.where(np.isnan(self.scale), np.nan, low)
+        return np.where(np.isnan(self.scale + self.variance), np.nan, low)
 
 
 def strength_of(model_share: Any, representer_share: Any, correlation: float) -> Any:

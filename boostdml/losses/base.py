@@ -62,10 +62,6 @@ class Loss:
         """Unweighted, on the table's rows."""
         raise NotImplementedError
 
-    def on_rows(self, sample: Sample) -> Loss:
-        """The loss that is fitted and saved, for one whose outputs depend on the table."""
-        return self
-
     def strata(self, sample: Sample) -> list[Array]:
         """Checks the loss's columns, and returns those that every fold needs its share of."""
         return []

@@ -15,6 +15,7 @@ from boostdml.data.table import Table, label, nearest
 from boostdml.errors import DataError
 from boostdml.guards.spell_misfit import record_hazard_fit
 from boostdml.losses.base import Loss, Workspace
+from boostdml.losses.product import Product
 from boostdml.losses.spells import SpellLoss
 from objectives.base import Array, Objective
 from objectives.timeline import Positions, Timeline
@@ -60,7 +61,7 @@ class Hazard(SpellLoss):
         self.require_some(sample, self.spells(sample.table).event, "no events")
         return [self._causes(sample.table)[0]]
 
-    def on_rows(self, sample: Sample) -> Loss:
+    def timed(self, sample: Sample) -> TimedHazard:
         self.strata(sample)
         spells, (cause, names) = self.spells(sample.table), self._causes(sample.table)
         timeline = Timeline.of(spells.time, cause, spells.entry, sample.weight)
@@ -78,10 +79,10 @@ class Hazard(SpellLoss):
                 {self.event: series.astype(object).where(series.notna(), "")}
             )
         group, names = checks.groups(table, self.event, "event")
-        if still not in names:
+        if still and still not in names:
             raise DataError(
                 f"event column {self.event!r} never holds censored={self.censored!r}; "
-                f"{nearest(still, names)}"
+                f"{nearest(still, names)} (if everyone has left, pass censored='')"
             )
         causes = tuple(name for name in names if name != still)
         limits.require_within(len(causes), limits.CAUSES, f"causes in {self.event!r}", "merge some")
@@ -117,3 +118,10 @@ class TimedHazard(Hazard):
         record_hazard_fit(
             self.spells(sample.table), self.timeline, held_out, sample, workspace.notes
         )
+
+
+def with_timelines(loss: Loss, sample: Sample) -> Loss:
+    """The loss that is fitted and saved. It is ``loss`` itself unless that holds a ``Hazard``."""
+    if isinstance(loss, Product) and any(isinstance(each, Hazard) for each in loss.parts.values()):
+        return Product({name: with_timelines(part, sample) for name, part in loss.parts.items()})
+    return loss.timed(sample) if isinstance(loss, Hazard) else loss

@@ -54,10 +54,6 @@ class Product(Loss):
         fault = "the target must name a part=" if name is None else f"there is no part {name!r}"
         raise ValueError(f"under a Product loss, {fault}; {nearest(name, self.parts)}")
 
-    def on_rows(self, sample: Sample) -> Loss:
-        parts = {name: part.on_rows(sample) for name, part in self.parts.items()}
-        return self if all(parts[n] is part for n, part in self.parts.items()) else Product(parts)
-
     def strata(self, sample: Sample) -> list[Array]:
         return [each for part in self.parts.values() for each in part.strata(sample)]
 

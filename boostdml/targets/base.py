@@ -54,11 +54,6 @@ class Target:
         """Whether it is the mean of its functional over all rows."""
         return all(each.is_plain for each in self.inner())
 
-    @property
-    def is_share(self) -> bool:
-        """Whether its value must lie between 0 and 1."""
-        return False
-
     def estimate(self, scope: Scope) -> Linearized:
         return scope.mean(self)
 
@@ -162,10 +157,6 @@ class By(Target):
                 own = self.of.estimate(scope.within(group == at, self.column, names[at]))
             found.append(own.under(self.column, names[at]).warned(messages))
         return side_by_side(found)
-
-    @property
-    def is_share(self) -> bool:
-        return self.of.is_share
 
     def grouped_by(self) -> list[str]:
         return [self.column, *super().grouped_by()]

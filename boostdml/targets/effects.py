@@ -254,10 +254,6 @@ class Policy(Target):
     def estimate(self, scope: Scope) -> Linearized:
         return scope.mean(self) if self.is_plain else self.of.estimate(self._following(scope))
 
-    @property
-    def is_share(self) -> bool:
-        return self.of.is_share
-
     def _following(self, scope: Scope) -> Scope:
         row = Columns(scope.table)
         chosen = np.asarray(row[self.rule] if isinstance(self.rule, str) else self.rule(row))

@@ -39,14 +39,28 @@ class CurveTerm:
 
 
 @dataclass(frozen=True)
+class CurveRead:
+    """The ``read`` of a target of spells. A function that wraps it no longer reads those curves."""
+
+    read: Callable[[Sequence[Array]], Reading]
+    curves: tuple[CurveTerm, ...]
+    """One for each setting."""
+
+    def __call__(self, scores: Sequence[Array]) -> Reading:
+        return self.read(scores)
+
+
+@dataclass(frozen=True)
 class Functional:
     settings: tuple[Setting, ...]
     read: Callable[[Sequence[Array]], Reading]
     """Takes the raw scores under each setting, each ``(rows, outputs)``."""
     linear: bool
     keys: tuple[Key, ...] = ((),)
-    curves: tuple[CurveTerm, ...] = ()
-    """For a target of spells, one for each setting."""
+
+    @property
+    def curves(self) -> tuple[CurveTerm, ...]:
+        return self.read.curves if isinstance(self.read, CurveRead) else ()
 
 
 def difference(first: Functional, second: Functional, scale: float = 1.0) -> Functional:
@@ -58,4 +72,5 @@ def difference(first: Functional, second: Functional, scale: float = 1.0) -> Fun
 
     settings = first.settings + second.settings
     curves = (*(c.scaled(scale) for c in first.curves), *(c.scaled(-scale) for c in second.curves))
-    return Functional(settings, read, first.linear and second.linear, first.keys, curves)
+    is_linear = first.linear and second.linear
+    return Functional(settings, CurveRead(read, curves) if curves else read, is_linear, first.keys)

@@ -20,7 +20,10 @@ _MOST_NODES = 128
 """A longer sum is interpolated between about this many nodes, along the typical row's curve."""
 _EVEN_CELLS = 100_000
 """Past this many periods, the cells of a forecast grow."""
-_MOST_STARTS = 512
+_START_GRID = 1024
+"""Fractional starts are rounded down to a grid of about this many points, or to whole periods."""
+_FEW_AT_RISK = 10
+_FEW_FOLLOWED = 0.1
 _NUMBERS_AT_ONCE = 500_000
 
 
@@ -35,7 +38,9 @@ class Schedule:
 
     @classmethod
     def until(cls, timeline: Timeline, hazard: Array, end: float) -> Schedule:
-        """With no hazard yet in the later cells."""
+        """The timeline ends where ``hazard`` does. The later cells have no hazard yet."""
+        kept = len(hazard)
+        timeline = replace(timeline, times=timeline.times[:kept], kind=timeline.kind[:kept])
         first, last = int(timeline.times[-1] / timeline.unit + 0.1), np.ceil(end / timeline.unit)
         periods = (
             np.arange(first + 1, min(last, _EVEN_CELLS) + 1)
@@ -83,19 +88,19 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Bands:
+class CauseBins:
     """Runs of cells within which a row's mix of causes is taken to be constant."""
 
     edges: Array
     """Counts of cells, from 0."""
     kind: Array
     inside: Array
-    """Whether each band ends by each horizon, ``(bands, horizons)``."""
+    """Whether each bin ends by each horizon, ``(bins, horizons)``."""
     ratio: Array
     """What the model's chance of the cause is multiplied by in each."""
 
     @classmethod
-    def of(cls, schedule: Schedule, horizons: Array, typical: Array) -> Bands:
+    def of(cls, schedule: Schedule, horizons: Array, typical: Array) -> CauseBins:
         ends = cells_by(schedule.times, horizons)
         changes = np.flatnonzero(np.diff(schedule.kind[: ends.max()]))[: 4 * _MOST_NODES] + 1
         landmarks = schedule.landmarks(np.arange(ends.max() + 1), typical)
@@ -114,7 +119,7 @@ class Curves:
     on_hazard: Array
     """The derivative of the values' weighted sum in the baseline, ``(cells, components)``."""
     on_ratio: Array
-    """And in ``Bands.ratio``, ``(bands, components)``."""
+    """And in ``CauseBins.ratio``, ``(bins, components)``."""
 
 
 def read_curves(
@@ -123,30 +128,30 @@ def read_curves(
     raw: Array,
     weight: Array,
     typical: Array,
-    bands: Bands | None,
+    bins: CauseBins | None,
 ) -> Curves:
-    """``bands`` is given for the incidence of a cause, which falls where survival does."""
+    """``bins`` is given for the incidence of a cause, which falls where survival does."""
     line, shape = schedule.timeline, (len(raw), len(term.reach))
     found = Curves(
         np.zeros(shape),
         np.zeros((*shape, raw.shape[1])),
         np.zeros((len(schedule.times) + 1, shape[1])),
-        np.zeros((0 if bands is None else len(bands.kind), shape[1])),
+        np.zeros((0 if bins is None else len(bins.kind), shape[1])),
     )
     scale, size = np.broadcast_to(term.factor, len(raw)), len(line.names)
     # A node's survival falls with the hazard of every cell from the start up to the node.
     marks = np.zeros((len(schedule.times) + 1, shape[1], len(line.patterns)))
-    for start, members in _starts(term.start, len(raw), line.unit):
+    for start, members in _starts(term.start, len(raw), line):
         first = cells_by(schedule.times, start)
-        nodes, weights = _nodes(term, schedule, start, typical, bands)
+        nodes, weights = _nodes(term, schedule, start, typical, bins)
         spans = schedule.running[nodes] - schedule.running[first]
         through = (weights[:, :, None] * spans[:, None, :]).reshape(len(nodes), marks[0].size)
         sums = np.zeros((len(nodes), spans.shape[1] + 1))
         for rows in row_chunks(members, max(through.shape)):
             factors = line.factors(raw[rows])
             survival = np.exp(factors @ -spans.T) * scale[rows, None]
-            if bands is not None:
-                survival = _of_cause(term, line, bands, raw, rows, survival, weights, found)
+            if bins is not None:
+                survival = _of_cause(term, line, bins, raw, rows, survival, weights, found)
             found.values[rows] = survival @ weights
             by_kind = (survival @ through).reshape(len(rows), shape[1], -1) * factors[:, None]
             found.slopes[rows, :, :size] = -np.tensordot(by_kind, line.patterns, 1)
@@ -155,10 +160,25 @@ def read_curves(
             )
         np.add.at(marks, nodes, weights[:, :, None] * sums[:, None, :-1])
         marks[first] -= weights.T @ sums[:, :-1]
-        if bands is not None:
-            found.on_ratio[:] = np.subtract(*sums[:, -1].reshape(2, -1))[:, None] * bands.inside
+        if bins is not None:
+            found.on_ratio[:] = np.subtract(*sums[:, -1].reshape(2, -1))[:, None] * bins.inside
     later = np.cumsum(marks[:0:-1], axis=0)[::-1]
     return replace(found, on_hazard=-later[np.arange(len(later)), :, schedule.kind])
+
+
+def well_followed(at_risk: Array, hazard: Array) -> int:
+    """How many cells there are until censoring has left so few rows that one would swing the curve.
+
+    A forecast starts there. Rows that are few because the others have left are no such trouble.
+    """
+    followed = _FEW_FOLLOWED * at_risk.max() * np.exp(hazard - np.cumsum(hazard))
+    enough = np.flatnonzero((at_risk > 0) & (at_risk >= np.minimum(followed, _FEW_AT_RISK)))
+    return int(enough.max(initial=-1) + 1)
+
+
+def first_period(timeline: Timeline) -> int:
+    """The fewest cells that a tail can be fitted to."""
+    return min(int(np.searchsorted(timeline.times, 0.9 * timeline.unit)) + 1, len(timeline.times))
 
 
 def row_chunks(rows: Array, width: int) -> list[Array]:
@@ -179,33 +199,36 @@ def predict_curves(term: CurveTerm, timeline: Timeline, raw: Array) -> tuple[Arr
     """Values and slopes, under the baseline of the whole table and its forecast."""
     typical = np.ones(len(timeline.patterns))
     end = np.max(term.start, initial=0) + term.reach.max()
-    schedule = Schedule.until(timeline, timeline.hazard, end)
-    schedule = schedule.followed_by(schedule.forecast(typical, timeline.at_risk).hazard, typical)
-    bands = None if term.cause is None else Bands.of(schedule, term.reach, typical)
-    found = read_curves(term, schedule, raw, np.zeros(len(raw)), typical, bands)
+    kept = max(well_followed(timeline.at_risk, timeline.hazard), first_period(timeline))
+    schedule = Schedule.until(timeline, timeline.hazard[:kept], end)
+    tail = schedule.forecast(typical, timeline.at_risk[:kept])
+    schedule = schedule.followed_by(tail.hazard, typical)
+    bins = None if term.cause is None else CauseBins.of(schedule, term.reach, typical)
+    found = read_curves(term, schedule, raw, np.zeros(len(raw)), typical, bins)
     return found.values, found.slopes
 
 
-def _starts(start: Array | float, n_rows: int, unit: float) -> Iterator[tuple[float, Array]]:
+def _starts(start: Array | float, n_rows: int, line: Timeline) -> Iterator[tuple[float, Array]]:
     """Each time from which a horizon counts, and its rows."""
     if not np.ndim(start):
         yield float(start), np.arange(n_rows)
         return
-    starts = np.asarray(start)
-    if len(np.unique(starts)) > _MOST_STARTS:
-        starts = np.ceil(starts / unit - 0.1) * unit
+    # Rounded down, but never past the end of a cell, whose exits would then count again.
+    step = line.unit / np.clip(_START_GRID * line.unit // line.times[-1], 1, 16)
+    ended = np.append(0, line.times)[cells_by(line.times, start)]
+    starts = np.maximum(np.floor(start / step + 1e-6) * step, ended)
     order = np.argsort(starts, kind="stable")
     distinct, first = np.unique(starts[order], return_index=True)
     yield from zip(distinct, np.split(order, first[1:]), strict=False)
 
 
 def _nodes(
-    term: CurveTerm, schedule: Schedule, start: float, typical: Array, bands: Bands | None
+    term: CurveTerm, schedule: Schedule, start: float, typical: Array, bins: CauseBins | None
 ) -> tuple[Array, Array]:
     """Counts of cells, and the ``(nodes, components)`` weights of the survival at each."""
-    if bands is not None:
-        weights = bands.inside * bands.ratio[:, None]
-        return np.append(bands.edges[:-1], bands.edges[1:]), np.vstack([weights, -weights])
+    if bins is not None:
+        weights = bins.inside * bins.ratio[:, None]
+        return np.append(bins.edges[:-1], bins.edges[1:]), np.vstack([weights, -weights])
     moments, weights = term.moments(schedule.times - start)
     cells = cells_by(schedule.times, start + moments)
     if len(cells) <= max(_MOST_NODES, len(term.reach)):
@@ -228,7 +251,7 @@ def _nodes(
 def _of_cause(
     term: CurveTerm,
     line: Timeline,
-    bands: Bands,
+    bins: CauseBins,
     raw: Array,
     rows: Array,
     survival: Array,
@@ -237,7 +260,7 @@ def _of_cause(
 ) -> Array:
     """Survival at the nodes times the chance of the cause. Fills in the slopes of that chance."""
     assert term.cause is not None
-    kinds = np.tile(bands.kind, 2)
+    kinds = np.tile(bins.kind, 2)
     for kind in np.unique(kinds):
         chances, own = line.cause_chances(raw[rows], kind), kinds == kind
         survival[:, own] *= chances[:, term.cause, None]

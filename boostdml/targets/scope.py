@@ -89,6 +89,8 @@ class Scope:
     rows_will_change: bool = False
     """Whether the fit will divide counted rows, or add an independent sample's."""
     features: Sequence[str] = ()
+    hazard_curves: list[Target] = field(default_factory=list)
+    """The targets that have read a ``Hazard``'s curve for the mean that is being built."""
 
     @property
     def table(self) -> Table:
@@ -155,7 +157,14 @@ class Scope:
 
     def weighted_mean(self, target: Target, *further: RowWeight) -> Linearized:
         """Over all rows, not divided by the share of the group."""
+        self.hazard_curves.clear()
         functional = target.functional(self)
+        if self.hazard_curves and not functional.curves and self.sample is not None:
+            raise ValueError(
+                f"{target!r} wraps {self.hazard_curves[0]!r} in a function of its own, so under "
+                "Hazard its interval would leave out the baseline's error; combine the targets "
+                "with arithmetic instead, as in 100 * Survival(12)"
+            )
         found = self.reader.mean(Request(target, functional, self.changes, self.weights + further))
         if not self.has_influence(found):
             return found

@@ -14,13 +14,14 @@ from boostdml.data.points import as_setting
 from boostdml.data.table import label, nearest
 from boostdml.errors import DataError, ModelWarning
 from boostdml.targets.base import Target
-from boostdml.targets.functional import CurveTerm, Functional, Reading
+from boostdml.targets.functional import CurveRead, CurveTerm, Functional, Reading
 from boostdml.targets.hazard_curves import predict_curves
 from boostdml.targets.linearized import Key
 from boostdml.targets.period_weights import discounted_sum_weights, payment_weights
 from boostdml.targets.scope import Scope
 from objectives.base import Array
 from objectives.beta_geometric import log_survival
+from objectives.timeline import Timeline
 
 if TYPE_CHECKING:
     from boostdml.losses.base import Loss
@@ -41,23 +42,27 @@ class CurveSum(Target):
     def __post_init__(self) -> None:
         as_setting(self.at)
         # A tuple, so that a range, an array and a list are all saved and compared alike.
-        whole = _horizons(self.horizon, self.least_horizon)
+        whole = _checked_horizons(self.horizon, self.least_horizon)
         object.__setattr__(self, "horizon", whole if np.ndim(self.horizon) else whole[0])
 
     @property
-    def horizons(self) -> tuple[int, ...]:
+    def _horizons(self) -> tuple[int, ...]:
         return self.horizon if isinstance(self.horizon, tuple) else (self.horizon,)
 
-    def period_weights(self) -> tuple[Array, Array]:
+    def period_weights(self, horizons: tuple[int, ...]) -> tuple[Array, Array]:
         """Periods, and their ``(periods, horizons)`` weights, for a smooth survival curve."""
-        return np.array(self.horizons), np.eye(len(self.horizons))
+        return np.array(horizons), np.eye(len(horizons))
 
     def moments(self, steps: Array) -> tuple[Array, Array]:
         """The same for a curve that falls in steps, at the given times."""
-        return self.period_weights()
+        return self.period_weights(self._horizons)
 
     def term(self, scope: Scope, loss: Loss, start: Array | float) -> CurveTerm:
-        return CurveTerm(self.part, start, np.array(self.horizons, dtype=float), self.moments)
+        reach = np.array(self._horizons, dtype=float)
+        return CurveTerm(self.part, start, reach, self.moments, self.row_factor(scope))
+
+    def row_factor(self, scope: Scope) -> Array | float:
+        return 1.0
 
     def functional(self, scope: Scope) -> Functional:
         scope = scope.setting_all(self.at)
@@ -66,7 +71,9 @@ class CurveSum(Target):
             raise ValueError(
                 f"{self!r} needs the BetaGeometric loss or Hazard, not {type(loss).__name__}"
             )
-        timeline = getattr(loss, "timeline", None)
+        timeline = _timeline_of(loss)
+        if timeline is not None:
+            scope.hazard_curves.append(self)
         start: Array | float = 0.0
         if self.survived is not None:
             read_times = checks.periods if timeline is None else checks.times
@@ -83,15 +90,23 @@ class CurveSum(Target):
         def read(scores: Sequence[Array]) -> Reading:
             raw = np.ascontiguousarray(scores[0][:, outputs])
             if timeline is None:
-                values, slopes = _beta_geometric_curves(term, *self.period_weights(), raw)
+                values, slopes = _beta_geometric_curves(
+                    term, *self.period_weights(self._horizons), raw
+                )
             else:
                 values, slopes = predict_curves(term, timeline, raw)
             others = (outputs.start, scores[0].shape[1] - outputs.stop)
             return values, [np.pad(slopes, [(0, 0), (0, 0), others]) if any(others) else slopes]
 
         several = isinstance(self.horizon, tuple)
-        keys: tuple[Key, ...] = tuple((("horizon", h),) if several else () for h in self.horizons)
-        return Functional((scope.setting,), read, linear=False, keys=keys, curves=(term,))
+        keys: tuple[Key, ...] = tuple((("horizon", h),) if several else () for h in self._horizons)
+        return Functional((scope.setting,), CurveRead(read, (term,)), linear=False, keys=keys)
+
+
+def _timeline_of(loss: Loss) -> Timeline | None:
+    """That of a ``Hazard``, which this module cannot import, as the losses import the targets."""
+    timeline = getattr(loss, "timeline", None)
+    return timeline if isinstance(timeline, Timeline) else None
 
 
 def _beta_geometric_curves(
@@ -127,7 +142,6 @@ class Survival(CurveSum):
     part: str | None = None
 
     least_horizon = 0
-    is_share = True
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,7 +162,6 @@ class Incidence(CurveSum):
     part: str | None = None
 
     survived = None
-    is_share = True
 
     def term(self, scope: Scope, loss: Loss, start: Array | float) -> CurveTerm:
         causes = getattr(loss, "causes", ())
@@ -174,19 +187,17 @@ class RestrictedMean(CurveSum):
     at: Mapping[str, Any] | None = None
     part: str | None = None
 
-    def period_weights(self) -> tuple[Array, Array]:
-        return discounted_sum_weights(self.horizons, 0.0)
+    def period_weights(self, horizons: tuple[int, ...]) -> tuple[Array, Array]:
+        return discounted_sum_weights(horizons, 0.0)
 
     def moments(self, steps: Array) -> tuple[Array, Array]:
-        starts = np.append(0, steps[(steps > 0) & (steps < max(self.horizons))])
-        return starts, np.diff(np.minimum.outer(np.append(starts, np.inf), self.horizons), axis=0)
+        starts = np.append(0, steps[(steps > 0) & (steps < max(self._horizons))])
+        return starts, np.diff(np.minimum.outer(np.append(starts, np.inf), self._horizons), axis=0)
 
     def term(self, scope: Scope, loss: Loss, start: Array | float) -> CurveTerm:
         # The last period counts in full, whoever leaves at its end.
-        term = super().term(scope, loss, start)
-        return replace(
-            term, reach=term.reach - min(getattr(getattr(loss, "timeline", None), "unit", 1), 1)
-        )
+        term, timeline = super().term(scope, loss, start), _timeline_of(loss)
+        return replace(term, reach=term.reach - min(timeline.unit if timeline else 1, 1))
 
 
 @dataclass(frozen=True, repr=False)
@@ -227,16 +238,16 @@ class LifetimeValue(CurveSum):
             )
 
     @property
-    def horizons(self) -> tuple[int, ...]:
+    def _horizons(self) -> tuple[int, ...]:
         if self.horizon is None:
             return (int(_NEGLIGIBLE_DISCOUNT / np.log1p(float(self.discount_rate))) + 1,)
-        return super().horizons
+        return super()._horizons
 
-    def period_weights(self) -> tuple[Array, Array]:
-        return discounted_sum_weights(self.horizons, float(self.discount_rate))
+    def period_weights(self, horizons: tuple[int, ...]) -> tuple[Array, Array]:
+        return discounted_sum_weights(horizons, float(self.discount_rate))
 
     def moments(self, steps: Array) -> tuple[Array, Array]:
-        return payment_weights(self.horizons, float(self.discount_rate))
+        return payment_weights(self._horizons, float(self.discount_rate))
 
     def weighted_by(self) -> list[str]:
         return [self.value] if isinstance(self.value, str) else []
@@ -245,13 +256,17 @@ class LifetimeValue(CurveSum):
         return super().named_columns() + self.weighted_by()
 
     def term(self, scope: Scope, loss: Loss, start: Array | float) -> CurveTerm:
-        term, value = super().term(scope, loss, start), self.value
-        factor = checks.numbers(scope.table, value, "value") if isinstance(value, str) else value
         # A payment comes at the start of its period.
-        return replace(term, reach=term.reach - 1, factor=factor * 1.0)
+        term = super().term(scope, loss, start)
+        return replace(term, reach=term.reach - 1)
+
+    def row_factor(self, scope: Scope) -> Array | float:
+        if isinstance(self.value, str):
+            return checks.numbers(scope.table, self.value, "value")
+        return float(self.value)
 
 
-def _horizons(given: Any, least: int) -> tuple[int, ...]:
+def _checked_horizons(given: Any, least: int) -> tuple[int, ...]:
     values = np.atleast_1d(given)
     numeric = values.dtype.kind in "iuf" and values.ndim == 1 and len(values) > 0
     if not numeric or not np.all(

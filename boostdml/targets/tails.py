@@ -22,7 +22,7 @@ _RECENT_SHARE = 1 / 3
 _RECENT_EVENTS = 10.0
 """The recent periods reach further back until they hold this many events."""
 _LARGEST_HAZARD = 3.0
-"""Where the last few rows all leave, their hazard is infinite, and says little of others'."""
+"""A period in which nearly all leave, as at the end of a fixed term, is left out of the history."""
 
 
 def _beta_geometric(count: Array, span: float, level: float, scale: float) -> Array:
@@ -92,6 +92,7 @@ def forecast(times: Array, hazard: Array, at_risk: Array, unit: float, future: A
     seen = np.arange(1, n_seen + 1)
     people = np.interp(seen * unit, times, at_risk)
     past = np.bincount(period - 1, hazard, n_seen)[:n_seen].clip(max=_LARGEST_HAZARD)
+    people = np.where(past < _LARGEST_HAZARD, people, 0.0)
     cycles, one_off = find_renewals(-people * np.expm1(-past), people)
     label, label_ahead = (
         np.where(one_off, -1, cycle_labels(cycles, seen)),
@@ -126,7 +127,7 @@ def forecast(times: Array, hazard: Array, at_risk: Array, unit: float, future: A
     alternatives = {name: (1 / len(SHAPES), each * trust) for name, each in shaped.items()}
     hazard, shares = _mixture([each for _, each in alternatives.values()])
     if (trust < 1).any():
-        alternatives["renewal"] = (1.0, _mixture(list(shaped.values()))[0])
+        alternatives["renewal"] = (1.0, np.where(trust < 1, shaped["flat"], hazard))
     share = dict(zip(SHAPES, shares[:, :, None], strict=True))
     mixed = [
         (np.diff(share[name] * np.cumsum(ahead, axis=0), axis=0, prepend=0), past)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import boostdml as bd
 from boostdml.losses import BetaGeometric, Hazard, SquaredError
-from boostdml.targets import Effect, Mean, Survival
+from boostdml.targets import Effect, Incidence, Mean, Survival
 
 both_losses = pytest.mark.parametrize("loss", [Hazard, BetaGeometric])
 BY_COHORT = Survival(10).by("cohort")
@@ -40,7 +40,7 @@ def test_a_young_cohort_keeps_its_own_level_and_an_empty_one_has_no_interval(los
     found = model.summary(details=True, simultaneous=True)
     assert np.all((abs(found.estimate - survival(alphas, 10)[:, -1]) < 3.5 * found.std_error)[:-1])
     assert found.estimate[10] < found.estimate[:4].min() - 0.1
-    assert found.std_error[12] > 2 * found.std_error[0]
+    assert found.std_error[12] > 1.5 * found.std_error[0]
     assert list(found.basis) == ["observed"] * 4 + ["forecast"] * 10
     assert found.iloc[-1][["std_error", "ci_low", "ci_high", "p_value"]].isna().all()
     assert list(found.warning != "") == [False] * 13 + [True]
@@ -71,6 +71,33 @@ def test_early_differences_that_did_not_last_widen_the_interval(loss):
     model = bd.AutoDML(loss("periods", "event"), BY_COHORT, [], counts="count").fit(rows)
     youngest = model.summary().iloc[-1]
     assert youngest.ci_low < truth[-1] < youngest.ci_high
+    # The two terms of a sum share their doubt.
+    twice = model.set_params(target=(Survival(10) + Survival(10)).by("cohort")).fit(rows)
+    assert twice.summary().std_error.iloc[-1] == pytest.approx(2 * youngest.std_error)
+
+
+@both_losses
+def test_a_treatment_that_was_launched_lately(loss):
+    random = np.random.default_rng(0)
+    seen = random.integers(1, 31, 4000)
+    a = (seen <= 5) * random.integers(2, size=4000)
+    life = random.geometric(random.beta(np.where(a, 0.6, 1), 12).clip(1e-9))
+    table = pd.DataFrame({"a": a, "x": random.random(4000), "time": life.clip(max=seen)})
+    targets = [Effect("a", of=Survival([3, 24])), Survival([3, 24], at={"a": 1})]
+    found = fit(loss, table.assign(event=life <= seen), targets, ["x"]).summary(details=True)
+    treated, control = survival(np.array([0.6, 1]), 24)[:, [2, 23]]
+    assert np.all(abs(found.estimate - [*(treated - control), *treated]) < 3 * found.std_error)
+    assert found.std_error.max() < 0.1
+    assert list(found.basis) == ["observed", "forecast"] * 2
+
+
+def test_a_young_cohort_keeps_its_own_mix_of_causes():
+    table = export(np.ones(13), 3000).query("cohort in [0, 1, 8]")
+    is_price = np.random.default_rng(1).random(len(table)) < np.where(table.cohort == 8, 0.7, 0.3)
+    table = table.assign(why=np.where(table.event, np.where(is_price, "price", "moved"), ""))
+    model = bd.AutoDML(Hazard("time", "why", censored=""), Incidence(10, "price").by("cohort"), [])
+    found = model.fit(table).summary()
+    assert_allclose(found.estimate, np.array([0.3, 0.3, 0.7]) * 10 / 22, atol=0.025)
 
 
 @pytest.mark.parametrize(
@@ -117,3 +144,9 @@ def test_a_misfit_is_told_in_the_numbers_of_the_summary():
     )
     assert "Hazard" in row.warning
     assert "backtest" not in "".join(map(str, model.result_.warnings))
+
+
+def test_a_category_of_dates_keeps_the_levels_that_saved_models_hold(trial):
+    table = trial().assign(month=lambda rows: pd.Categorical(pd.to_datetime(rows.a, unit="D")))
+    model = bd.AutoDML(SquaredError("y"), Mean(at={"month": "1970-01-02 00:00:00"}), []).fit(table)
+    assert model.summary().estimate[0] == pytest.approx(table.y[table.a == 1].mean(), abs=0.02)

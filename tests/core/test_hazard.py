@@ -1,6 +1,7 @@
 """The free hazard, against Kaplan-Meier, Aalen-Johansen and designs with known answers."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -217,3 +218,43 @@ def test_a_backtest_with_causes_and_fractional_times():
 def test_refusals(loss, target, message):
     with pytest.raises(ValueError, match=message):
         fit(plans(200).query("time > 0"), target, loss=loss)
+
+
+def test_one_stray_row_past_the_others_does_not_move_a_forecast():
+    random = np.random.default_rng(0)
+    table = censored(random.geometric(0.08, 2000), 12)
+    alone = fit(table, Survival(24)).summary()
+    for time, event in ((14, True), (20, False)):
+        stray = pd.concat([table, pd.DataFrame({"time": [time], "event": [event]})])
+        found = fit(stray, Survival(24)).summary()
+        assert_allclose(
+            found[["estimate", "std_error"]], alone[["estimate", "std_error"]], rtol=0.02
+        )
+
+
+def test_nobody_outlasts_a_fixed_term():
+    random = np.random.default_rng(0)
+    fixed, life = np.arange(1500) % 2, random.geometric(0.05, 1500)
+    table = censored(
+        np.where(fixed, life.clip(max=12), life), 30, fixed=fixed, x=random.random(1500)
+    )
+    found = fit(table, Survival([12, 40]).by("fixed"), ["x"]).summary()[2:]
+    assert_allclose(found[["estimate", "ci_low"]], 0, atol=1e-9)
+    assert found.ci_high.between(1e-4, 0.01).all()
+
+
+def test_fractional_starts_count_the_next_renewal():
+    model = fit(plans(3000), Survival(1).by("plan"))
+    rows = pd.DataFrame({"plan": "annual", "since": np.linspace(11.01, 12.99, 700)})
+    found = model.predict(rows, target=Survival(1, survived="since")).to_numpy()[:, 0]
+    assert_allclose(found, np.where(rows.since < 12, 0.75, 1), atol=0.04)
+
+
+def test_a_target_that_wraps_a_curve_is_refused():
+    class Percent(Survival):
+        def functional(self, scope):
+            inner = super().functional(scope)
+            return replace(inner, read=lambda scores: inner.read(scores))
+
+    with pytest.raises(ValueError, match="with arithmetic"):
+        fit(plans(300), Percent(6))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,19 +14,20 @@ from boostdml.estimators.dml.propensity import Propensities
 from boostdml.estimators.dml.representer import Representer, learn_representer
 from boostdml.estimators.dml.targeting import target
 from boostdml.estimators.spells.cohorts import Cohorts, find_cohorts
-from boostdml.estimators.spells.follow_up import strata_of
+from boostdml.estimators.spells.follow_up import reads_spells, standing_of, strata_of
 from boostdml.estimators.spells.mean import SpellMean
 from boostdml.estimators.split import Part, Split
-from boostdml.estimators.view import Debiased, View, read, read_linear, weighted
+from boostdml.estimators.view import Debiased, View, read, weighted
 from boostdml.guards.convergence import warn_of_bounded_targeting
 from boostdml.guards.leftover_bias import BeforeTrees, warn_of_leftover_bias
 from boostdml.guards.overlap import examine_representer
 from boostdml.guards.settings import warn_of_unseen_values
 from boostdml.learners.engine import CrossFit, Engine
+from boostdml.losses.hazard import TimedHazard
 from boostdml.losses.spells import SpellLoss
 from boostdml.targets.base import Target
 from boostdml.targets.functional import Reading
-from boostdml.targets.linearized import Linearized
+from boostdml.targets.linearized import REFINED, Linearized
 from boostdml.targets.scope import Request, RowWeight, product_of
 from objectives.base import Array
 
@@ -58,34 +58,72 @@ class Debiaser:
 
     @cached_property
     def _cohorts(self) -> dict[int, list[Cohorts]]:
-        """For each part that models spells. A classical fit learns no α, so it needs none."""
+        """For each part that models spells. The classical beta-geometric borrows nothing."""
         observed, sample = self.split.points.observed, self.split.sample
         return {
             at: find_cohorts(observed, part.loss.spells(sample.table), sample)
-            if sample.n_folds > 1
-            else []
             for at, (part, _) in enumerate(self.models)
-            if isinstance(part.loss, SpellLoss)
+            if isinstance(part.loss, SpellLoss if sample.n_folds > 1 else TimedHazard)
         }
 
     def mean(self, request: Request) -> Linearized:
-        sample = self.split.sample
         views = self._views(request)
-        spells = self._spell_mean(request, views)
-        given, examined = self._ingredients(request, views, spells)
+        if not reads_spells(request, self.split.problem.loss):
+            return self._by_the_paper(request, views)
+        at, strata = strata_of(views, request)
+        spells = SpellMean(request, at, views[at], strata, self._cohorts.get(at, []))
+        if spells.is_ordinary:
+            return replace(self._by_the_paper(request, views), standing=standing_of(strata))
+        return self._of_spells(spells, views)
+
+    def _by_the_paper(self, request: Request, views: list[View]) -> Linearized:
+        """Reads the model, learns α and targets θ for each part that was read, and debiases."""
+        unweighted = read(request, views)
+        values, slopes = weighted(unweighted, request.weights)
+        parts = {}
+        for at, view in enumerate(views):
+            linear = view.linear_term(slopes)
+            if total(np.count_nonzero(linear)):
+                directions, loadings = self._representer(at, view, request, unweighted)
+                targeted, exact = target(view, directions), self.hessian != "curvature"
+                parts[at] = Represented(view, linear, directions, loadings, targeted, exact)
+        mean = self._estimates(Ingredients(request, views, values, parts))
+        self._examine(request, parts, mean, unweighted)
+        return mean
+
+    def _of_spells(self, spells: SpellMean, views: list[View]) -> Linearized:
+        request, at, view = spells.request, spells.at, spells.view
+        model, unweighted = self.models[at][1], read(request, views)
+        values, slopes = weighted(unweighted, request.weights)
+        linear = view.linear_term(slopes)
+        balance = self._propensities.size(view, linear, model)
+        learned, loadings = np.zeros((0, *view.scores.shape)), None
+        if spells.can_learn:
+            learned, loadings = self._representer(at, view, request, unweighted, spells)
+        if spells.borrows:
+            views[at] = view = spells.borrowed(model, balance)
+            values, slopes = weighted(read(request, views), request.weights)
+            linear = view.linear_term(slopes)
+        values, used, doubts = spells.debiased(view, values, linear, learned, balance)
+        mean = self._estimates(Ingredients(request, views, values, {at: used}))
+        # Diagnostics see α for the whole derivative, before a baseline takes its part.
+        if loadings is None or spells.cohorts:
+            shown = Represented.best(view, linear, np.concatenate([used.directions, learned]))
+        else:
+            shown = Represented(view, linear, learned, loadings, targeted=None, exact=False)
+        self._examine(request, {at: shown}, mean, unweighted, has_cohorts=bool(spells.cohorts))
+        return spells.with_doubts(mean, doubts)
+
+    def _estimates(self, given: Ingredients) -> Linearized:
+        weight = self.split.sample.estimating_weight
         found = {name: method(given) for name, method in METHODS.items()}
-        estimates = {
-            name: weighted_mean(each.terms, sample.estimating_weight)
-            for name, each in found.items()
-        }
+        estimates = {name: weighted_mean(each.terms, weight) for name, each in found.items()}
         influence = {name: each.influence - estimates[name] for name, each in found.items()}
-        if any(each.targeted.is_far for each in given.parts.values()):
+        if any(each.targeted and each.targeted.is_far for each in given.parts.values()):
             # Along a flat direction, the scaled errors would shrink though nothing was learned.
             influence["stabilized"] = influence["tml"] = influence["one_step"]
-        self._examine(request, examined, influence["tml"])
         value, errors = (np.array([*each.values()]) for each in (estimates, influence))
-        mean = Linearized.of_mean(value, errors, request.functional.keys, len(self.means) - 1)
-        return mean if spells is None else spells.judged(mean, len(self.means))
+        return Linearized.of_mean(value, errors, given.request.functional.keys, len(self.means))
 
     def _views(self, request: Request) -> list[View]:
         sample = self.split.sample
@@ -98,43 +136,15 @@ class Debiaser:
                 warn_of_unseen_values(request, view.points, sample, self.split.notes)
         return views
 
-    def _spell_mean(self, request: Request, views: list[View]) -> SpellMean | None:
-        if not request.functional.curves:
-            return None
-        at, strata = strata_of(views, request)
-        return SpellMean(request, at, views[at], strata, self._cohorts[at])
-
-    def _ingredients(
-        self, request: Request, views: list[View], spells: SpellMean | None
-    ) -> tuple[Ingredients, dict[int, Represented]]:
-        """Learns α and targets θ for each part that the mean reads. Also returns the α to judge."""
-        unweighted = read(request, views)
-        values, slopes = weighted(unweighted, request.weights)
-        parts, examined, kept = {}, {}, Debiased.empty(unweighted)
-        reader: Callable[[Sequence[View]], Reading] = partial(read_linear, request)
-        for at, view in enumerate(views):
-            linear = view.linear_term(slopes)
-            own = spells if spells and spells.at == at and not spells.is_ordinary else None
-            if own is None and not total(np.count_nonzero(linear)):
-                continue
-            found, outer = self._representer(at, view, request, unweighted, own)
-            if own is None:
-                directions, exact = found.directions * outer[:, None], self.hessian != "curvature"
-                targeted = target(view, directions)
-                parts[at] = Represented(view, linear, directions, found.loadings, targeted, exact)
-                examined[at] = parts[at]
-            else:
-                own.size, reader = found.size, own.read
-                values, adjusted = reader(views)
-                parts[at], examined[at] = own.represented(found, outer, linear, adjusted[at])
-            kept.add(view, examined[at].representer, linear)
-        self.means.append(kept)
-        return Ingredients(reader, views, values, parts), examined
-
     def _representer(
-        self, at: int, view: View, request: Request, unweighted: Reading, spells: SpellMean | None
-    ) -> tuple[Representer, Array]:
-        """α, and a factor on it at each point. A target's groups share a fit where they can."""
+        self,
+        at: int,
+        view: View,
+        request: Request,
+        unweighted: Reading,
+        spells: SpellMean | None = None,
+    ) -> tuple[Array, Array]:
+        """Directions and loadings. The groups of one target share a fit wherever they can."""
         model, n_rows = self.models[at][1], self.split.sample.n_rows
         names = view.points.encoder.names
         unset = set(names) - {names[each] for each in view.points.set_features}
@@ -156,25 +166,42 @@ class Debiaser:
         if found is None:
             linear, crossed = view.linear_term(weighted(unweighted, inner)[1]), view.crossed(inner)
             size = self._propensities.size(view, linear, model)
-            seen, linear = spells.hidden_from_learner(linear) if spells else (view, linear)
+            seen = spells.without_cohorts() if spells else view
             found = learn_representer(seen, linear, model, self.engine, self.hessian, crossed, size)
             for report in found.reports:
                 report.record(self.split.notes, view.name_of(shared), "representer")
             self._recent.append((request.target, key, found))
-        return found, product_of(outer, n_rows)[view.points.row]
+        return found.directions * product_of(outer, n_rows)[view.points.row, None], found.loadings
 
-    def _examine(self, request: Request, parts: dict[int, Represented], influence: Array) -> None:
-        """A curve is judged at its last horizon."""
+    def _examine(
+        self,
+        request: Request,
+        parts: dict[int, Represented],
+        mean: Linearized,
+        reading: Reading,
+        has_cohorts: bool = False,
+    ) -> None:
+        """Keeps α for the result, and checks it. A curve is judged at its last horizon."""
         notes, moves = self.split.notes, []
+        self.means.append(Debiased.empty(reading))
         for at, part in parts.items():
-            if not total(np.count_nonzero(part.linear[:, -1])):
+            self.means[-1].add(part.view, part.representer, part.linear)
+            name, linear, last = (
+                part.view.name_of(request),
+                part.linear[:, -1],
+                part.loadings[:, -1],
+            )
+            if not total(np.count_nonzero(linear) * len(last)):
                 continue
-            name, linear = part.view.name_of(request), part.linear[:, -1]
-            last = part.loadings[:, -1]
-            epsilon = float(part.targeted.epsilon @ last / (last @ last or 1.0))
-            examine_representer(part.view, name, part.representer[:, -1], linear, epsilon, notes)
-            if part.targeted.bounded:
+            step = (
+                float(part.targeted.epsilon @ last / (last @ last or 1.0)) if part.targeted else 0.0
+            )
+            examine_representer(part.view, name, part.representer[:, -1], linear, step, notes)
+            if part.targeted and part.targeted.bounded:
                 warn_of_bounded_targeting(name, notes)
-            scaled = np.tensordot(part.stabilized[:, -1], part.directions, 1)
-            moves += self._before_trees[at].moves(part.view, scaled, linear)
-        warn_of_leftover_bias(self.split.sample, request.name, moves, influence[:, -1], notes)
+            # With cohorts, α is not meant to balance all that the trees could move.
+            if not has_cohorts:
+                scaled = np.tensordot(part.stabilized[:, -1], part.directions, 1)
+                moves += self._before_trees[at].moves(part.view, scaled, linear)
+        influence = mean.influence[REFINED, :, -1]
+        warn_of_leftover_bias(self.split.sample, request.name, moves, influence, notes)

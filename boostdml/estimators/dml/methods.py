@@ -10,7 +10,7 @@ so α is kept as a few ``directions``, with ``loadings`` that combine them for e
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -19,8 +19,9 @@ import numpy as np
 
 from boostdml.estimators.dml.representer import information_along
 from boostdml.estimators.dml.targeting import Targeted
-from boostdml.estimators.view import View
+from boostdml.estimators.view import View, read, weighted
 from boostdml.learners.algebra import solve_scaled
+from boostdml.targets.scope import Request
 from objectives.base import Array
 
 
@@ -42,11 +43,15 @@ class Represented:
     """c, ``(points, components, outputs)``."""
     directions: Array
     loadings: Array
-    targeted: Targeted
+    targeted: Targeted | None
+    """None where the loadings are already the best, and θ is not moved along α."""
     exact: bool
     """Whether the stabilizing scale uses the exact Hessian."""
-    is_solved: bool = True
-    """False if θ was moved along only some of the directions."""
+
+    @classmethod
+    def best(cls, view: View, linear: Array, directions: Array) -> Represented:
+        loadings = best_loadings(view, directions, linear, exact=False)
+        return cls(view, linear, directions, loadings, targeted=None, exact=False)
 
     @cached_property
     def representer(self) -> Array:
@@ -61,8 +66,7 @@ class Represented:
 
 @dataclass(frozen=True)
 class Ingredients:
-    read: Callable[[Sequence[View]], tuple[Array, list[Array]]]
-    """Gives m(Z, θ), and c for each view."""
+    request: Request
     views: Sequence[View]
     values: Array
     """m(Z, θ), ``(rows, components)``."""
@@ -90,19 +94,18 @@ def stabilized(given: Ingredients) -> RowEstimate:
 def tml(given: Ingredients) -> RowEstimate:
     """autoTML, Algorithm 3: the mean of m(Z, θ + εα), where ε solves equation (5), mean(gᵀα) = 0.
 
-    Its influence values are those of equation (6) at the moved model. Where θ was not moved along
-    all of α, the rest of the correction is subtracted.
+    Its influence values are those of equation (6) at the moved model.
     """
-    moved = {at: each.targeted.view for at, each in given.parts.items()}
+    moved = {at: each.targeted.view for at, each in given.parts.items() if each.targeted}
+    if len(moved) < len(given.parts):
+        return stabilized(given)
     views = [moved.get(at, view) for at, view in enumerate(given.views)]
-    values, linear = given.read(views)
-    is_solved = all(each.is_solved for each in given.parts.values())
+    values, slopes = weighted(read(given.request, views), given.request.weights)
     scaled = []
     for at, view in moved.items():
-        directions = given.parts[at].directions
-        scaled.append((view, directions, best_loadings(view, directions, linear[at], is_solved)))
-    corrected = _corrected(values, scaled)
-    return RowEstimate(values, corrected.influence) if is_solved else corrected
+        directions, linear = given.parts[at].directions, view.linear_term(slopes)
+        scaled.append((view, directions, best_loadings(view, directions, linear, exact=True)))
+    return RowEstimate(values, _corrected(values, scaled).influence)
 
 
 METHODS = {"plugin": plug_in, "one_step": one_step, "stabilized": stabilized, "tml": tml}

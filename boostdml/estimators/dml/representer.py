@@ -41,8 +41,6 @@ class Representer:
     loadings: Array
     """``(directions, components)``."""
     reports: tuple[Report, ...]
-    size: Array
-    """The first guess that the directions were learned over, ``(points,)``."""
 
 
 def learn_representer(
@@ -95,7 +93,7 @@ def learn_representer(
             direction = _toward_exact(view, direction, model)
         directions.append(direction)
         reports.append(learned.report)
-    return Representer(np.array(directions), loadings, tuple(reports), size)
+    return Representer(np.array(directions), loadings, tuple(reports))
 
 
 def _anchor(view: View) -> Array:

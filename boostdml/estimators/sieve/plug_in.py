@@ -8,7 +8,7 @@ import numpy as np
 
 from boostdml.data.sums import total, weighted_mean
 from boostdml.estimators.sieve.model import SieveFit, SieveModel
-from boostdml.estimators.spells.follow_up import standing_of, strata_of
+from boostdml.estimators.spells.follow_up import reads_spells, standing_of, strata_of
 from boostdml.estimators.split import Split
 from boostdml.estimators.view import Debiased, View, read, weighted
 from boostdml.guards.convergence import warn_of_unsolved_scores
@@ -52,7 +52,7 @@ class SieveReader:
         value = np.array([weighted_mean(terms[name], sample.estimating_weight) for name in METHODS])
         influence = values - centred - value[:, None]
         mean = Linearized.of_mean(value, influence, request.functional.keys, len(self.means) - 1)
-        if not request.functional.curves:
+        if not reads_spells(request, self.split.problem.loss):
             return mean
         return replace(mean, standing=standing_of(strata_of(views, request)[1]))
 

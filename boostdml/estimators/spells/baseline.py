@@ -11,19 +11,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boostdml.data.sample import Sample
-from boostdml.targets.hazard_curves import Bands, cause_slopes
+from boostdml.targets.hazard_curves import CauseBins, cause_slopes
 from objectives.base import Array
 from objectives.hazard import leaving_derivatives
 from objectives.timeline import Positions, Timeline, running_by_kind
 
-_STAYER = 0.1
-"""Where everyone at risk left, this share of a person stays, which keeps the hazard finite."""
+ALL_LEFT = 1e5
+"""The hazard of a cell in which everyone at risk left. It stands for infinity."""
 _NEWTON_STEPS = 50
 
 
 @dataclass(frozen=True)
 class Totals:
-    """What a mean is built up in."""
+    """Each row's term in a mean, which the baselines' errors are added to."""
 
     values: Array
     """``(rows, components)``."""
@@ -46,9 +46,11 @@ class Baseline:
     """``(cells,)``, as are the rest."""
     information: Array
     people: Array
-    """How many of equal weight those at risk are worth."""
-    one_more: Array
+    """The effective number at risk, by Kish's formula."""
+    one_event: Array
     """How much the hazard would rise if one more of them had left."""
+    pooled: Array
+    """Their hazard with no regard to θ."""
 
     @classmethod
     def of(
@@ -72,8 +74,9 @@ class Baseline:
             for each in (weight, weight**2 / sample.count[rows])
         )
         person = _over(squares, at_risk)
-        all_left = stayed == 0
-        stayed[all_left] = _STAYER * _over(person * over_leavers(factor), at_risk)[all_left]
+        all_left = (stayed == 0) & (at_risk > 0)
+        # Any number will do for these cells, which have no root.
+        stayed[all_left] = at_risk[all_left]
         # Solves Σ over leavers of w·m / (exp(m·λ) − 1) = Σ over stayers of w·m, for factors m. The
         # log of the left side is convex and falls, so Newton's method rises to the root.
         hazard = _over(over_leavers(np.ones(len(left))), stayed + over_leavers(factor) / 2)
@@ -84,18 +87,19 @@ class Baseline:
             if np.abs(gap).max() < 1e-10:
                 break
             hazard += gap * _over(pulled, information)
-        people, one_more = _over(at_risk, person), _over(person, stayed)
+        share = _over(spells.left(weight, size), at_risk)
         return cls(
-            line,
-            rows,
-            spells,
-            raw[rows],
-            balance[rows],
-            weight,
-            hazard,
-            information * ~all_left,
-            people,
-            one_more,
+            timeline=line,
+            rows=rows,
+            spells=spells,
+            raw=raw[rows],
+            balance=balance[rows],
+            weight=weight,
+            hazard=np.where(all_left, ALL_LEFT, hazard),
+            information=information * ~all_left,
+            people=_over(at_risk, person),
+            one_event=_over(person, stayed),
+            pooled=-np.log1p(-share.clip(max=1 - 1e-9)),
         )
 
     def add_error(self, on_hazard: Array, ahead: Array, totals: Totals) -> None:
@@ -106,6 +110,7 @@ class Baseline:
         ``ahead`` is the baseline's hazard over that time, ``(components, kinds, kinds of cell)``.
         """
         line, spells, size = self.timeline, self.spells, len(self.hazard)
+        on_hazard = np.pad(on_hazard, [(0, size - len(on_hazard)), (0, 0)])
         factors, left = line.factors(self.raw), np.flatnonzero(spells.cause)
         cell, kind = spells.end[left], line.kind[spells.end[left]]
         pull, bend = leaving_derivatives(factors[left, kind] * self.hazard[cell])
@@ -134,45 +139,57 @@ class Baseline:
 
 @dataclass(frozen=True)
 class CauseMix:
-    """In each band, the leavers of one cause over the number that θ expects.
+    """In each bin, the leavers of one cause over the number that θ expects.
 
-    A band with no leavers, such as one past the data, takes the ratio of the last third of them.
+    A bin with no leavers, such as one past the data, takes the mix of the last third of them.
     """
 
     baseline: Baseline
     cause: int
-    bands: Bands
+    bins: CauseBins
     source: Array
-    """For each band, the set of leavers that gives its ratio: its own, or the last."""
+    """For each bin, the set of leavers that gives its ratio: its own, or the last."""
     leavers: Array
     """Positions among the baseline's rows, once for each set that holds them."""
     sets: Array
     chances: Array
     expected: Array
+    drift: Array
+    """How each ratio would change, were such a mix to move over time as the whole table's does."""
 
     @classmethod
-    def of(cls, baseline: Baseline, bands: Bands, cause: int) -> CauseMix:
-        spells, line, size = baseline.spells, baseline.timeline, len(bands.kind)
+    def of(cls, baseline: Baseline, bins: CauseBins, cause: int) -> CauseMix:
+        spells, line, size = baseline.spells, baseline.timeline, len(bins.kind)
         left = np.flatnonzero(spells.cause)
-        band = np.searchsorted(bands.edges, spells.end[left], "right") - 1
-        last = left[spells.end[left] >= np.quantile(spells.end[left], 2 / 3)] if len(left) else left
-        leavers = np.append(left[band < size], last)
-        sets = np.append(band[band < size], np.full(len(last), size))
-        kind = np.append(bands.kind[band[band < size]], line.kind[spells.end[last]])
+        bin_of = np.searchsorted(bins.edges, spells.end[left], "right") - 1
+        last, cell = left, spells.end[left]
+        if len(left):
+            last = left[
+                cell
+                >= np.quantile(cell, 2 / 3, weights=baseline.weight[left], method="inverted_cdf")
+            ]
+        inside, latest = bin_of < size, line.later_kinds[0]
+        leavers = np.append(left[inside], last)
+        sets = np.append(bin_of[inside], np.full(len(last), size))
+        kind = np.append(bins.kind[bin_of[inside]], np.full(len(last), latest))
         chances, weight = line.cause_chances(baseline.raw[leavers], kind), baseline.weight[leavers]
         expected = np.bincount(sets, weight * chances[:, cause], size + 1)
         seen = np.bincount(sets, weight * (spells.cause[leavers] == cause + 1), size + 1)
-        source = np.where(expected[:-1] > 0, np.arange(size), size)
+        is_own = expected[:-1] > 0
+        source = np.where(is_own, np.arange(size), size)
         ratio = np.where(expected > 0, _over(seen, expected), 1.0)[source]
-        return cls(
-            baseline, cause, replace(bands, ratio=ratio), source, leavers, sets, chances, expected
-        )
+        shares, drift = line.shares[:, cause], np.zeros(size)
+        if len(last):
+            then = np.average(shares[line.kind[spells.end[last]]], weights=baseline.weight[last])
+            drift = ratio * (shares[bins.kind] / then - 1) * ~is_own
+        bins = replace(bins, ratio=ratio, kind=np.where(is_own, bins.kind, latest))
+        return cls(baseline, cause, bins, source, leavers, sets, chances, expected, drift)
 
     def add_error(self, on_ratio: Array, totals: Totals) -> None:
         base, n_sets = self.baseline, len(self.expected)
         step, ratio = np.zeros((n_sets, on_ratio.shape[1])), np.zeros(n_sets)
         np.add.at(step, self.source, on_ratio)
-        ratio[self.source] = self.bands.ratio
+        ratio[self.source] = self.bins.ratio
         step = step[self.sets] * (base.balance[self.leavers] / self.expected[self.sets])[:, None]
         fitted = ratio[self.sets] * self.chances[:, self.cause]
         residual = (base.spells.cause[self.leavers] == self.cause + 1) - fitted

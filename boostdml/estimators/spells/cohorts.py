@@ -15,7 +15,7 @@ from boostdml import limits
 from boostdml.data.life_table import Spells, share_of
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
-from boostdml.estimators.spells.follow_up import ENOUGH_FOLLOW_UP
+from boostdml.estimators.spells.follow_up import ENOUGH_FOLLOW_UP, SEVERAL
 from objectives.base import Array
 
 _MOST_PERIODS = 512
@@ -45,8 +45,14 @@ class Cohorts:
     def followed(self) -> Array:
         return ((self.at_risk > 0) * np.arange(self.at_risk.shape[1])).max(axis=1)
 
+    @cached_property
+    def usual_end(self) -> int:
+        """The last period with several people at risk."""
+        at_risk = self.at_risk.sum(axis=0)
+        return int(np.flatnonzero(at_risk >= min(SEVERAL, at_risk.max()))[-1])
+
     def are_short(self, needed: float) -> Array:
-        return self.followed < ENOUGH_FOLLOW_UP * min(needed / self.unit, self.followed.max())
+        return self.followed < ENOUGH_FOLLOW_UP * min(needed / self.unit, self.usual_end)
 
     def doubt(self, level: int, needed: float) -> float:
         """The standard deviation, in a short cohort's log hazard, of the error of borrowing.
@@ -55,7 +61,10 @@ class Cohorts:
         far such ratios drift, and a ratio beyond the range of theirs may as well fade as last.
         """
         cut, end = self.followed[level] + 1, int(np.ceil(needed / self.unit)) + 1
-        expected = self.at_risk * share_of(self.left.sum(axis=0), self.at_risk.sum(axis=0))
+        if end <= cut:
+            return 0.0
+        hazard = share_of(self.left.sum(axis=0), self.at_risk.sum(axis=0))
+        expected = self.at_risk * hazard
 
         def log_ratios(periods: slice) -> tuple[Array, Array]:
             seen, usual = (each[:, periods].sum(axis=1) + 0.5 for each in (self.left, expected))
@@ -66,7 +75,6 @@ class Cohorts:
         drift = _excess_variance((late - early)[older], (noise + late_noise)[older])
         usual_range = 4 * (noise[level] + _excess_variance(early[older], noise[older]))
         variance = drift + max(early[level] ** 2 - usual_range, 0) / 4
-        hazard = share_of(self.left.sum(axis=0), self.at_risk.sum(axis=0))
         return float(np.sqrt(variance) * hazard[cut:end].sum() / (hazard[:end].sum() or 1.0))
 
 

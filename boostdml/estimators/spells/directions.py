@@ -1,7 +1,7 @@
 """Further directions for the representer of a survival target, whose loadings are solved exactly.
 
 They are a constant in each output for each group and arm, so that none leans on another's scale;
-a level alone for a young one; and a level for each cohort, which the learned α does not see.
+the first output alone where it is young; and that output for each cohort, which α does not see.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from boostdml.losses.hazard import TimedHazard
 from objectives.base import Array
 
 _CLEAR = 2.5
-"""A z-score. A smaller derivative shrinks with the rows, and so does no harm."""
+"""A z-score. A derivative within its own noise, times an error in θ, is a second-order bias."""
 _NEW_SHARE = 1e-8
 _COMPONENTS_TESTED = 4
 _COHORT_DIRECTIONS = 3
@@ -28,46 +28,38 @@ _LEAST_INFORMATION = 2.0
 """In events. A cohort that is expected to have had fewer tells nothing of its level."""
 
 
-def young_levels(view: View, strata: Sequence[Stratum], size: Array) -> Array:
-    """The only directions along which θ is targeted. The data may not determine the others."""
-    young = [each.points * size for each in strata if each.is_young and each.events]
-    return _in_outputs(view, young, 1)
-
-
 def all_directions(
     view: View,
     learned: Array,
     strata: Sequence[Stratum],
-    size: Array,
+    balance: Array,
     cohorts: Cohorts | None,
     borrows: bool,
     linear: Array,
 ) -> Array:
-    """``size`` is the first guess at α. ``borrows`` says that some rows are young."""
-    n_outputs, loss = view.scores.shape[1], view.part.loss
-    everyone = _in_outputs(view, [np.ones(len(view.points))] * borrows, n_outputs)
-    free = [each.points * size for each in strata if not each.is_young]
-    groups = [
-        everyone,
-        young_levels(view, strata, size),
-        _in_outputs(view, free, n_outputs),
-        learned,
-    ]
+    """``balance`` is the inverse propensity. ``borrows`` says that the mean reads young rows."""
+    n_outputs = view.scores.shape[1]
+    if borrows:
+        # Everyone's constants, less an older arm's, would free the shape of a young one.
+        own = [each.points * balance for each in strata if each.events]
+        always = [_in_outputs(view, [np.ones(len(balance))], n_outputs), _in_outputs(view, own, 1)]
+        if_needed = [learned]
+    else:
+        own = [each.points * balance for each in strata]
+        always, if_needed = [learned[:0]], [_in_outputs(view, own, n_outputs), learned]
     if cohorts is not None:
-        groups.insert(
-            2 if borrows else len(groups),
-            _cohort_levels(view, cohorts, np.concatenate(groups), linear),
-        )
-    directions = np.concatenate(groups)
-    if not isinstance(loss, TimedHazard):
-        return directions
-    n_certain = sum(map(len, groups[: 3 if borrows and cohorts else 2]))
+        levels = _cohort_levels(view, cohorts, np.concatenate(always + if_needed), linear)
+        (always if borrows else if_needed).append(levels)
+    if not isinstance(view.part.loss, TimedHazard):
+        return np.concatenate(always + if_needed)
     if all(each.is_uniform for each in strata):
-        return directions[:n_certain]
-    return _called_for(view, directions, linear, n_certain)
+        return np.concatenate(always)
+    return _with_a_derivative(
+        view, np.concatenate(always + if_needed), linear, sum(map(len, always))
+    )
 
 
-def _called_for(view: View, directions: Array, linear: Array, n_certain: int) -> Array:
+def _with_a_derivative(view: View, directions: Array, linear: Array, n_certain: int) -> Array:
     """The first directions, and those others along which the mean's derivative is clearly not 0.
 
     A group's own baseline often leaves no derivative but noise. A loading fitted to that noise

@@ -10,6 +10,7 @@ import numpy as np
 from boostdml.data.features import FEW_VALUES
 from boostdml.data.sums import gather, total
 from boostdml.estimators.view import View
+from boostdml.losses.base import Loss
 from boostdml.losses.spells import SpellLoss
 from boostdml.targets.functional import CurveTerm
 from boostdml.targets.linearized import Standing
@@ -19,7 +20,8 @@ from objectives.base import Array
 ENOUGH_FOLLOW_UP = 0.8
 """Rows that were followed for less than this share of what others were, and a target needs, are
 young: they borrow the shape of their later hazard, and keep only their own level."""
-_FEWEST_IN_ARM = 10
+SEVERAL = 10
+"""With fewer rows than this, an arm shares its group's baseline."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,12 @@ class Stratum:
         return [Standing(is_forecast=bool(each), no_interval=reason * int(each)) for each in later]
 
 
+def reads_spells(request: Request, loss: Loss) -> bool:
+    """False too for a user's own loss of spells, whose times we cannot read."""
+    curves = request.functional.curves
+    return bool(curves) and isinstance(loss.part(curves[0].part)[0], SpellLoss)
+
+
 def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratum]]:
     """Which view a survival target reads, and a stratum for each of its settings."""
     at = [each.part.name for each in views].index(request.functional.curves[0].part or "")
@@ -63,7 +71,7 @@ def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratu
     live = sample.estimating_weight > 0
     read = live & (product_of(request.weights, sample.n_rows) != 0)
     at_risk = live & (spells.time > spells.entry)
-    last = max(gather(spells.time[at_risk].max(initial=0)))
+    last = _usual_end(spells.time[at_risk], sample.count[at_risk])
     strata = []
     for term, setting, located in zip(
         request.functional.curves, request.functional.settings, view.located, strict=True
@@ -75,7 +83,7 @@ def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratu
             arm = values == values[located][points.row]
             levels = np.unique(np.concatenate(gather(np.unique(values[located])[: FEW_VALUES + 1])))
             size = sample.units_among((inside & arm)[: sample.n_rows] & live)
-            if len(levels) <= FEW_VALUES and size >= _FEWEST_IN_ARM:
+            if len(levels) <= FEW_VALUES and size >= SEVERAL:
                 inside = inside & arm
                 fixed.add(column)
                 labels.append(
@@ -103,3 +111,10 @@ def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratu
 
 def standing_of(strata: list[Stratum]) -> tuple[Standing, ...]:
     return tuple(map(Standing.of_all, zip(*(each.standing() for each in strata), strict=True)))
+
+
+def _usual_end(time: Array, count: Array) -> float:
+    """The last time with several people at risk, so that one stray row makes no others young."""
+    top = np.argpartition(-time, min(SEVERAL, len(time) - 1))[:SEVERAL] if len(time) else slice(0)
+    own = np.repeat(time[top], count[top].clip(max=SEVERAL).astype(int))
+    return float(np.sort(np.concatenate(gather(own)))[-SEVERAL:][0])

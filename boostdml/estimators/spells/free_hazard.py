@@ -6,20 +6,63 @@ none, and a forecast of the two together past the end of the data.
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 
-from boostdml.estimators.spells.baseline import Baseline, CauseMix, Totals
+from boostdml.estimators.spells.baseline import ALL_LEFT, Baseline, CauseMix, Totals
 from boostdml.estimators.spells.follow_up import Stratum
 from boostdml.estimators.view import View
+from boostdml.losses.hazard import TimedHazard
 from boostdml.targets.functional import CurveTerm
-from boostdml.targets.hazard_curves import Bands, Schedule, read_curves
+from boostdml.targets.hazard_curves import (
+    CauseBins,
+    Curves,
+    Schedule,
+    first_period,
+    read_curves,
+    well_followed,
+)
+from boostdml.targets.tails import Forecast
 from objectives.base import Array
 from objectives.timeline import Positions, Timeline
+
+_STARTS_FOR_DOUBT = 32
+"""The other tails are read at so few starts, as only their mean gap is needed."""
+_CAUSE_DOUBT = 2 / 3
+"""A mix of causes may stay or drift. This share of the gap, as an error, covers both."""
+
+
+@dataclass(frozen=True)
+class _Spliced:
+    """A stratum's own baseline, and the whole table's in the cells where that has nobody."""
+
+    own: Baseline
+    others: Baseline
+    is_own: Array
+    """For each cell before the forecast starts."""
+
+    @classmethod
+    def of(cls, own: Baseline, everyone: Callable[[], Baseline], end: float) -> _Spliced:
+        line, is_own = own.timeline, own.people > 0
+        if end > line.times[is_own].max(initial=0):
+            is_own[well_followed(own.people, own.pooled) :] = False
+        kept = max(np.flatnonzero(is_own).max(initial=0) + 1, first_period(line))
+        if not np.any(~is_own & (np.append(0, line.times[:-1]) < end)):
+            return cls(own, own, is_own[:kept])
+        others = everyone()
+        return cls(own, others, is_own[: max(kept, well_followed(others.people, others.pooled))])
+
+    def by_cell(self, name: str) -> Array:
+        own, others = (getattr(each, name)[: len(self.is_own)] for each in (self.own, self.others))
+        return np.where(self.is_own, own, others)
+
+    def add_error(self, on_hazard: Array, ahead: Array, totals: Totals) -> None:
+        self.own.add_error(on_hazard * self.is_own[:, None], ahead, totals)
+        if self.others is not self.own:
+            self.others.add_error(on_hazard * ~self.is_own[:, None], ahead, totals)
 
 
 @dataclass
@@ -28,8 +71,8 @@ class HazardMean:
     timeline: Timeline
     spells: Positions
     totals: Totals
-    tails: dict[str, Array] = field(default_factory=lambda: defaultdict(float))  # type: ignore[arg-type]
-    """How far each other tail would move the mean, as a standard deviation."""
+    doubt: dict[str, Array] = field(default_factory=dict)
+    """See ``Linearized.doubt``: that of the tails, and of the mix of causes."""
     least_variance: Array = field(default_factory=lambda: np.zeros(1))
     """That of one more event. Rows among which none was seen have no variance of their own."""
     is_unseen: Array = field(default_factory=lambda: np.zeros(1, dtype=bool))
@@ -39,8 +82,7 @@ class HazardMean:
     def of(
         cls,
         view: View,
-        timeline: Timeline,
-        spells: Positions,
+        loss: TimedHazard,
         strata: Sequence[Stratum],
         weights: Array,
         balance: Array,
@@ -48,80 +90,120 @@ class HazardMean:
         """``weights`` are the request's, and ``balance`` holds the inverse propensities."""
         shape = (len(strata[0].term.reach), view.scores.shape[1])
         totals = Totals(np.zeros((len(weights), shape[0])), np.zeros((len(view.points), *shape)))
-        mean, rows = cls(view, timeline, spells, totals), np.flatnonzero(weights)
+        mean, rows = (
+            cls(view, loss.timeline, loss.positions(view.sample.table), totals),
+            np.flatnonzero(weights),
+        )
+        everyone = cache(partial(mean._baseline, np.ones(view.n_own)))
         for stratum, located in zip(strata, view.located, strict=True):
             term = stratum.term.scaled(weights).take(rows)
-            mean._add(term, rows, located[rows], mean._baseline(stratum.rows * balance))
+            own = mean._baseline(stratum.rows * balance)
+            mean._add(term, rows, located[rows], _Spliced.of(own, everyone, stratum.needed.max()))
         return mean
 
     def _baseline(self, balance: Array) -> Baseline:
         raw = self.view.scores[: self.view.n_own]
         return Baseline.of(self.timeline, self.spells, raw, self.view.sample, balance)
 
-    @cached_property
-    def _everyone(self) -> Baseline:
-        return self._baseline(np.ones(self.view.n_own))
-
-    def _add(self, term: CurveTerm, rows: Array, points: Array, own: Baseline) -> None:
+    def _add(self, term: CurveTerm, rows: Array, points: Array, baseline: _Spliced) -> None:
         line, raw, weight = self.timeline, self.view.scores[points], self.view.weight[rows]
-        end = np.max(term.start) + term.reach.max()
-        is_own = own.people > 0
-        needs_others = np.any(~is_own & (np.append(0, line.times[:-1]) < end))
-        others = self._everyone if needs_others else own
-        people = np.where(is_own, own.people, others.people)
-        schedule = Schedule.until(line, np.where(is_own, own.hazard, others.hazard), end)
-        seen = schedule.n_seen
-
-        # The history that a tail continues is that of the rows who would be there at its start.
-        factors = line.factors(raw)
-        lasting = (
-            -factors @ schedule.running[seen] if len(schedule.times) > seen else np.zeros(len(raw))
+        schedule = Schedule.until(
+            line, baseline.by_cell("hazard"), np.max(term.start) + term.reach.max()
         )
-        presence = np.exp(lasting - lasting.max()) * np.abs(term.factor) + 1e-300
-        factors *= presence[:, None] / (weight @ presence)
+        factors = _factors_of_survivors(schedule, raw, weight, np.abs(term.factor))
         typical = weight @ factors
-        tail = schedule.forecast(typical, people)
+        tail = schedule.forecast(typical, baseline.by_cell("people"))
         schedule = schedule.followed_by(tail.hazard, typical)
-
         mix = None
         if term.cause is not None:
-            mix = CauseMix.of(own, Bands.of(schedule, term.reach, typical), term.cause)
-        bands = None if mix is None else mix.bands
-        curves = read_curves(term, schedule, raw, weight, typical, bands)
+            mix = CauseMix.of(baseline.own, CauseBins.of(schedule, term.reach, typical), term.cause)
+        read = partial(
+            read_curves, raw=raw, weight=weight, typical=typical, bins=mix.bins if mix else None
+        )
+
+        curves = read(term, schedule)
         self.totals.values[rows] += curves.values
         self.totals.linear[points] += curves.slopes
-        for name, (share, future) in tail.alternatives.items():
-            other = schedule.followed_by(future, typical)
-            values = read_curves(term, other, raw, weight, typical, bands).values
-            self.tails[name] += np.sqrt(share) * (weight @ (values - curves.values))
-
-        on_hazard, scale = curves.on_hazard[:seen], typical[schedule.kind, None]
+        on_hazard = curves.on_hazard[: schedule.n_seen]
         if tail.alternatives:
-            on_future = curves.on_hazard[seen:]
-            on_past = tail.on_history(on_future / scale[seen:], seen) * scale[:seen]
+            on_past, on_typical = _through_tail(schedule, tail, curves.on_hazard, typical)
             on_hazard = on_hazard + on_past
-            # The typical row's factors multiply the history, and divide the forecast.
-            by_cell = np.vstack([on_past, -on_future]) * schedule.hazard[:, None] / scale
-            on_typical = np.zeros((len(typical), on_past.shape[1]))
-            np.add.at(on_typical, schedule.kind, by_cell)
             slopes = np.tensordot(factors, on_typical[:, :, None] * line.patterns[:, None], 1)
             self.totals.linear[points, :, : len(line.names)] += slopes
-        ahead = _hazard_ahead(schedule, curves.on_hazard / scale)
-        own.add_error(on_hazard * is_own[:, None], ahead, self.totals)
-        if needs_others:
-            others.add_error(on_hazard * ~is_own[:, None], ahead, self.totals)
-
-        moves = (
-            np.abs(curves.on_hazard[:seen])
-            * np.where(is_own, own.one_more, others.one_more)[:, None]
-        )
+            coarse = _with_few_starts(term)
+            central = curves if coarse is term else read(coarse, schedule)
+            for name, (share, future) in tail.alternatives.items():
+                values = read(coarse, schedule.followed_by(future, typical)).values
+                self._doubt(name, np.sqrt(share) * (weight @ (values - central.values)))
+        ahead = _hazard_ahead(schedule, curves.on_hazard / typical[schedule.kind, None])
+        baseline.add_error(on_hazard, ahead, self.totals)
         if mix is not None:
             mix.add_error(curves.on_ratio, self.totals)
-            present = np.exp(-schedule.running[:seen] @ typical) * abs(np.sum(weight * term.factor))
-            moves = (present / people.clip(min=1))[:, None] * (line.times[:, None] <= term.reach)
-        self.least_variance = self.least_variance + moves.max(axis=0) ** 2
-        asked = np.abs(curves.on_hazard[:seen]) > 1e-9 * np.abs(curves.on_hazard).max(axis=0)
-        self.is_unseen = self.is_unseen | asked[people == 0].any(axis=0)
+            self._doubt("mix of causes", _CAUSE_DOUBT * mix.drift @ curves.on_ratio)
+        self._note_thin_cells(
+            term, schedule, baseline, curves, weight @ np.abs(term.factor), typical
+        )
+
+    def _doubt(self, name: str, move: Array) -> None:
+        self.doubt[name] = self.doubt.get(name, 0.0) + move
+
+    def _note_thin_cells(
+        self,
+        term: CurveTerm,
+        schedule: Schedule,
+        baseline: _Spliced,
+        curves: Curves,
+        mass: Array,
+        typical: Array,
+    ) -> None:
+        """``mass`` is the mean's value if everyone stayed for one moment."""
+        times, people = schedule.timeline.times, baseline.by_cell("people")
+        slopes = np.abs(curves.on_hazard[: len(times)])
+        is_read = slopes > 1e-9 * np.abs(curves.on_hazard).max(axis=0)
+        self.is_unseen = self.is_unseen | is_read[people == 0].any(axis=0)
+        # What one person is worth, where the hazard has no slope to tell it by.
+        person = mass * np.exp(-schedule.running[: len(times)] @ typical) / people.clip(min=1)
+        in_reach = times[:, None] <= np.max(term.start) + term.reach
+        if term.cause is None:
+            moves = slopes * baseline.by_cell("one_event")[:, None]
+        else:
+            moves, is_read = person[:, None], in_reach
+        length = np.diff(times, prepend=0)[:, None] * is_read
+        usual = (moves * length).sum(axis=0) / length.sum(axis=0).clip(min=1e-300)
+        at_the_end = (person * (baseline.by_cell("hazard") == ALL_LEFT)) @ in_reach
+        self.least_variance = self.least_variance + np.maximum(usual, at_the_end) ** 2
+
+
+def _factors_of_survivors(schedule: Schedule, raw: Array, weight: Array, value: Array) -> Array:
+    """Each row's factors, scaled so that their mean is that of the rows there when a tail starts.
+
+    The tail continues the history of those rows, not of all, or it would count twice the fall
+    in the hazard that comes from the riskiest leaving first.
+    """
+    factors, seen = schedule.timeline.factors(raw), schedule.n_seen
+    lasting = -factors @ schedule.running[seen] * (len(schedule.times) > seen)
+    presence = np.exp(lasting - lasting.max()) * value + 1e-300
+    return factors * (presence / (weight @ presence))[:, None]
+
+
+def _through_tail(
+    schedule: Schedule, tail: Forecast, on_hazard: Array, typical: Array
+) -> tuple[Array, Array]:
+    """The derivative, through the forecast, in the past cells' hazard and in ``typical``."""
+    seen, scale = schedule.n_seen, typical[schedule.kind, None]
+    on_past = tail.on_history(on_hazard[seen:] / scale[seen:], seen) * scale[:seen]
+    # The typical row's factors multiply the history, and divide the forecast.
+    by_cell = np.vstack([on_past, -on_hazard[seen:]]) * schedule.hazard[:, None] / scale
+    on_typical = np.zeros((len(typical), on_past.shape[1]))
+    np.add.at(on_typical, schedule.kind, by_cell)
+    return on_past, on_typical
+
+
+def _with_few_starts(term: CurveTerm) -> CurveTerm:
+    if len(np.unique(term.start)) <= _STARTS_FOR_DOUBT:
+        return term
+    marks = np.quantile(term.start, np.linspace(0, 1, _STARTS_FOR_DOUBT), method="lower")
+    return replace(term, start=marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, term.start)])
 
 
 def _hazard_ahead(schedule: Schedule, slopes: Array) -> Array:

@@ -3,31 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from boostdml.data.sums import total
-from boostdml.estimators.dml import targeting
-from boostdml.estimators.dml.methods import Represented, best_loadings
-from boostdml.estimators.dml.representer import Representer
+from boostdml.estimators.dml.methods import Represented
+from boostdml.estimators.spells.borrowing import with_borrowed_shape, with_own_levels
 from boostdml.estimators.spells.cohorts import Cohorts
-from boostdml.estimators.spells.directions import all_directions, young_levels
+from boostdml.estimators.spells.directions import all_directions
 from boostdml.estimators.spells.follow_up import Stratum, standing_of
 from boostdml.estimators.spells.free_hazard import HazardMean
-from boostdml.estimators.view import View, read_linear
+from boostdml.estimators.view import View
+from boostdml.learners.engine import CrossFit
 from boostdml.losses.hazard import TimedHazard
 from boostdml.targets.linearized import REFINED, Linearized, Standing
 from boostdml.targets.scope import Request, product_of
 from objectives.base import Array
 
-_UNSEEN = (
-    "nobody was at risk in some periods before the horizon (survived= counts from a later one)"
-)
+_UNSEEN = "nobody was at risk in some of its periods; under late entry, pass survived="
 
 
-@dataclass
+@dataclass(frozen=True)
+class Doubts:
+    """What the rows' influence values do not show of a mean's error."""
+
+    standing: tuple[Standing, ...]
+    moves: dict[str, Array] = field(default_factory=dict)
+    """See ``Linearized.doubt``."""
+    least_variance: Array | None = None
+
+
+@dataclass(frozen=True)
 class SpellMean:
     request: Request
     at: int
@@ -35,10 +43,6 @@ class SpellMean:
     view: View
     strata: list[Stratum]
     candidates: Sequence[Cohorts]
-    size: Array | None = None
-    """The first guess at α, once it is known."""
-    _last: HazardMean | None = None
-    _borrowing: Array | None = None
 
     @cached_property
     def needed(self) -> float:
@@ -56,78 +60,68 @@ class SpellMean:
         is_empty = any(each.followed == 0 for each in self.strata)
         return not (isinstance(self.view.part.loss, TimedHazard) or self.cohorts or is_empty)
 
-    def hidden_from_learner(self, linear: Array) -> tuple[View, Array]:
-        """The points without their cohorts, and the derivative that α is then learned for."""
+    @cached_property
+    def _cohort(self) -> Array:
+        """Of each point of the mean's groups and arms that is young, and -1 for the others."""
+        if not self.cohorts:
+            return np.full(len(self.view.points), -1)
+        finest = self.cohorts[0]
+        cohort = finest.level_of(self.view.points.feature(finest.feature))
+        inside = np.any([each.points for each in self.strata], axis=0)
+        return np.where(inside & finest.are_short(self.needed)[cohort], cohort, -1)
+
+    @cached_property
+    def borrows(self) -> bool:
+        return any(each.is_young for each in self.strata) or bool(total(np.sum(self._cohort >= 0)))
+
+    @property
+    def can_learn(self) -> bool:
+        """False if a boosted α could tell the young rows from the rest, and so extrapolate."""
+        is_set = any(each.feature in self.view.points.set_features for each in self.cohorts)
+        return not (any(each.is_young for each in self.strata) or (is_set and self.borrows))
+
+    def without_cohorts(self) -> View:
+        """As the learner of α sees the points."""
         points = self.view.points
         observed = points.observed.copy(order="F") if self.cohorts else points.observed
-        for each in self.cohorts:
-            if each.feature in points.set_features:
-                is_short = each.are_short(self.needed)[each.level_of(points.feature(each.feature))]
-                linear = linear * ~is_short[:, None, None]
-            else:
-                observed[:, each.feature] = each.cuts[len(each.cuts) // 2]
-        return replace(self.view, points=replace(points, observed=observed)), linear
+        for each in (each for each in self.cohorts if each.feature not in points.set_features):
+            observed[:, each.feature] = each.cuts[len(each.cuts) // 2]
+        return replace(self.view, points=replace(points, observed=observed))
 
-    def read(self, views: Sequence[View]) -> tuple[Array, list[Array]]:
-        """As ``read_linear`` does."""
-        view, loss = views[self.at], self.view.part.loss
-        if not isinstance(loss, TimedHazard):
-            return read_linear(self.request, views)
-        if self._last is None or self._last.view is not view:
-            assert self.size is not None
+    def borrowed(self, model: CrossFit, balance: Array) -> View:
+        """θ, with the young rows' shape taken from older cohorts. This is the targeting step."""
+        view = self.view
+        if self.cohorts and self.borrows:
+            view = with_borrowed_shape(view, model, self.cohorts, self._cohort >= 0, self.needed)
+            view = with_own_levels(view, self._cohort, len(self.cohorts[0].followed), balance)
+        for each in (each for each in self.strata if each.is_young and each.events):
+            view = with_own_levels(view, np.where(each.points, 0, -1), 1, balance)
+        return view
+
+    def debiased(
+        self, view: View, values: Array, linear: Array, learned: Array, balance: Array
+    ) -> tuple[Array, Represented, Doubts]:
+        """The rows' terms, and their α. ``values`` and ``linear`` hold the baseline fixed."""
+        doubts = Doubts(standing_of(self.strata), self._doubt_of_borrowing(linear))
+        if isinstance(loss := view.part.loss, TimedHazard):
             weights = product_of(self.request.weights, view.n_own)
-            spells = loss.positions(view.sample.table)
-            balance = self.size[: view.n_own]
-            self._last = HazardMean.of(view, loss.timeline, spells, self.strata, weights, balance)
-        return self._last.totals.values, [self._last.totals.linear] * len(views)
-
-    def represented(
-        self, found: Representer, outer: Array, linear: Array, adjusted: Array
-    ) -> tuple[Represented, Represented]:
-        """α as it is used, and as diagnostics should see it: before the baseline takes its part.
-
-        ``outer`` is the weight of each point that ``found`` was learned without. ``linear`` is the
-        mean's derivative with the baseline held fixed, and ``adjusted`` that from ``read``.
-        """
-        view, is_young = self.view, any(each.is_young for each in self.strata)
+            free = HazardMean.of(view, loss, self.strata, weights, balance[: view.n_own])
+            values, linear = free.totals.values, free.totals.linear
+            unseen = (Standing(no_interval=_UNSEEN * int(each)) for each in free.is_unseen)
+            standing = tuple(map(Standing.of_all, zip(doubts.standing, unseen, strict=True)))
+            doubts = Doubts(standing, doubts.moves | free.doubt, free.least_variance)
         cohorts = self.cohorts[0] if self.cohorts else None
-        borrows = is_young
-        if cohorts is not None:
-            level = cohorts.level_of(view.points.feature(cohorts.feature))
-            is_short = cohorts.are_short(self.needed)[level]
-            borrows |= bool(total(np.count_nonzero(linear[is_short])))
-            self._borrowing = self._doubt_of_borrowing(cohorts, level, linear)
-        learned = found.directions * (1.0 if is_young else outer[:, None])
-        moved = targeting.Targeted(view, np.empty(0), bounded=False, is_far=False)
-        if len(levels := young_levels(view, self.strata, found.size)):
-            moved = targeting.target(view, levels)
-
-        def along(directions: Array, linear: Array, loadings: Array | None = None) -> Represented:
-            if loadings is None:
-                loadings = best_loadings(view, directions, linear, exact=False)
-            targeted = replace(moved, epsilon=np.zeros(len(directions)), is_far=False)
-            return Represented(view, linear, directions, loadings, targeted, False, is_solved=False)
-
         directions = all_directions(
-            view, learned, self.strata, found.size, cohorts, borrows, adjusted
+            view, learned, self.strata, balance, cohorts, self.borrows, linear
         )
-        if not (is_young or cohorts):
-            return along(directions, adjusted), along(learned, linear, found.loadings)
-        # What was learned is then not meant to be the whole of α, and has no scale to judge.
-        return along(directions, adjusted), along(np.concatenate([directions, learned]), linear)
+        return values, Represented.best(view, linear, directions), doubts
 
-    def judged(self, found: Linearized, source: int) -> Linearized:
-        """With its standing, and the doubt that no row's influence shows."""
-        standing, doubt = standing_of(self.strata), {}
-        if self._borrowing is not None:
-            doubt[f"borrowing {source}"] = self._borrowing
-        if self._last is not None:
-            doubt |= self._last.tails
-            missing = self._last.least_variance - self._variance(found)
-            doubt[f"few events {source}"] = np.sqrt(missing.clip(min=0))
-            unseen = (Standing(no_interval=_UNSEEN * int(each)) for each in self._last.is_unseen)
-            standing = tuple(map(Standing.of_all, zip(standing, unseen, strict=True)))
-        return replace(found, standing=standing, doubt=doubt)
+    def with_doubts(self, found: Linearized, doubts: Doubts) -> Linearized:
+        moves = dict(doubts.moves)
+        if doubts.least_variance is not None:
+            missing = (doubts.least_variance - self._variance(found)).clip(min=0)
+            moves[f"few events in {[each.name for each in self.strata]}"] = np.sqrt(missing)
+        return replace(found, standing=doubts.standing, doubt=moves)
 
     def _variance(self, found: Linearized) -> Array:
         """Without the part that is due to the size of the group, which is divided out later."""
@@ -137,14 +131,16 @@ class SpellMean:
         of_size = np.outer(weights / share - 1, found.value[REFINED])
         return np.diag(sample.covariance_of_mean(found.influence[REFINED] - of_size))
 
-    def _doubt_of_borrowing(self, cohorts: Cohorts, level: Array, linear: Array) -> Array:
-        view = self.view
-        needed = np.max([each.needed for each in self.strata], axis=0)
-        variance = np.zeros(len(needed))
-        for at, end in enumerate(needed):
-            slopes = total(
-                np.bincount(level, view.weight * linear[:, at, 0], len(cohorts.followed))
-            )
-            for each in np.flatnonzero((slopes != 0) & cohorts.are_short(end)):
-                variance[at] += (slopes[each] * cohorts.doubt(int(each), end)) ** 2
-        return np.sqrt(variance)
+    def _doubt_of_borrowing(self, linear: Array) -> dict[str, Array]:
+        """One source for each young cohort, which all the means that read it share."""
+        if not self.cohorts:
+            return {}
+        cohorts, young = self.cohorts[0], np.flatnonzero(self._cohort >= 0)
+        slopes = np.zeros((len(cohorts.followed), linear.shape[1]))
+        np.add.at(slopes, self._cohort[young], linear[young, :, 0] * self.view.weight[young, None])
+        slopes, needed = total(slopes), np.max([each.needed for each in self.strata], axis=0)
+        return {
+            f"cohort {at} of feature {cohorts.feature} in part {self.at}": slopes[at]
+            * [cohorts.doubt(at, end) for end in needed]
+            for at in np.flatnonzero(slopes.any(axis=1)).tolist()
+        }
