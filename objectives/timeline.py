@@ -17,6 +17,8 @@ _MOST_CELLS = 4096
 """Past this many distinct times, neighbouring ones share a cell."""
 _STRETCHES = 6
 """Stretches of time with equal shares of the events, between which the features' effects vary."""
+_EVENTS_PER_PATTERN = 50
+"""With fewer, a change in the features' effects over time would be fitted to a handful of rows."""
 _PERIODS_IN_DATA = 256
 """About how many periods fractional times are counted in, to find spikes and fit tails."""
 _ROUNDING_OF_TIME = 1e-9
@@ -114,7 +116,7 @@ class Timeline:
     def factors(self, raw: Array) -> Array:
         """What each row's hazard is multiplied by, ``(rows, kinds)``."""
         logarithm = raw[:, : len(self.names)] @ self.patterns.T
-        return np.exp(logarithm.clip(-200, 200, out=logarithm), out=logarithm)
+        return np.exp(logarithm.clip(-50, 50, out=logarithm), out=logarithm)
 
     def cause_chances(self, raw: Array, kind: Array | int) -> Array:
         """Each row's chance of each cause, if it leaves in a kind of cell, ``(rows, causes)``."""
@@ -182,7 +184,8 @@ def _patterns(pairs: Array, events: Array, n_cycles: int) -> dict[str, Array]:
     wanted = {"level": np.ones(len(pairs))}
     names = [*("renewal", "long_renewal")[:n_cycles], "spike"]
     wanted |= {name: 1.0 * (label == at) for at, name in enumerate(names, start=1)}
-    wanted |= {"trend": stretch, "bend": stretch**2}
+    smooth = {"trend": stretch, "bend": stretch**2}
+    wanted |= dict(list(smooth.items())[: int(events.sum() // _EVENTS_PER_PATTERN)])
     share, kept = events / events.sum(), dict[str, Array]()
     for name, pattern in wanted.items():
         for other in kept.values():

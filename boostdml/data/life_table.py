@@ -78,7 +78,7 @@ def kaplan_meier(spells: Spells, sample: Sample, periods: Array) -> tuple[Array,
 
 def spread_times(last: float) -> Array:
     """A dozen or so times at which to show a curve. They are whole, unless few whole ones fit."""
-    times = last * np.arange(1, _MARKS + 1) / _MARKS
+    times = np.linspace(0, last, _MARKS + 1)[1:]
     return (
         times
         if last % 1 and last < _MARKS

@@ -179,7 +179,7 @@ def _continued(
     precision = [0, *(each**-2 for each in shape.spreads)]
     design = np.reshape(approx_fprime(best, fitted, 1e-6), (len(ends), -1))
     weighted = design.T * people / fitted(best)
-    of_bins = np.linalg.solve(weighted @ design + np.diag(precision), weighted)
+    of_bins = np.linalg.pinv(weighted @ design + np.diag(precision), hermitian=True) @ weighted
 
     is_recent = ends > min(span * (1 - _RECENT_SHARE), span - 2)
     recent = people * (is_recent | (np.cumsum(events[::-1])[::-1] - events < _RECENT_EVENTS))

@@ -93,7 +93,8 @@ def learn_representer(
             direction = _toward_exact(view, direction, model)
         directions.append(direction)
         reports.append(learned.report)
-    return Representer(np.array(directions), loadings, tuple(reports))
+    found = np.reshape(directions, (len(mixtures), *view.scores.shape))
+    return Representer(found, loadings, tuple(reports))
 
 
 def _anchor(view: View) -> Array:
