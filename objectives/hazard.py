@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from objectives.base import Array, Objective
-from objectives.timeline import Timeline, cells_by, running_by_kind
+from objectives.timeline import Timeline, running_by_kind
 from objectives.validation import non_negative, periods, require
 
 
@@ -58,9 +58,7 @@ class Hazard(Objective):
         line = self.timeline
         if not 0 <= time <= line.times[-1]:
             raise ValueError(f"time must be from 0 to {line.times[-1]:g}, where the data end")
-        running = running_by_kind(line.hazard, line.kind, len(line.patterns))
-        factors = line.factors(np.reshape(raw, (-1, self.n_outputs)))
-        return np.exp(-factors @ running[cells_by(line.times, time)])
+        return line.survival(line.factors(np.reshape(raw, (-1, self.n_outputs))), time)
 
     def _hazards(self, raw: Array) -> tuple[Array, Array, Array]:
         """What each row survived in each kind, the rows that left, and their hazard on leaving."""

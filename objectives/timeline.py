@@ -118,6 +118,11 @@ class Timeline:
         logarithm = raw[:, : len(self.names)] @ self.patterns.T
         return np.exp(logarithm.clip(-50, 50, out=logarithm), out=logarithm)
 
+    def survival(self, factors: Array, time: float) -> Array:
+        """Each row's chance of being there at a time inside the data, from its ``factors``."""
+        running = running_by_kind(self.hazard, self.kind, len(self.patterns))
+        return np.exp(-factors @ running[cells_by(self.times, time)])
+
     def cause_chances(self, raw: Array, kind: Array | int) -> Array:
         """Each row's chance of each cause, if it leaves in a kind of cell, ``(rows, causes)``."""
         logarithm = np.pad(raw[:, len(self.names) :], [(0, 0), (1, 0)]) + np.log(self.shares[kind])

@@ -16,7 +16,7 @@ from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ModelWarning
 from boostdml.notes import Notes
 from objectives.base import Array
-from objectives.timeline import Timeline, cells_by, running_by_kind
+from objectives.timeline import Timeline
 
 if TYPE_CHECKING:
     from boostdml.estimators.problem import Problem
@@ -91,15 +91,13 @@ def record_hazard_fit(
     """The mean held-out survival beside Kaplan-Meier's, at a few times."""
     last = spells.time[sample.estimating_weight > 0].max()
     marks = spread_times(last)
-    running = running_by_kind(timeline.hazard, timeline.kind, len(timeline.patterns))
     factors, weight = timeline.factors(held_out), sample.estimating_weight
     for time, observed, error in zip(marks, *kaplan_meier(spells, sample, marks), strict=True):
-        survival = np.exp(-factors @ running[cells_by(timeline.times, time)])
         notes.record(
             "survival",
             period=time,
             at_risk=weight @ ((spells.entry < time) & (spells.time >= time)),
-            fitted=weighted_mean(survival, weight),
+            fitted=weighted_mean(timeline.survival(factors, time), weight),
             observed=observed,
             observed_std_error=error,
         )

@@ -85,3 +85,8 @@ def chunks(indices: Array) -> Iterator[tuple[slice, Array]]:
 def diagonal_scale(matrix: Array) -> Array:
     """The units that give a symmetric matrix a diagonal of ones, where it is not zero."""
     return np.sqrt(np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1.0))
+
+
+def quotient(top: Array, bottom: Array) -> Array:
+    """``top / bottom``, and 0 where the bottom is not positive, as where no row has weight."""
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)

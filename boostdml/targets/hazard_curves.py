@@ -147,7 +147,7 @@ def read_curves(
         spans = schedule.running[nodes] - schedule.running[first]
         through = (weights[:, :, None] * spans[:, None, :]).reshape(len(nodes), marks[0].size)
         sums = np.zeros((len(nodes), spans.shape[1] + 1))
-        for rows in row_chunks(members, max(through.shape)):
+        for rows in _row_chunks(members, max(through.shape)):
             factors = line.factors(raw[rows])
             survival = np.exp(factors @ -spans.T) * scale[rows, None]
             if bins is not None:
@@ -181,7 +181,7 @@ def first_period(timeline: Timeline) -> int:
     return min(int(np.searchsorted(timeline.times, 0.9 * timeline.unit)) + 1, len(timeline.times))
 
 
-def row_chunks(rows: Array, width: int) -> list[Array]:
+def _row_chunks(rows: Array, width: int) -> list[Array]:
     """So that an array with ``width`` numbers a row stays small."""
     return (
         np.array_split(rows, min(len(rows) * width // _NUMBERS_AT_ONCE + 1, len(rows)))

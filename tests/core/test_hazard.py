@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import boostdml as bd
+import objectives
 from boostdml.losses import Hazard, Product, SquaredError
 from boostdml.targets import Effect, Incidence, LifetimeValue, Mean, RestrictedMean, Survival
 from objectives.renewals import find_renewals
@@ -258,3 +259,14 @@ def test_a_target_that_wraps_a_curve_is_refused():
 
     with pytest.raises(ValueError, match="with arithmetic"):
         fit(plans(300), Percent(6))
+
+
+def test_the_objective_at_zero_scores_gives_kaplan_meiers_curve():
+    random = np.random.default_rng(0)
+    table = censored(random.geometric(0.1, 500), random.integers(1, 13, 500))
+    objective = objectives.Hazard(table.time.to_numpy(), table.event.to_numpy())
+    raw, horizons = np.zeros((1, objective.n_outputs)), [1, 5, 12]
+    found = [objective.survival(raw, each)[0] for each in horizons]
+    assert_allclose(found, kaplan_meier(table, horizons)[0])
+    with pytest.raises(ValueError, match="where the data end"):
+        objective.survival(raw, 13)

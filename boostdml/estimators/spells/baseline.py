@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boostdml.data.sample import Sample
+from boostdml.learners.algebra import quotient
 from boostdml.targets.hazard_curves import CauseBins, cause_slopes
 from objectives.base import Array
 from objectives.hazard import leaving_derivatives
@@ -73,21 +74,21 @@ class Baseline:
             spells.stayed(each, size) + spells.left(each, size)
             for each in (weight, weight**2 / sample.count[rows])
         )
-        person = _over(squares, at_risk)
+        person = quotient(squares, at_risk)
         all_left = (stayed == 0) & (at_risk > 0)
         # Any number will do for these cells, which have no root.
         stayed[all_left] = at_risk[all_left]
         # Solves Σ over leavers of w·m / (exp(m·λ) − 1) = Σ over stayers of w·m, for factors m. The
         # log of the left side is convex and falls, so Newton's method rises to the root.
-        hazard = _over(over_leavers(np.ones(len(left))), stayed + over_leavers(factor) / 2)
+        hazard = quotient(over_leavers(np.ones(len(left))), stayed + over_leavers(factor) / 2)
         for _ in range(_NEWTON_STEPS):
             pull = factor / np.expm1((factor * hazard[cell]).clip(max=300))
             pulled, information = over_leavers(pull), over_leavers(pull * (pull + factor))
-            gap = np.log(_over(pulled, stayed), out=np.zeros(size), where=pulled > 0)
+            gap = np.log(quotient(pulled, stayed), out=np.zeros(size), where=pulled > 0)
             if np.abs(gap).max() < 1e-10:
                 break
-            hazard += gap * _over(pulled, information)
-        share = _over(spells.left(weight, size), at_risk)
+            hazard += gap * quotient(pulled, information)
+        share = quotient(spells.left(weight, size), at_risk)
         return cls(
             timeline=line,
             rows=rows,
@@ -97,8 +98,8 @@ class Baseline:
             weight=weight,
             hazard=np.where(all_left, ALL_LEFT, hazard),
             information=information * ~all_left,
-            people=_over(at_risk, person),
-            one_event=_over(person, stayed),
+            people=quotient(at_risk, person),
+            one_event=quotient(person, stayed),
             pooled=-np.log1p(-share.clip(max=1 - 1e-9)),
         )
 
@@ -123,7 +124,9 @@ class Baseline:
         exposure = over_those_at_risk(factors)
         for at, (slope, remaining) in enumerate(zip(on_hazard.T, ahead, strict=True)):
             lasting = np.exp(factors @ -remaining)
-            step = _over(slope * exposure, self.information * over_those_at_risk(factors * lasting))
+            step = quotient(
+                slope * exposure, self.information * over_those_at_risk(factors * lasting)
+            )
             running = running_by_kind(step, line.kind, len(line.patterns))
             lasting *= self.balance[:, None]
             terms = (running[spells.first] - running[spells.end]) * factors * lasting
@@ -177,7 +180,7 @@ class CauseMix:
         seen = np.bincount(sets, weight * (spells.cause[leavers] == cause + 1), size + 1)
         is_own = expected[:-1] > 0
         source = np.where(is_own, np.arange(size), size)
-        ratio = np.where(expected > 0, _over(seen, expected), 1.0)[source]
+        ratio = np.where(expected > 0, quotient(seen, expected), 1.0)[source]
         shares, drift = line.shares[:, cause], np.zeros(size)
         if len(last):
             then = np.average(shares[line.kind[spells.end[last]]], weights=baseline.weight[last])
@@ -197,7 +200,3 @@ class CauseMix:
         slopes = cause_slopes(self.chances, self.cause) * fitted[:, None]
         of_causes = totals.linear[:, :, len(base.timeline.names) :]
         np.subtract.at(of_causes, base.rows[self.leavers], step[:, :, None] * slopes[:, None])
-
-
-def _over(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)

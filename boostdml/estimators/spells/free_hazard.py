@@ -15,6 +15,7 @@ import numpy as np
 from boostdml.estimators.spells.baseline import ALL_LEFT, Baseline, CauseMix, Totals
 from boostdml.estimators.spells.follow_up import Stratum
 from boostdml.estimators.view import View
+from boostdml.learners.algebra import quotient
 from boostdml.losses.hazard import TimedHazard
 from boostdml.targets.functional import CurveTerm
 from boostdml.targets.hazard_curves import (
@@ -217,5 +218,4 @@ def _hazard_ahead(schedule: Schedule, slopes: Array) -> Array:
     own = [schedule.kind == kind for kind in range(n_kinds)]
     pairs = np.stack([mass[each].T @ before[each] for each in own], axis=1)
     within = np.stack([mass[each].sum(axis=0) for each in own], axis=1)[:, None]
-    ahead = np.divide(pairs, within, out=np.zeros(pairs.shape), where=within > 0)
-    return np.minimum(ahead, schedule.running[-1][:, None])
+    return np.minimum(quotient(pairs, within), schedule.running[-1][:, None])

@@ -7,10 +7,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from boostdml.data.sums import total
+from boostdml.learners.algebra import quotient
 from boostdml.learners.linear.basis import Basis, Curve
 from boostdml.learners.linear.terms import Factor, Index, Single, Step, Term, design
 from boostdml.learners.smooth.penalised import PenalisedFit
-from boostdml.learners.smooth.score_test import Candidate, ratio, strict_threshold
+from boostdml.learners.smooth.score_test import Candidate, strict_threshold
 from objectives.base import Array
 
 _SEARCHES_KEPT = 4
@@ -119,7 +120,7 @@ def _contrasts(below: Array) -> Array:
     left, right = inner - padded[:, : -2 * reach], padded[:, 2 * reach :] - inner
     mean, square = slice(1, 1 + n_outputs), slice(1 + n_outputs, None)
     contrast = right[mean] * left[0] - left[mean] * right[0]
-    strength = ratio(contrast**2, right[square] * left[0] ** 2 + left[square] * right[0] ** 2)
+    strength = quotient(contrast**2, right[square] * left[0] ** 2 + left[square] * right[0] ** 2)
     return strength * (np.minimum(inner[0], below[0, -1] - inner[0]) > _ROWS_BESIDE_STEP - 0.5)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from boostdml.data.sums import total
-from boostdml.learners.algebra import inverse, product
+from boostdml.learners.algebra import inverse, product, quotient
 from boostdml.learners.linear.terms import Term, design
 from boostdml.learners.smooth.penalised import PenalisedFit
 from objectives.base import Array
@@ -24,10 +24,6 @@ class Candidate:
 def strict_threshold(n_tests: int) -> float:
     """A squared z-score that noise passes in about one screening in five."""
     return 2 * float(np.log(n_tests + 3)) + 1
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
 
 
 def passing(fit: PenalisedFit, candidates: list[Candidate]) -> list[Candidate]:
@@ -70,7 +66,7 @@ def _forward(score: Array, information: Array, bars: Array) -> list[int]:
     """Forward selection, while some squared score over its information is above its bar."""
     order: list[int] = []
     while True:
-        gain = ratio(score**2, np.diag(information))
+        gain = quotient(score**2, np.diag(information))
         gain[order] = 0.0
         gain[gain <= bars] = 0.0
         # Rounded, so that rounding error does not choose between two ways to write one column.

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from boostdml.data.sums import gather, total
-from boostdml.learners.algebra import product
+from boostdml.learners.algebra import product, quotient
 from boostdml.learners.linear.basis import Basis
 from boostdml.learners.linear.terms import (
     Factor,
@@ -26,7 +26,7 @@ from boostdml.learners.linear.terms import (
 )
 from boostdml.learners.smooth.jumps import jumps
 from boostdml.learners.smooth.penalised import PenalisedFit
-from boostdml.learners.smooth.score_test import Candidate, passing, ratio, strict_threshold
+from boostdml.learners.smooth.score_test import Candidate, passing, strict_threshold
 from objectives.base import Array
 
 _SCREENED_COLUMNS = 120
@@ -113,7 +113,7 @@ def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate],
         size = max(gather(np.abs(score).max(initial=0))) or 1.0
         score, people = (each.astype(left.dtype) for each in (score / size, fit.risk.people))
         spread = total((squares * (score * score / people)) @ squares[: len(children)].T)
-        strength[output] = ratio(total((left * score) @ right.T) ** 2, spread)
+        strength[output] = quotient(total((left * score) @ right.T) ** 2, spread)
     features = np.zeros((len(parents), len(basis.parts)))
     for at, parent in enumerate(parents):
         features[at, list(parent.features(basis))] = 1
