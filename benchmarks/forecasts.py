@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.stats import gamma, norm
 
 import boostdml as bd
 from boostdml.targets import Incidence, Survival
@@ -39,6 +39,11 @@ FAMILIES: dict[str, Callable[[Draw, Array], Array]] = {
     "log-normal": lambda u, t: norm.sf((np.log(t) - u(2, 3.5)) / u(0.7, 1.6)),
     "rising Weibull": lambda u, t: np.exp(-((t / 30) ** u(1.2, 2))),
     "Gompertz": lambda u, t: np.exp(-0.015 * np.expm1((g := u(0.01, 0.06)) * t) / g),
+    # The tails were settled without the four below.
+    "log-logistic": lambda u, t: 1 / (1 + (t / u(12, 40)) ** u(0.7, 1.8)),
+    "gamma": lambda u, t: gamma.sf(t, (k := u(0.5, 2)), scale=30 / k),
+    "some never leave": lambda u, t: (c := u(0.2, 0.6)) + (1 - c) * np.exp(-u(0.04, 0.15) * t),
+    "quarterly renewals": lambda u, t: np.cumprod(0.99 - u(0.05, 0.15) * (t % 3 == 0) / t**0.3),
 }
 """Survival curves, from a draw of uniform parameters and the periods."""
 
