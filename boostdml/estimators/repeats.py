@@ -120,6 +120,7 @@ def pool(
             covariances[name] = np.where(np.outer(has_interval, has_interval), covariance, np.nan)
 
     values, notes = dict(zip(methods, by_repeat.mean(axis=0), strict=True)), _merged(repeats)
+    notes.estimates = [(each.target_name, each.name) for each in rows]
     is_share = np.array([each.is_share for each in rows])
     values = {name: np.where(is_share, each.clip(0, 1), each) for name, each in values.items()}
     warn_of_missing_intervals(names, [each.no_interval for each in standing], notes)
@@ -155,7 +156,7 @@ def pool(
         covariances=covariances,
         degrees_of_freedom=None if sample.cluster is None else sample.n_units - 1,
         diagnostics=Diagnostics.of(notes),
-        warnings=list(notes.warnings.values()),
+        warnings=notes.digest(),
         rows=held_out,
         norms=pooled_norms([r.norms for r in repeats], influence[methods.index(method)], sample),
         families=tuple(each.target_name for each in rows),

@@ -56,7 +56,7 @@ def warn_of_bounded_targeting(name: str, notes: Notes) -> None:
         f"targeting {name} stopped at its bound, as the loss keeps falling along a flat "
         "direction; compare method='one_step', and check that the groups have events"
     )
-    notes.warn("flat", ConvergenceWarning(message))
+    notes.warn("bounded targeting", ConvergenceWarning(message))
 
 
 def warn_of_unsolved_scores(

@@ -35,7 +35,7 @@ def warn_of_unseen_values(request: Request, points: Points, sample: Sample, note
                     "clusters have, so the answer rests on smoothing that the interval does not "
                     "cover; use Shift or AverageDerivative, or bin the column"
                 )
-                notes.warn("overlap", OverlapWarning(message))
+                notes.warn("unseen value", OverlapWarning(message))
 
 
 def _warn_of_range(
@@ -58,7 +58,7 @@ def _warn_of_range(
             f"{highest:.4g}, in {share:.0%} of the rows, so the answer rests on extrapolation that "
             "the interval does not cover; make a smaller change, or a Policy that stays in range"
         )
-        notes.warn("overlap", OverlapWarning(message))
+        notes.warn("out of range", OverlapWarning(message))
 
 
 def warn_of_gaps(request: Request, points: Points, sample: Sample, notes: Notes) -> None:
@@ -78,4 +78,4 @@ def warn_of_gaps(request: Request, points: Points, sample: Sample, notes: Notes)
                 f"{points.encoder.names[at]!r}, so the answer rests on interpolation that the "
                 "interval does not cover; use Effect with levels=, or structure='linear'"
             )
-            notes.warn("overlap", OverlapWarning(message))
+            notes.warn("between values", OverlapWarning(message))

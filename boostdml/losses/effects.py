@@ -14,10 +14,9 @@ from boostdml.data.sample import Sample
 from boostdml.data.table import Table, nearest, require_name
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.guards.denominators import warn_of_weak_instrument
-from boostdml.guards.thin_data import examine_arm
 from boostdml.losses.base import Loss, Workspace, nuisance_sources
 from boostdml.losses.nuisances import CLIP, Nuisances
-from boostdml.losses.regression import event_rows, outcome_strata, warn_of_counted_shares
+from boostdml.losses.regression import outcome_strata, warn_of_counted_shares
 from objectives.base import Array, Objective
 
 _ARM_NUISANCES = ("propensity", "outcome", "outcome_control", "outcome_treated")
@@ -87,16 +86,6 @@ class EffectLoss(Loss):
     def strata(self, sample: Sample) -> list[Array]:
         own = _arm_strata(sample, self.read_treatment(sample.table), self.treatment, "treatment")
         return own + outcome_strata(sample, self.read_outcome(sample.table), self.outcome)
-
-    def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
-        scope, table = workspace.scope, workspace.sample.table
-        events = {}
-        if self.ratio_scale is not None:
-            events = event_rows(self.read_outcome(table), self.outcome, self.ratio_scale)
-        for name in (each for each in self.own_columns() if each != self.outcome):
-            values = checks.numbers(table, name, "treatment")
-            for level in (0, 1) if checks.is_binary(values) else ():
-                examine_arm(scope, values == level, f"{name}={level}", events)
 
     def named_columns(self) -> list[str]:
         given = (self.nuisances or {}).values()

@@ -50,11 +50,6 @@ def warn_of_counted_shares(workspace: Workspace, name: str) -> None:
         workspace.notes.warn("counted shares", ModelWarning(message))
 
 
-def event_rows(values: Array, name: str, scale: str) -> dict[str, Array]:
-    rows = {f"{name}>0": values > 0}
-    return rows | {f"{name}<1": values < 1} if scale == "odds_ratio" else rows
-
-
 @dataclass(frozen=True, repr=False)
 class SquaredError(Loss):
     """θ is the mean of ``outcome``."""
@@ -120,9 +115,6 @@ class Logistic(Loss):
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         return objectives.Logistic(checks.proportions(table, self.outcome, "outcome"))
 
-    def events(self, table: Table, scale: str) -> dict[str, Array]:
-        return event_rows(checks.proportions(table, self.outcome, "outcome"), self.outcome, scale)
-
     def response(self, raw: Array) -> tuple[Array, Array]:
         return sigmoid_and_slope(raw)
 
@@ -149,9 +141,6 @@ class Poisson(Loss):
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         outcome, exposure = self._columns_of(table)
         return objectives.Poisson(outcome, exposure=exposure)
-
-    def events(self, table: Table, scale: str) -> dict[str, Array]:
-        return event_rows(self._columns_of(table)[0], self.outcome, "ratio")
 
     def response(self, raw: Array) -> tuple[Array, Array]:
         rate = np.exp(raw)

@@ -53,6 +53,3 @@ class SpellLoss(Loss):
                 f"{total(sample.n_rows):,.0f} rows; a hazard needs rows that left and rows "
                 "that stayed, so check the coding (1 = left) or wait for more data"
             )
-
-    def events(self, table: Table, scale: str) -> dict[str, Array]:
-        return {f"{self.event}=1": self.spells(table).event == 1}

@@ -153,7 +153,7 @@ class By(Target):
         present = np.flatnonzero(total(np.bincount(group, live, len(names))))
         found = []
         for at in checks.in_category_order(scope.observed, self.column, names, present):
-            with scope.notes.claiming() as messages:
+            with scope.notes.claiming(f"{self.column}={names[at]}") as messages:
                 own = self.of.estimate(scope.within(group == at, self.column, names[at]))
             found.append(own.under(self.column, names[at]).warned(messages))
         return side_by_side(found)

@@ -4,28 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from boostdml.data import checks
 from boostdml.data.arguments import require_choice
-from boostdml.data.features import FEW_VALUES, Feature
+from boostdml.data.features import Feature
 from boostdml.data.row import Columns
-from boostdml.data.sums import gather
 from boostdml.data.table import Table, label
 from boostdml.errors import DataError
+from boostdml.guards.arms import few_values
 from boostdml.guards.denominators import warn_of_weak_denominator
-from boostdml.guards.thin_data import examine_arm
 from boostdml.targets.base import Target
 from boostdml.targets.functional import Functional, difference
 from boostdml.targets.linearized import REFINED, Linearized
 from boostdml.targets.means import Mean
 from boostdml.targets.scope import Scope
 from objectives.base import Array
-
-if TYPE_CHECKING:
-    from boostdml.losses.base import Loss
 
 
 class Contrast(Target):
@@ -92,7 +88,7 @@ class Effect(Contrast):
             scope.setting_to(self.treatment, level, f"={level}") for level in self._levels
         )
         if scope.sample is not None:
-            self._examine_arms(scope)
+            self._arms(scope)
         return treated, control, 1.0
 
     def estimate(self, scope: Scope) -> Linearized:
@@ -123,25 +119,10 @@ class Effect(Contrast):
             )
         return mean / (Linearized.constant(1.0) - mean) if odds else mean
 
-    def _examine_arms(self, scope: Scope) -> None:
-        # Each arm informs the other, so choosing the treated or the controls leaves out neither.
-        groups = tuple(each for each in scope.weights if self.treatment not in each.columns)
-        scope = replace(scope, weights=groups)
-        arms = self._arms(scope)
-        if self._is_dose(scope):
-            return
-        events: dict[str, Array] = {}
-        for loss in _losses_read(self.of, scope) if self.scale != "difference" else ():
-            events |= loss.events(scope.observed, self.scale)
-        for arm, level in zip(arms, self._levels, strict=True):
-            examine_arm(scope, arm, f"{self.treatment}={level}", events)
-
     def _is_dose(self, scope: Scope) -> bool:
         column = scope.observed.column(self.treatment)
-        if column.levels is not None:
-            return False
-        parts = gather(np.unique(column.values)[: FEW_VALUES + 1])
-        return len(np.unique(np.concatenate(parts))) > FEW_VALUES
+        assert scope.sample is not None
+        return column.levels is None and few_values(column.values[scope.sample.weight > 0]) is None
 
     def _arms(self, scope: Scope) -> list[Array]:
         """The control rows and the treated rows, checked."""
@@ -260,14 +241,6 @@ class Policy(Target):
         if scope.rows_will_change and callable(self.rule) and chosen.ndim:
             _require_row_by_row(self.rule, scope.table, chosen)
         return scope.following(self.rule, self.column, chosen)
-
-
-def _losses_read(target: Target, scope: Scope) -> list[Loss]:
-    """The parts of a product that a target names, or the whole of any other loss."""
-    if inner := target.inner():
-        return [loss for each in inner for loss in _losses_read(each, scope)]
-    part = getattr(target, "part", None)
-    return [scope.loss if part is None else scope.loss.part(part)[0]]
 
 
 def _require_row_by_row(rule: Callable[[Columns], Any], table: Table, chosen: Array) -> None:

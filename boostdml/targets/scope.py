@@ -15,7 +15,7 @@ from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, weighted_mean
 from boostdml.data.table import Table, flag, label, require_name
 from boostdml.describe import show
-from boostdml.guards.thin_data import examine_group
+from boostdml.guards.thin_data import examine_group, examine_support
 from boostdml.notes import Notes
 from boostdml.targets.functional import Functional
 from boostdml.targets.linearized import Linearized
@@ -60,6 +60,14 @@ class Request:
     def set_values(self) -> list[tuple[str, Any]]:
         """Each column that the functional sets, with its value."""
         return [item for setting in self.functional.settings for item in setting.items()]
+
+    @property
+    def innermost(self) -> Target:
+        """The target that reads the model, inside any that set columns."""
+        target = self.target
+        while inner := target.inner():
+            target = inner[0]
+        return target
 
     @property
     def name(self) -> str:
@@ -143,7 +151,7 @@ class Scope:
 
     def estimate(self, target: Target) -> Linearized:
         """With the warnings that were raised for it."""
-        with self.notes.claiming() as messages:
+        with self.notes.claiming(repr(target)) as messages:
             found = target.estimate(self)
         return found.warned(messages)
 
@@ -165,9 +173,11 @@ class Scope:
                 "Hazard its interval would leave out the baseline's error; combine the targets "
                 "with arithmetic instead, as in 100 * Survival(12)"
             )
-        found = self.reader.mean(Request(target, functional, self.changes, self.weights + further))
+        request = Request(target, functional, self.changes, self.weights + further)
+        found = self.reader.mean(request)
         if not self.has_influence(found):
             return found
+        examine_support(self, request, found)
         spread = self.average(np.abs(found.influence[0]))
         return replace(found, magnitude=np.abs(found.value) + spread)
 

@@ -38,6 +38,7 @@ class CurveSum(Target):
 
     column_fields: ClassVar[tuple[str, ...]] = ("survived", "at")
     least_horizon = 1
+    is_share: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         as_setting(self.at)
@@ -142,6 +143,7 @@ class Survival(CurveSum):
     part: str | None = None
 
     least_horizon = 0
+    is_share = True
 
 
 @dataclass(frozen=True, repr=False)
@@ -162,6 +164,7 @@ class Incidence(CurveSum):
     part: str | None = None
 
     survived = None
+    is_share = True
 
     def term(self, scope: Scope, loss: Loss, start: Array | float) -> CurveTerm:
         causes = getattr(loss, "causes", ())
