@@ -39,11 +39,20 @@ FAMILIES: dict[str, Callable[[Draw, Array], Array]] = {
     "log-normal": lambda u, t: norm.sf((np.log(t) - u(2, 3.5)) / u(0.7, 1.6)),
     "rising Weibull": lambda u, t: np.exp(-((t / 30) ** u(1.2, 2))),
     "Gompertz": lambda u, t: np.exp(-0.015 * np.expm1((g := u(0.01, 0.06)) * t) / g),
-    # The tails were settled without the four below.
     "log-logistic": lambda u, t: 1 / (1 + (t / u(12, 40)) ** u(0.7, 1.8)),
     "gamma": lambda u, t: gamma.sf(t, (k := u(0.5, 2)), scale=30 / k),
     "some never leave": lambda u, t: (c := u(0.2, 0.6)) + (1 - c) * np.exp(-u(0.04, 0.15) * t),
     "quarterly renewals": lambda u, t: np.cumprod(0.99 - u(0.05, 0.15) * (t % 3 == 0) / t**0.3),
+    # The tails and their weights were settled without the three below.
+    "Weibull, some never leave": lambda u, t: (
+        (c := u(0.15, 0.6)) + (1 - c) * np.exp(-((t / u(5, 20)) ** u(0.7, 1.6)))
+    ),
+    "bounded log-normal": lambda u, t: (
+        u(0.2, 0.6) ** norm.cdf((np.log(t) - u(1.5, 2.8)) / u(0.6, 1.2))
+    ),
+    "Gompertz-Makeham": lambda u, t: np.exp(
+        -u(0.003, 0.015) * t - 0.005 * np.expm1((g := u(0.03, 0.09)) * t) / g
+    ),
 }
 """Survival curves, from a draw of uniform parameters and the periods."""
 

@@ -1,6 +1,7 @@
-"""A hazard past the end of the data, by several plausible shapes that the data cannot tell apart.
+"""A hazard past the end of the data, as a weighted mean of several plausible shapes.
 
-Each shape is fitted to the whole history, and then scaled to the hazard that was seen last.
+Each shape is fitted to the whole history, and then scaled to the hazard that was seen last. Part
+of the weight is fixed, and the rest goes to the shapes that fit the history best.
 Renewals and ordinary periods are continued separately, each in its own count of periods.
 """
 
@@ -8,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import special
@@ -36,6 +37,16 @@ def _beta_geometric(count: Array, span: float, level: float, scale: float) -> Ar
     return alpha * np.log1p(count / (first + alpha)) + ends
 
 
+def _some_stay(count: Array, span: float, level: float, odds: float) -> Array:
+    """Minus the log of survival where some never leave, and the others have a constant hazard.
+
+    It is exp(level) at ``span``, and ``odds`` are the log odds that a survivor then never leaves.
+    """
+    log_stayers, log_others_left = special.log_expit([odds, -odds]) - np.exp(level)
+    log_others = np.log(-np.expm1(log_stayers))
+    return -np.logaddexp(log_stayers, log_others + (log_others_left - log_others) * count / span)
+
+
 @dataclass(frozen=True)
 class _Shape:
     cumulative: Callable[[Array, float, Array], Array]
@@ -60,6 +71,7 @@ SHAPES = {
         ),
         (3.0, 2.0),
     ),
+    "some stay": _Shape(lambda count, span, p: _some_stay(count, span, *p), (2.0,)),
 }
 _GOMPERTZ = _Shape(
     lambda count, span, p: (
@@ -67,13 +79,33 @@ _GOMPERTZ = _Shape(
     ),
     (2.0,),
 )
-"""Takes the place of the floor where the hazard rises, as a floor would then be flat as well."""
+_WEIBULL = _Shape(lambda count, span, p: np.exp(p[0]) * (count / span) ** np.exp(p[1]), (0.5,))
+_RISING = SHAPES | {"floor": _GOMPERTZ, "some stay": _WEIBULL}
+"""Where the hazard rises, two shapes that could only be flat give way to two that can rise."""
+_FIXED_WEIGHTS = np.array([1 / 4, 1 / 16, 1 / 16, 1 / 16, 0])
+"""What each of ``SHAPES`` keeps however badly it fits, so that many rows leave a forecast in doubt.
+
+The flat one keeps most, and gets no more: it stands for a trend that stops where the data do, of
+which a history says nothing. The last lies so far from the others that a fixed weight would widen
+the intervals of curves that plainly do not level off. See ``benchmarks/forecasts.py``.
+"""
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """How the shapes fit one run of periods: the ordinary ones, or the renewals of one cycle."""
+
+    deviance: Array
+    """Of each shape, with its prior's penalty."""
+    slopes: Array
+    """Of that in the history, ``(shapes, cells)``, but for a term that all shapes share."""
+    freedom: int
 
 
 @dataclass(frozen=True)
 class Forecast:
     hazard: Array
-    """In each future cell: that of the mean of the shapes' survival curves."""
+    """In each future cell: that of the weighted mean of the shapes' survival curves."""
     alternatives: dict[str, tuple[float, Array]]
     """Other hazards, each with the weight of its squared gap in the variance of a forecast."""
     _slopes: list[tuple[Array, Array]]
@@ -100,7 +132,7 @@ def forecast(times: Array, hazard: Array, at_risk: Array, unit: float, future: A
     )
 
     shaped = {name: np.zeros(len(future)) for name in SHAPES}
-    trust, slopes = np.ones(len(future)), []
+    trust, slopes, evidence = np.ones(len(future)), [], []
     for at, cycle in enumerate((None, *cycles)):
         own, later = (label == at) & (people > 0), label_ahead == at
         if not (past[own].any() and later.any()):
@@ -117,15 +149,23 @@ def forecast(times: Array, hazard: Array, at_risk: Array, unit: float, future: A
         of_periods[:, np.flatnonzero(own)] = merging
         counts = ends[-1] + np.concatenate([[0], np.cumsum(steps)])
         history = ends, merging @ past[own], exposure
-        is_rising = _fit(_GOMPERTZ, *history)[1] > 0
-        for name, shape in (SHAPES | {"floor": _GOMPERTZ} if is_rising else SHAPES).items():
-            found = _continued(shape, *history, counts)
+        shapes, fits = _fit_shapes(*history)
+        for (name, shape), best in zip(shapes.items(), fits, strict=True):
+            found = _continued(shape, best, *history, counts)
             shaped[name][later] = found[0]
             derivative = np.zeros((len(future), len(found[2])))
             derivative[later] = found[1] * trust[later, None]
             slopes.append((name, derivative, (found[2] @ of_periods)[:, period - 1]))
-    alternatives = {name: (1 / len(SHAPES), each * trust) for name, each in shaped.items()}
-    hazard, shares = _mixture([each for _, each in alternatives.values()])
+        deviance, on_bins = _misfit(list(shapes.values()), fits, *history)
+        evidence.append(_Evidence(deviance, (on_bins @ of_periods)[:, period - 1], len(ends) - 2))
+    weights, on_past = _weights(evidence, len(times))
+    # In the mean of the curves, a gain in a shape's log weight acts as a drop in its first hazard.
+    first = -np.eye(len(future), 1)
+    slopes += [(name, first, each[None]) for name, each in zip(SHAPES, on_past, strict=True)]
+    alternatives = {
+        name: (weight, shaped[name] * trust) for name, weight in zip(SHAPES, weights, strict=True)
+    }
+    hazard, shares = _mixture([each for _, each in alternatives.values()], weights)
     if (trust < 1).any():
         alternatives["renewal"] = (1.0, np.where(trust < 1, shaped["flat"], hazard))
     share = dict(zip(SHAPES, shares[:, :, None], strict=True))
@@ -136,10 +176,24 @@ def forecast(times: Array, hazard: Array, at_risk: Array, unit: float, future: A
     return Forecast(hazard, alternatives, mixed)
 
 
-def _mixture(hazards: list[Array]) -> tuple[Array, Array]:
-    """The hazard of the mean of some survival curves, and each one's share of the survivors."""
-    logarithms = -np.cumsum(hazards, axis=1)
-    mean = special.logsumexp(logarithms, axis=0) - np.log(len(hazards))
+def _weights(evidence: list[_Evidence], n_cells: int) -> tuple[Array, Array]:
+    """Each shape's weight, and the derivative of its log in the history, ``(shapes, cells)``."""
+    deviance = sum((each.deviance for each in evidence), np.zeros(len(SHAPES)))
+    slopes = sum((each.slopes for each in evidence), np.zeros((len(SHAPES), n_cells)))
+    # Real hazards wobble from period to period. As in quasi-likelihood, a gap between two shapes
+    # counts for less where even the best misses by more than chance. This scale is taken as known.
+    freedom = max(sum(max(each.freedom, 0) for each in evidence), 1)
+    scale = 2 * max(deviance.min() / freedom, 1)
+    by_fit = special.softmax(np.append(-np.inf, -deviance[1:] / scale))
+    earned = (1 - _FIXED_WEIGHTS.sum()) * by_fit
+    weights = (_FIXED_WEIGHTS + earned).clip(min=1e-300)
+    return weights, (earned / weights)[:, None] * (by_fit @ slopes - slopes) / scale
+
+
+def _mixture(hazards: list[Array], weights: Array) -> tuple[Array, Array]:
+    """The hazard of a weighted mean of survival curves, and each one's share of the survivors."""
+    logarithms = np.log(weights)[:, None] - np.cumsum(hazards, axis=1)
+    mean = special.logsumexp(logarithms, axis=0)
     return -np.diff(mean, prepend=0).clip(max=0), special.softmax(logarithms, axis=0)
 
 
@@ -151,6 +205,13 @@ def _bins(slot: Array, people: Array) -> tuple[Array, Array, Array]:
     inside = (np.searchsorted(ends, slot, "right") == np.arange(len(ends))[:, None]) * people
     exposure = inside.sum(axis=1) / np.count_nonzero(inside, axis=1)
     return ends.astype(float), inside / exposure[:, None], exposure
+
+
+def _fit_shapes(ends: Array, hazard: Array, people: Array) -> tuple[dict[str, _Shape], list[Array]]:
+    """The shapes for a hazard that falls, or those for one that rises, and their parameters."""
+    fitted = cache(partial(_fit, ends=ends, hazard=hazard, people=people))
+    shapes = _RISING if fitted(_GOMPERTZ)[1] > 0 else SHAPES
+    return shapes, [fitted(shape) for shape in shapes.values()]
 
 
 def _fit(shape: _Shape, ends: Array, hazard: Array, people: Array) -> Array:
@@ -168,13 +229,23 @@ def _fit(shape: _Shape, ends: Array, hazard: Array, people: Array) -> Array:
     return least_squares(residuals, start, bounds=(start - reach, start + reach)).x
 
 
+def _misfit(
+    shapes: list[_Shape], fits: list[Array], ends: Array, hazard: Array, people: Array
+) -> tuple[Array, Array]:
+    """What ``_fit`` minimised for each shape, and the part of its slope in the bins that varies."""
+    pairs = list(zip(shapes, fits, strict=True))
+    fitted = np.array([shape.between(np.append(0, ends), ends[-1], best) for shape, best in pairs])
+    prior = [np.sum((best[1:] / shape.spreads) ** 2) for shape, best in pairs]
+    return 2 * special.kl_div(hazard, fitted) @ people + prior, -2 * people * np.log(fitted)
+
+
 def _continued(
-    shape: _Shape, ends: Array, hazard: Array, people: Array, counts: Array
+    shape: _Shape, best: Array, ends: Array, hazard: Array, people: Array, counts: Array
 ) -> tuple[Array, Array, Array]:
     """The hazard between future counts, and two factors of its derivative in the bins' hazards."""
     from scipy.optimize import approx_fprime
 
-    span, events, best = ends[-1], people * hazard, _fit(shape, ends, hazard, people)
+    span, events = ends[-1], people * hazard
     fitted = partial(shape.between, np.append(0, ends), span)
     precision = [0, *(each**-2 for each in shape.spreads)]
     design = np.reshape(approx_fprime(best, fitted, 1e-6), (len(ends), -1))

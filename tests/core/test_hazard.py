@@ -14,6 +14,7 @@ import boostdml as bd
 import objectives
 from boostdml.losses import Hazard, Product, SquaredError
 from boostdml.targets import Effect, Incidence, LifetimeValue, Mean, RestrictedMean, Survival
+from boostdml.targets.tails import forecast
 from objectives.renewals import find_renewals
 
 LOSS = Hazard("time", "event")
@@ -166,6 +167,37 @@ def test_a_forecast_keeps_its_doubt_however_many_rows():
     assert list(found[0].basis) == ["observed", "forecast"]
     shrinkage = found[1].std_error / found[0].std_error
     assert shrinkage[0] < 0.02 < 0.7 < shrinkage[1]
+
+
+@pytest.mark.parametrize(
+    ("curve", "seen", "horizon"),
+    [
+        (lambda t: 0.4 + 0.6 * np.exp(-0.1 * t), 24, 72),
+        (lambda t: np.exp(-0.3 * np.expm1(0.05 * t)), 24, 48),
+    ],
+    ids=["some never leave", "Gompertz"],
+)
+def test_a_forecast_leans_to_the_tail_that_fits(curve, seen, horizon):
+    left = pd.DataFrame([np.rint(5000 * curve(np.arange(seen + 1)))])
+    rows = bd.rows_from_cohorts(left, range(seen + 1))
+    model = fit(rows, Survival(horizon), loss=Hazard("periods", "event"), counts="count")
+    assert_near(model, curve(horizon), errors=1.2)
+    # Not by width alone: it has under half the error of going on at the last eight periods' rate.
+    flat = curve(seen) * (curve(seen) / curve(seen - 8)) ** ((horizon - seen) / 8)
+    assert abs(model.summary().estimate.iloc[0] - curve(horizon)) < abs(flat - curve(horizon)) / 2
+
+
+def test_a_forecasts_slope_in_the_history_allows_for_the_moving_weights():
+    times, future = np.arange(1.0, 13), np.arange(13.0, 37)
+    survival = 0.4 + 0.6 * np.exp(-0.1 * np.arange(13))
+    hazard, people = -np.diff(np.log(survival)), 20_000 * survival[:-1]
+    slopes = forecast(times, hazard, people, 1.0, future).on_history(np.ones((24, 1)), 12)[:, 0]
+    moved = [
+        forecast(times, hazard + step, people, 1.0, future).hazard.sum()
+        for step in 1e-4 * np.vstack([np.eye(12), -np.eye(12)])
+    ]
+    differences = np.subtract(moved[:12], moved[12:]) / 2e-4
+    assert_allclose(slopes, differences, atol=0.05 * np.abs(differences).max())
 
 
 @pytest.mark.parametrize(("last", "horizon"), [(36, 48), (20, 24)], ids=["recurs", "seen once"])
