@@ -1,0 +1,1 @@
+"""A standing search for silent wrong answers. Run it with ``python -m benchmarks.search``."""
