@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.search.outcomes import Amount, Revenue
+from benchmarks.search.outcomes import Amount, Count, Revenue
 from benchmarks.search.questions import MODELS, QUESTIONS, READINGS, Truths
 from benchmarks.search.tables import SHAPES, Design, draw_population
 from benchmarks.search.traits import TRAITS, Trait, pick
@@ -95,9 +95,19 @@ def case_of(seed: int, traits: Sequence[Trait] = TRAITS) -> Case:
     return Case(design, loss, question, reading, tuple(sorted(names)))
 
 
+def _levels_cancel(case: Case) -> bool:
+    """Whether a classical fit with fixed effects is consistent, however few rows a level has."""
+    outcome = case.design.outcome
+    if case.question.startswith("partially linear"):
+        return True
+    if isinstance(outcome, Count):
+        return outcome.cap == np.inf and case.loss == "Poisson"
+    return isinstance(outcome, Amount) and outcome.cap == np.inf and case.loss != "Quantile"
+
+
 def _broken_conditions(case: Case) -> Iterator[str]:
     design, outcome = case.design, case.design.outcome
-    if design.copies == "undeclared":
+    if design.copies == "undeclared" and not design.clusters:
         yield "rows are not independent"
     if design.dose_cap < np.inf and case.loss != "RLearner":
         yield "the target reads doses past the cap"
@@ -115,9 +125,8 @@ def _broken_conditions(case: Case) -> Iterator[str]:
         # Log-normal sizes are worth this share of as many equal ones.
         if count * np.exp(-(design.clusters.unevenness**2)) < ENOUGH_CLUSTERS:
             yield "few clusters"
-    # Differences within a level remove it from a linear model, however few its rows.
-    is_additive = isinstance(outcome, Amount) and outcome.cap == np.inf and case.loss != "Quantile"
-    if not is_additive and any(each.rows_each < ENOUGH_PER_LEVEL for each in design.id_columns):
+    has_small_levels = any(each.rows_each < ENOUGH_PER_LEVEL for each in design.id_columns)
+    if has_small_levels and not _levels_cancel(case):
         yield "small levels in a non-linear model"
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import zlib
 from functools import partial
 from typing import Any
 
@@ -17,9 +18,9 @@ from examples.summaries import NUMBERS
 
 
 def cell_of(case: Case) -> Cell:
-    """Its name holds the label, so a seed that comes to have other traits is fitted again."""
-    seed = f"seed {case.design.seed}"
-    return Cell(seed, case.label, case.design.rows, 1, partial(examine, case), case.truths)
+    """Its name holds a digest, so a seed that comes to mean another case is fitted again."""
+    seed, digest = f"seed {case.design.seed}", f"{zlib.crc32(repr(case).encode()):08x}"
+    return Cell(seed, digest, case.design.rows, 1, partial(examine, case), case.truths)
 
 
 def prepare(case: Case, generator: np.random.Generator) -> tuple[bd.AutoDML, pd.DataFrame]:
