@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -18,6 +19,7 @@ from objectives.base import Array
 _FILL_OR_DROP = "fill those rows, or remove them before fitting"
 # Squares of larger numbers overflow, and the boosters hold features in single precision.
 LARGEST = 1e37
+_DAYS = re.compile(r"-?\d+(?= days)")
 
 
 def as_number(level: str) -> float:
@@ -115,10 +117,23 @@ def groups(table: Table, name: str, role: str) -> tuple[Array, list[str]]:
         codes, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError):
         raise DataError(f"{role} column {name!r} holds nested values; give one a row") from None
+    _refuse_rounded(table, name, role, series)
     found = [label(value) for value in distinct]
     names = sorted({each for part in gather(found) for each in part}, key=_numbers_first)
     position = {each: index for index, each in enumerate(names)}
     return np.array([position[each] for each in found], dtype=np.intp)[codes], names
+
+
+def _refuse_rounded(table: Table, name: str, role: str, series: pd.Series) -> None:
+    """Identifiers that are neighbours among floats too coarse for them have been merged."""
+    values = series.to_numpy() if series.dtype.kind == "f" else np.ones(len(series))
+    with np.errstate(invalid="ignore"):
+        step = np.spacing(np.abs(values))
+    coarse = np.unique(np.concatenate(gather(np.unique(values[step > 1]).astype(float))))
+    if len(coarse):
+        crowded = (step > 1) & np.isin(values.astype(float) + step, coarse)
+        fault = "holds floats that are too long to have kept their last digits"
+        table.refuse(name, crowded, role, fault, "load the identifiers again, as text or integers")
 
 
 def rows_in(table: Table, levels: Iterable[tuple[str, Any]]) -> Array:
@@ -136,6 +151,10 @@ def in_category_order(table: Table, name: str, names: list[str], groups: Array) 
     is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
     order = max(gather([label(each) for each in dtype.categories] if is_ordered else []), key=len)
     place = {each: at for at, each in enumerate(order)}
+    # Durations are named as in "7 days", which as text would follow "30 days".
+    days = [_DAYS.match(each) for each in names]
+    if not order and all(days):
+        place = {each.string: int(each[0]) for each in days if each}
     return sorted(groups.tolist(), key=lambda at: place.get(names[at], len(place)))
 
 

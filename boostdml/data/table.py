@@ -2,33 +2,55 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import sys
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from boostdml.data.series import (
+    from_narwhals,
+    from_pandas,
+    is_whole,
+    kind_of,
+    loses_digits,
+    stacked,
+)
 from boostdml.data.sums import gather, total
 from boostdml.errors import DataError
 from objectives.base import Array
 
 _FLAGS = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
-_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_TEMPORAL = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+# With more distinct values than this, and fewer than two rows for each, a column has no groups.
+_MOST_SINGLE_LEVELS = 50
 
 
 def label(value: Any) -> str:
     """A level's name. ``1``, ``1.0`` and ``"1"`` are one level, whichever frame held them."""
+    if isinstance(value, str):
+        return str(value)
     if isinstance(value, bool | np.bool_):
         return str(bool(value))
-    if isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer()):
-        return str(int(value))  # type: ignore[call-overload]
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return str(pd.Timedelta(value))
+    if is_whole(value):
+        return str(int(value))
+    if isinstance(value, Decimal):
+        is_short = Decimal(str(float(value))) == value
+        return str(float(value)) if is_short else f"{value:f}".rstrip("0")
     return str(value)
+
+
+def time_label(value: Any) -> str:
+    """The name of a date or a duration, without a time of day that says nothing."""
+    return label(value).removesuffix(" 00:00:00")
 
 
 def flag(level: str) -> float:
@@ -88,7 +110,7 @@ class Table:
         if isinstance(frame, Table):
             return frame
         if isinstance(frame, pd.DataFrame):
-            return cls(list(frame.columns), len(frame), frame.__getitem__)
+            return cls(list(frame.columns), len(frame), lambda name: from_pandas(frame[name]))
         if is_partitioned(frame):
             raise DataError(
                 "only AutoDML.fit and predict take a Dask DataFrame; for train=, backtest, "
@@ -106,7 +128,7 @@ class Table:
             ) from None
         except narwhals.exceptions.DuplicateError as error:
             raise DataError(f"column names must differ; rename them. {error}") from None
-        return cls(wrapped.columns, len(wrapped), lambda name: _as_series(wrapped[name]))
+        return cls(wrapped.columns, len(wrapped), lambda name: from_narwhals(wrapped[name]))
 
     def take(self, rows: Array) -> Table:
         return Table(self.names, len(rows), lambda name: self.series(name).iloc[rows])
@@ -121,26 +143,30 @@ class Table:
         def fetch(name: Any) -> pd.Series:
             return pd.Series(replacements[name]) if name in replacements else self.series(name)
 
-        added = [name for name in replacements if name not in self.names]
+        added = [name for name in replacements if name not in self._copies]
         return Table(self.names + added, self.n_rows, fetch)
 
     def with_dates_as_text(self, names: Collection[Any]) -> Table:
-        """For columns that label groups, as a month labels a cohort."""
+        """For columns that label groups, as a month labels a cohort and a long number a shop."""
 
         def fetch(name: Any) -> pd.Series:
             series = self.series(name)
-            if name not in names or not _is_temporal(series):
+            if name not in names:
                 return series
+            if kind_of(series) != "time":
+                return series.astype("category") if loses_digits(series) else series
             codes, distinct = pd.factorize(series)
-            labels = np.array(
-                [*(label(d).removesuffix(" 00:00:00") for d in distinct), None], dtype=object
-            )
+            labels = np.array([*map(time_label, distinct), None], dtype=object)
             return pd.Series(labels[codes], series.index, dtype=object)
 
         return Table(self.names, self.n_rows, fetch) if names else self
 
+    @cached_property
+    def _copies(self) -> Counter[Any]:
+        return Counter(self.names)
+
     def series(self, name: Any) -> pd.Series:
-        copies = Counter(self.names)[require_name(name)]
+        copies = self._copies[require_name(name)]
         if copies == 0:
             raise DataError(f"the table has no column {name!r}; {nearest(name, self.names)}")
         if copies > 1:
@@ -170,64 +196,38 @@ class Table:
             raise DataError(f"{where}; {fix}")
 
 
-def stacked(parts: Sequence[pd.Series]) -> pd.Series:
-    """The parts of a column, end to end. It holds categories if any of them does."""
-    alike = all(each.dtype == parts[0].dtype for each in parts)
-    if alike or not any(_is_categorical(each.dtype) for each in parts):
-        return pd.concat(parts)
-    # pandas would turn numbered categories into plain numbers where their sets differ.
-    return pd.concat([each.astype(object) for each in parts]).astype("category")
+def _as_floats(name: Any, series: pd.Series) -> Array:
+    if series.dtype.kind in "biuf":
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    try:
+        return series.astype(object).where(series.notna(), np.nan).to_numpy(dtype=float)
+    except OverflowError:
+        raise DataError(f"column {name!r} holds numbers beyond 1e308; rescale it") from None
 
 
-def _as_series(series: Any) -> pd.Series:
-    import narwhals
+def _is_measurement(series: pd.Series) -> bool:
+    """Long numbers are identifiers, unless they seldom repeat and stay apart as floats.
 
-    numeric = series.dtype.is_integer() or series.dtype.is_float()
-    # NumPy has no integers of 128 bits.
-    if (
-        numeric
-        and series.null_count() == 0
-        and series.dtype not in (narwhals.Int128, narwhals.UInt128)
-    ):
-        return pd.Series(series.to_numpy())
-    values = pd.Series(series.to_list(), dtype=object)
-    if series.dtype == narwhals.Enum:
-        return values.astype(pd.CategoricalDtype(series.cat.get_categories().to_list(), True))
-    return values.astype("category") if series.dtype == narwhals.Categorical else values
-
-
-def _is_categorical(dtype: Any) -> bool:
-    # An Arrow dictionary of numbers holds categories too, as it did before pandas converted it.
-    arrow = getattr(dtype, "pyarrow_dtype", None)
-    return isinstance(dtype, pd.CategoricalDtype) or hasattr(arrow, "index_type")
-
-
-def _is_temporal(series: pd.Series) -> bool:
-    if _is_categorical(series.dtype) or series.dtype.kind in "biuf":
-        return False
-    return series.dtype.kind in "mM" or pd.api.types.infer_dtype(series.dropna()) in _TEMPORAL
+    Times in nanoseconds are such a measurement.
+    """
+    distinct = set().union(*gather(series.dropna().unique().tolist()))
+    is_varied = len(distinct) > max(_MOST_SINGLE_LEVELS, total(series.count()) / 2)
+    return is_varied and len(set(map(float, distinct))) == len(distinct)
 
 
 def _convert(name: Any, series: pd.Series) -> Column:
-    categorical = _is_categorical(series.dtype)
-    plain = not categorical and series.dtype.kind in "biuf"
-    kind = "categorical" if categorical else "floating"
-    if not (categorical or plain):
-        kind = pd.api.types.infer_dtype(series.dropna())
+    kind = kind_of(series)
     # One worker's part of a text column may hold only numbers, or nothing.
-    numeric = all(gather(kind in _NUMERIC))
-    if plain and numeric:
-        return Column(series.to_numpy(dtype=float, na_value=np.nan))
-    if _is_temporal(series):
+    kinds, rounded = zip(*gather((kind, loses_digits(series))), strict=True)
+    if "time" in kinds:
         raise DataError(
             f"column {name!r} holds dates or durations; turn them into numbers, such as days "
             "since a fixed date, or into periods and events with boostdml.periods_from_dates"
         )
-    if numeric:
-        try:
-            return Column(series.astype(object).where(series.notna(), np.nan).to_numpy(dtype=float))
-        except OverflowError:
-            raise DataError(f"column {name!r} holds numbers beyond 1e308; rescale it") from None
+    if set(kinds) == {"number"}:
+        values = _as_floats(name, series)
+        if not any(rounded) or _is_measurement(series):
+            return Column(values)
     try:
         codes, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError):
