@@ -2,6 +2,8 @@
 
 from boostdml.errors import DataError
 
+FEATURES = 2_000
+"""The smooth start holds matrices of features by features, so memory grows as their square."""
 LEVELS = 10_000
 HORIZONS = 1_000
 GROUPS = 200
@@ -10,6 +12,13 @@ CAUSES = 12
 PERIODS = 1_000_000
 FOLDS = 100
 PEOPLE = 10**15
+
+UNPACKED = 2**32
+"""The bytes that a compressed file may unpack to."""
+EXPANSION = 200
+"""And how many times its own size. A table seldom shrinks 50 times, a run of one byte 1,000."""
+ALWAYS_UNPACKED = 2**28
+"""So many bytes are allowed whatever the file's own size."""
 
 
 def require_within(size: float, limit: int, what: str, fix: str) -> None:

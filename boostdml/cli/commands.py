@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import copy
 import importlib
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 import boostdml
-from boostdml.cli import output
+from boostdml.cli import output, roles
 from boostdml.cli.spec import read_spec
 from boostdml.errors import DataError
 from boostdml.files import read_table
+from boostdml.files.roles import Roles
 
 _FORMATS = {"table": output.as_table, "json": output.as_json, "csv": output.as_csv}
 
@@ -27,10 +27,8 @@ def estimate(options: Namespace) -> str:
     _require_writable(options)
     if options.report is not None:
         importlib.import_module("matplotlib")
-    columns = model._named_columns()
-    # Identifiers stay text, or 01 and 1 would be one cluster, unless the model reads them too.
-    modelled = copy.copy(model).set_params(clusters=None, folds=None)._named_columns()
-    table = _read_data(options, columns, {name: () for name in columns if name not in modelled})
+    model.loss.require_few_features(model.features)
+    table = _read_data(options, model._named_columns(), roles.in_fitting(model))
     model.fit(table)
     if options.save is not None:
         model.save(options.save)
@@ -43,15 +41,11 @@ def estimate(options: Namespace) -> str:
 
 def predict(options: Namespace) -> str:
     model = boostdml.load(options.model)
-    features = model._fitted.encoder.features
-    labels = {each.name: each.levels for each in features if each.levels is not None}
-    table = _read_data(options, [each.name for each in features], labels)
+    table = _read_data(options, model._fitted.encoder.names, roles.in_prediction(model))
     return output.as_csv(model.predict(table))
 
 
-def _read_data(
-    options: Namespace, columns: Sequence[str], labels: Mapping[str, Sequence[str]]
-) -> pd.DataFrame:
+def _read_data(options: Namespace, columns: Sequence[str], uses: Roles) -> pd.DataFrame:
     piped = options.data == "-"
     if piped and (sys.stdin is None or sys.stdin.isatty()):
         raise ValueError("DATA is -, but nothing is piped to standard input")
@@ -60,7 +54,7 @@ def _read_data(
         return read_table(
             data,
             columns,
-            labels=labels,
+            roles=uses,
             encoding=options.encoding,
             decimal=options.decimal,
             sheet=options.sheet,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,10 +10,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from boostdml.files.cells import Cells, quoted, tell, tidy
+from boostdml.files.codes import without_empty_decimals
+from boostdml.files.times import name_of
 
 _ANSWERS = {"yes", "no", "true", "false"}
 # Case tells short codes apart, as in the genotypes AA, Aa and aa.
 _SHORTEST_WORD = 3
+# It tells generated identifiers apart too, as in x7Ab and x7aB.
+_IDENTIFIER = re.compile(r"\S*\d\S*")
 
 
 def spelling(text: str) -> str:
@@ -24,8 +29,8 @@ def is_answer(text: str) -> bool:
     return spelling(text) in _ANSWERS
 
 
-def commonest_spellings(cells: Cells) -> list[str]:
-    """Each value in the spelling that most rows give it."""
+def commonest_spellings(cells: Cells, *, merge: bool = True) -> list[str]:
+    """Each value in the spelling that most rows give it. Without ``merge``, it only warns."""
     texts = [tidy(value) for value in cells.values]
     alike = defaultdict(list)
     for at in np.argsort(-cells.counts, kind="stable"):
@@ -33,8 +38,8 @@ def commonest_spellings(cells: Cells) -> list[str]:
     merged: dict[str, str] = {}
     apart: dict[str, str] = {}
     for key, (commonest, *others) in alike.items():
-        is_word = len(key) >= _SHORTEST_WORD or key in _ANSWERS
-        (merged if is_word else apart).update(dict.fromkeys(others, commonest))
+        is_word = (len(key) >= _SHORTEST_WORD and not _IDENTIFIER.fullmatch(key)) or key in _ANSWERS
+        (merged if is_word and merge else apart).update(dict.fromkeys(others, commonest))
     if apart:
         tell(
             f"{cells.describe([text in apart for text in texts])}, read as another category than "
@@ -50,7 +55,10 @@ def known_spellings(cells: Cells, known: Sequence[str]) -> list[str]:
     alike = defaultdict(list)
     for level in known:
         alike[spelling(tidy(level))].append(level)
-    matches = {text: alike[spelling(text)] for text in set(texts).difference(known, [""])}
+    matches = {
+        text: alike[spelling(text)] or alike[spelling(name_of(without_empty_decimals(text)))]
+        for text in set(texts).difference(known, [""])
+    }
     return _respell(cells, texts, {text: to[0] for text, to in matches.items() if len(to) == 1})
 
 

@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from boostdml.errors import DataError
-from boostdml.files import categories, numbers
+from boostdml.files import categories, codes, numbers, times
 from boostdml.files.cells import Cells, tell, tidy
+from boostdml.files.roles import Roles
 from objectives.base import Array
+
+Source = Literal["text", "workbook", "parquet"]
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "."}
 _MISSING |= {"-", "--", "–", "—"}
+_MARKERS = _MISSING - {"", "none"}
 _ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(
-    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}|\d\d?/\d\d?/\d\d"
-    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?, \d{{4}})([ T]\d.*)?",
-    re.IGNORECASE,
-)
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?[^\d-]+")
 # With more distinct numbers than this, a column is a measurement rather than a set of codes.
 _MOST_CODES = 10
@@ -60,37 +59,82 @@ class _Reading:
 
 
 def convert(
-    frame: pd.DataFrame,
-    labels: Mapping[str, Sequence[str]],
-    decimal: str | None,
-    usual_mark: str | None,
+    frame: pd.DataFrame, source: Source, roles: Roles, decimal: str | None, usual_mark: str | None
 ) -> pd.DataFrame:
     """Columns of cells as numbers or text. Those that already have a type keep it.
 
     ``usual_mark`` is the decimal mark that the kind of file implies, if it implies one.
     """
-    cells = {name: Cells.of(name, frame[name]) for name in frame if _holds_cells(frame[name])}
+    names = [name for name in frame if source != "parquet" or _is_text(frame[name])]
+    cells = {name: Cells.of(name, frame[name]) for name in names}
     marks = [numbers.MARKS[decimal]] if decimal else list(numbers.MARKS.values())
-    readings = {name: _Reading.of(cells[name], marks) for name in cells if name not in labels}
-    numeric = [each for each in readings.values() if not each.is_text.any()]
-    shown = {mark for each in numeric if len(each.by_mark) == 1 for mark in each.by_mark}
+    readings = {name: _Reading.of(cells[name], marks) for name in cells if name not in roles.labels}
+    stored_as_text = {
+        name
+        for name, each in cells.items()
+        if source != "text"
+        and name not in roles.numbers
+        and all(isinstance(value, str) for value in each.values)
+    }
+    numeric = {
+        name: each
+        for name, each in readings.items()
+        if not each.is_text.any() and name not in stored_as_text
+    }
+    shown = {mark for each in numeric.values() if len(each.by_mark) == 1 for mark in each.by_mark}
     columns = {name: frame[name] for name in frame}
     for name, each in cells.items():
         _refuse_errors(each)
-        if name in labels:
-            values = _as_text(each, categories.known_spellings(each, labels[name]))
-        elif readings[name].is_text.any():
-            values = _as_categories(readings[name], decimal)
+        if name in stored_as_text and name not in roles.groups and name in readings:
+            _check_stored_text(readings[name])
+        if name in stored_as_text and source == "parquet":
+            # As in a frame, so that a model means the same from Python and from here.
+            categories.commonest_spellings(each, merge=False)
+            continue
+        if name in roles.groups or name not in roles.numbers:
+            codes.check_shortened(each, is_group=name in roles.groups)
+        if name in roles.labels:
+            values = _as_labels(each, roles.labels[name])
+        elif name in numeric:
+            mark = _choose_mark(numeric[name], shown, usual_mark)
+            values = _as_numbers_or_codes(numeric[name], mark, roles)
         else:
-            values = _as_numbers(readings[name], _choose_mark(readings[name], shown, usual_mark))
+            values = _as_categories(readings[name], roles, decimal, name in stored_as_text)
         columns[name] = pd.Series(values[each.codes], index=frame.index, dtype=values.dtype)
     return pd.DataFrame(columns, index=frame.index)
 
 
-def _holds_cells(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.StringDtype):
-        return True
-    return column.dtype == object and set(map(type, column)) <= {str, int, float, type(None)}
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype == object and pd.api.types.infer_dtype(column) == "string"
+
+
+def _check_stored_text(reading: _Reading) -> None:
+    counts, is_number = reading.cells.counts, ~reading.is_text & ~reading.missing
+    if counts[is_number].sum() > counts[reading.is_text].sum():
+        codes.check_stored_text(reading.cells, is_number)
+
+
+def _as_labels(cells: Cells, known: Sequence[str]) -> Array:
+    texts = categories.known_spellings(cells, known)
+    if not known:
+        _tell_of_markers(cells)
+        # Unlike 01 and 1, these are likelier one label that two programs wrote.
+        plain, present = map(codes.without_empty_decimals, texts), set(texts)
+        twins = [each != text and each in present for each, text in zip(plain, texts, strict=True)]
+        if any(twins):
+            tell(f"{cells.describe(twins)}, kept apart from the same number without decimals")
+    return _as_text(cells, texts)
+
+
+def _as_numbers_or_codes(reading: _Reading, mark: str, roles: Roles) -> Array:
+    cells = reading.cells
+    values = codes.exact(cells, reading.by_mark[mark], mark)
+    is_group, is_amount = cells.name in roles.groups, cells.name in roles.numbers
+    if codes.are_labels(cells, values, is_group=is_group, is_amount=is_amount):
+        texts = [tidy(value) for value in cells.values]
+        return _as_text(cells, np.where(reading.missing, "", texts).tolist())
+    _check_numbers(reading, mark)
+    return values
 
 
 def _refuse_errors(cells: Cells) -> None:
@@ -121,14 +165,14 @@ def _choose_mark(reading: _Reading, shown: set[str], usual_mark: str | None) -> 
     )
 
 
-def _as_numbers(reading: _Reading, mark: str) -> Array:
+def _check_numbers(reading: _Reading, mark: str) -> None:
     cells, values = reading.cells, reading.by_mark[mark]
     if reading.missing.any():
         tell(f"{cells.describe(reading.missing)}, read as missing")
     texts = [value if isinstance(value, str) else "" for value in cells.values]
     if numbers.symbol("".join(texts)):
         _check_symbols(reading)
-    padded = [len(text) > 1 and text[0] == "0" and text.isdigit() for text in texts]
+    padded = [codes.is_padded(text) for text in texts]
     if any(padded):
         tell(f"{cells.describe(padded)}, read as a number without its leading zeros")
     bracketed = [text.startswith("(") for text in texts]
@@ -136,7 +180,6 @@ def _as_numbers(reading: _Reading, mark: str) -> Array:
         tell(f"{cells.describe(bracketed)}, read as negative")
     if not reading.missing.any():
         _check_last_row(cells, values[cells.codes])
-    return values
 
 
 def _check_symbols(reading: _Reading) -> None:
@@ -163,40 +206,71 @@ def _check_last_row(cells: Cells, values: Array) -> None:
         )
 
 
-def _as_categories(reading: _Reading, decimal: str | None) -> Array:
+def _as_categories(reading: _Reading, roles: Roles, decimal: str | None, is_stored: bool) -> Array:
+    """``is_stored``: the file itself says that these cells are text."""
     cells, is_text = reading.cells, reading.is_text
+    is_group, merge = cells.name in roles.groups, cells.name not in roles.identifiers
     texts = [tidy(value) for value in cells.values]
-    words = [text for text, marked in zip(texts, is_text, strict=True) if marked]
+    words = list(compress(texts, is_text))
     is_number = ~is_text & ~reading.missing
     if all(map(categories.is_answer, words)):
-        spelled = np.where(reading.missing, "", categories.commonest_spellings(cells))
-        return _as_text(cells, spelled.tolist())
-    if all(map(_DATE.fullmatch, words)):
-        raise DataError(
-            f"{cells.describe(is_text)}, a date; give a number instead, such as the days since a "
-            "fixed date or the whole periods from start to end"
+        spelled = categories.commonest_spellings(cells, merge=merge)
+        return _as_text(cells, np.where(reading.missing, "", spelled).tolist())
+    if kind := times.kind_of_time(words):
+        if is_group:
+            return _as_named_times(reading, texts)
+        _check_times(cells, is_text, words, kind)
+    if not is_stored:
+        _check_marks(cells, is_text, words, decimal)
+        if is_number.any():
+            _check_mixture(cells, is_number, is_text, is_group)
+    if len(words) > _MOST_CODES and not is_number.any() and all(map(_WITH_UNIT.fullmatch, words)):
+        tell(f"{cells.describe(is_text)}, read as categories; for numbers, remove the units")
+    _tell_of_markers(cells)
+    return _as_text(cells, categories.commonest_spellings(cells, merge=merge))
+
+
+def _as_named_times(reading: _Reading, texts: list[str]) -> Array:
+    local = [times.is_local_date(text) for text in texts]
+    if any(local):
+        tell(
+            f"{reading.cells.describe(local)}, so its groups are named and sorted as text; for "
+            "the order of time, write dates as 2024-01-31"
         )
+    names = np.where(reading.missing, "", [times.name_of(text) for text in texts])
+    return _as_text(reading.cells, names.tolist())
+
+
+def _check_times(cells: Cells, is_text: Array, words: list[str], kind: str) -> None:
+    found = f"{cells.describe(is_text)}, {kind}"
+    if len(words) > _MOST_CODES or not times.may_be_names(words):
+        raise DataError(
+            f"{found}; give a number instead, such as the days since a fixed date or the whole "
+            "periods from start to end"
+        )
+    tell(f"{found}, read as categories; for an amount of time, give a number")
+
+
+def _check_marks(cells: Cells, is_text: Array, words: list[str], decimal: str | None) -> None:
     for mark in numbers.MARKS.values():
         if not np.isnan(numbers.parse(words, mark)).any():
             fault = f"--decimal {decimal}" if decimal else "the decimal mark of its other rows"
             raise DataError(f"{cells.describe(is_text)}, which does not fit {fault}")
-    if is_number.any():
-        _check_mixture(cells, is_number, is_text)
-    elif len(words) > _MOST_CODES and all(map(_WITH_UNIT.fullmatch, words)):
-        tell(f"{cells.describe(is_text)}, read as categories; for numbers, remove the units")
-    markers = reading.missing & np.array([text.lower() not in ("", "none") for text in texts])
-    if markers.any():
+
+
+def _tell_of_markers(cells: Cells) -> None:
+    markers = [tidy(value).lower() in _MARKERS for value in cells.values]
+    if any(markers):
         # NA is also North America and Namibia.
         tell(f"{cells.describe(markers)}, read as a category; if it is missing, leave it blank")
-    return _as_text(cells, categories.commonest_spellings(cells))
 
 
-def _check_mixture(cells: Cells, is_number: Array, is_text: Array) -> None:
+def _check_mixture(cells: Cells, is_number: Array, is_text: Array, is_group: bool) -> None:
     """Numbers beside text are categories, as in 1, 2 and 3+, or else a typing mistake."""
     counts = cells.counts
     mostly_numbers = counts[is_number].sum() > counts[is_text].sum()
     is_measurement = is_number.sum() > max(_MOST_CODES, is_text.sum())
-    if is_measurement or (mostly_numbers and counts[is_text].max() == 1):
+    if not is_group and (is_measurement or (mostly_numbers and counts[is_text].max() == 1)):
         raise DataError(
             f"{cells.describe(is_text)} among numbers; correct it or leave it blank, or, if the "
             "column holds categories, give them names that are not numbers"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -44,11 +45,14 @@ def locate(names: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
     """Each wanted column's position. An exact name wins over one in another case or spacing."""
     names = [tidy(name) for name in names]
     exact = {tidy(name) for name in wanted}
+    by_name, by_key = defaultdict(list), defaultdict(list)
+    for at, each in enumerate(names):
+        by_name[each].append(at)
+        if each not in exact:
+            by_key[_key(each)].append(at)
     positions: dict[str, int] = {}
     for name in wanted:
-        found = [at for at, each in enumerate(names) if each == tidy(name)] or [
-            at for at, each in enumerate(names) if _key(each) == _key(name) and each not in exact
-        ]
+        found = by_name[tidy(name)] or by_key[_key(name)]
         if not found:
             others = [each for each in names if each and each not in exact] or names
             raise DataError(f"there is no column {name!r}; {nearest(name, others)}")

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-import gzip
 import re
-import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
 from boostdml.errors import DataError
-from boostdml.files.columns import convert
+from boostdml.files.columns import Source, convert
 from boostdml.files.delimited import read_delimited
 from boostdml.files.encoding import decode, marked_encoding
 from boostdml.files.parquet import read_parquet
+from boostdml.files.roles import Roles
+from boostdml.files.unpacking import unpacked_limit, without_gzip
 from boostdml.files.workbook import read_workbook
 
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    b"\x1f\x8b": "a gzip file inside another",
+    b"\xfd7zXZ": "compressed with xz",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    **{b"BZh%d1AY" % level: "compressed with bzip2" for level in range(1, 10)},
     b"%PDF": "a PDF document",
     b"ARROW1": "an Arrow (Feather) file",
     b"<stata_dta>": "a Stata file",
@@ -34,7 +38,7 @@ def read_table(
     data: bytes,
     columns: Sequence[str],
     *,
-    labels: Mapping[str, Sequence[str]] | None = None,
+    roles: Roles | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -44,8 +48,7 @@ def read_table(
     Args:
         data: The file's content.
         columns: The names to read. They also serve to find the header, separator and sheet.
-        labels: The columns that hold text even where it looks like numbers, each with the
-            categories that are already known.
+        roles: What the columns are for. By default, all are features.
         encoding: Of a text file. By default it is detected.
         decimal: "point" or "comma". By default the values decide.
         sheet: Of a workbook. By default the one that has the columns.
@@ -53,30 +56,24 @@ def read_table(
     Returns:
         A frame whose index is the rows' numbers in the file, so that later errors point there.
     """
-    data = _unzipped(data)
+    limit = unpacked_limit(len(data))
+    data = without_gzip(data, limit)
     wanted = list(dict.fromkeys(columns))
     usual_mark = None
+    source: Source
     if data.startswith(b"PK\x03\x04"):
-        cells = read_workbook(data, wanted, sheet)
+        source, cells = "workbook", read_workbook(data, wanted, sheet, limit)
     elif sheet is not None:
         raise DataError("--sheet was given, but this is not an .xlsx workbook")
     elif data.startswith(b"PAR1") and not data[4:5].decode("latin-1").isprintable():
-        cells = read_parquet(data, wanted)
+        source, cells = "parquet", read_parquet(data, wanted, limit)
     else:
         _require_text(data, encoding)
+        source = "text"
         cells, separator = read_delimited(decode(data, encoding), wanted)
         # Where the comma marks decimals, programs separate with something else.
         usual_mark = "." if separator == "," else None
-    return convert(cells, labels or {}, decimal, usual_mark)
-
-
-def _unzipped(data: bytes) -> bytes:
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-    try:
-        return gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"this gzip file is damaged ({error}); copy it again") from error
+    return convert(cells, source, roles or Roles(), decimal, usual_mark)
 
 
 def _require_text(data: bytes, encoding: str | None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import io
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,21 +11,29 @@ from typing import Any
 
 import pandas as pd
 
-from boostdml.data.table import nearest
+from boostdml.data.table import label, nearest
 from boostdml.errors import DataError
 from boostdml.files.body import read_body
 from boostdml.files.cells import Cell, Row
 from boostdml.files.header import find_header
+from boostdml.files.unpacking import Allowance, measure_archive
+
+_FIX = "remove the sheets, rows and columns that are not needed, or save the table as CSV"
+# What Python spends on a cell of a row, and on the row itself.
+_CELL_BYTES, _ROW_BYTES = 8, 128
 
 
-def read_workbook(data: bytes, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
+def read_workbook(
+    data: bytes, wanted: Sequence[str], sheet: str | None, limit: int
+) -> pd.DataFrame:
     """The wanted columns, from the sheet that is named or the only one that has them."""
     import openpyxl
 
     with _as_data_error():
+        measure_archive(data, Allowance(limit, _FIX))
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         sheets = {each.title: each for each in book.worksheets if sheet in (None, each.title)}
-        headers = {title: find_header(_rows(each), wanted) for title, each in sheets.items()}
+        headers = {title: find_header(_rows(each, limit), wanted) for title, each in sheets.items()}
     if not sheets:
         raise DataError(f"there is no sheet {sheet!r}; {nearest(sheet, book.sheetnames)}")
     complete = [title for title, header in headers.items() if header.matches == len(wanted)]
@@ -35,7 +44,7 @@ def read_workbook(data: bytes, wanted: Sequence[str], sheet: str | None) -> pd.D
         )
     title = max(headers, key=lambda each: headers[each].rank)
     with _as_data_error():
-        rows = list(_rows(sheets[title]))
+        rows = list(_rows(sheets[title], limit))
     return read_body(rows, headers[title], wanted, even=False)
 
 
@@ -46,6 +55,8 @@ def _as_data_error() -> Iterator[None]:
         warnings.filterwarnings("ignore", module="openpyxl")
         try:
             yield
+        except DataError:
+            raise
         # A damaged file fails in the archive, the XML parser or openpyxl, with no common class.
         except Exception as error:
             raise DataError(
@@ -54,14 +65,19 @@ def _as_data_error() -> Iterator[None]:
             ) from error
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any, limit: int) -> Iterator[Row]:
     # Some programs record a wrong size, which would cut the table short.
     sheet.reset_dimensions()
+    # A file leaves out its empty rows and cells, so a few bytes can stand for a vast sheet.
+    allowance = Allowance(limit, _FIX)
     for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+        allowance.spend(_ROW_BYTES + _CELL_BYTES * len(values))
         yield number, [_cell(value) for value in values]
 
 
 def _cell(value: Any) -> Cell:
     if value is None:
         return ""
+    if isinstance(value, datetime.timedelta):
+        return label(value)
     return value if type(value) in (int, float) else str(value)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from boostdml import limits
 from boostdml.data.points import Points
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table, require_name
@@ -19,6 +21,11 @@ if TYPE_CHECKING:
     from boostdml.learners.structure import Structure
     from boostdml.losses.nuisances import Nuisances
     from boostdml.targets.scope import Scope
+
+_FEWER = (
+    "keep those that may affect both the treatment and the outcome, and give a category as one "
+    "column, not as one for each level"
+)
 
 
 @dataclass(frozen=True)
@@ -135,6 +142,12 @@ class Loss:
     def control_columns(self) -> list[str]:
         return column_list(getattr(self, "controls", None), "controls")
 
+    def require_few_features(self, features: Any) -> None:
+        """Controls count too, because the nuisances are fitted on them."""
+        controls = [name for part in self.leaves().values() for name in part.control_columns()]
+        names = {*column_list(features, "features"), *controls}
+        limits.require_within(len(names), limits.FEATURES, "features and controls", _FEWER)
+
     def _columns(self, fields: tuple[str, ...]) -> list[str]:
         return [getattr(self, name) for name in fields if getattr(self, name) is not None]
 
@@ -155,6 +168,7 @@ def column_list(given: Any, what: str) -> list[str]:
     if isinstance(given, str | set | frozenset | Iterator) or not np.iterable(given):
         raise TypeError(f"{what} must be a list of column names, not {given!r}")
     names = [name.item() if isinstance(name, np.generic) else require_name(name) for name in given]
-    for name in (name for name in names if names.count(name) > 1):
+    limits.require_within(len(names), limits.FEATURES, what, _FEWER)
+    for name in (name for name, copies in Counter(names).items() if copies > 1):
         raise ValueError(f"{what} lists {name!r} twice")
     return names

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import boostdml as bd
+from boostdml import limits
 
 ROOT = Path(__file__).parents[2]
 TELCO = ROOT.parent / "shared" / "data" / "Telco-Customer-Churn.csv"
@@ -187,3 +188,37 @@ def test_the_telco_file_goes_to_a_report_in_one_command(run):
     left = monthly.loc[monthly["Churn"] == "Yes", "tenure"]
     hazards = np.array([(left == t).sum() / (monthly["tenure"] >= t).sum() for t in range(1, 13)])
     assert first_year[0] == pytest.approx(np.prod(1 - hazards), abs=0.005)
+
+
+@pytest.mark.parametrize("save", ["to_csv", "to_excel", "to_parquet"])
+@pytest.mark.parametrize(
+    "labels",
+    [["1.1", "1.10", "2"], ["007", "8", "9"], list(pd.date_range("2024-01-01", periods=3))],
+)
+def test_groups_are_those_that_python_finds(estimate, run, table, save, labels):
+    table["plan"] = pd.Series(labels * 80)
+    getattr(table, save)(name := "data.xlsx")
+    loss, target = bd.losses.SquaredError("spend"), bd.targets.Mean().by("plan")
+    settings = {"structure": "linear", "n_folds": 1}
+    model = bd.AutoDML(loss, target, ["plan", "age"], **settings).fit(table)
+    spec = SPEC.replace('"Effect"\ntreatment = "offer"', '"Mean"\nby = "plan"')
+    outcome = estimate(spec, "--format", "csv", "--save", "model", data=name)
+    pd.testing.assert_frame_equal(read_csv(outcome.out), model.summary())
+    pd.testing.assert_frame_equal(read_csv(run("predict", "model", name).out), model.predict(table))
+
+
+def test_levels_in_quotes_are_told_apart(estimate, table):
+    table.assign(offer=np.where(table["offer"], "1.0", "1")).to_csv("versions.csv")
+    spec, arguments = SPEC + 'levels = ["1", "1.0"]', ("--format", "json")
+    (found,) = json.loads(estimate(spec, *arguments, data="versions.csv").out)
+    (expected,) = json.loads(estimate(SPEC, *arguments).out)
+    assert found["estimate"] == pytest.approx(expected["estimate"])
+
+
+def test_features_and_controls_are_counted_before_the_file_is_read(estimate):
+    features, controls = ([f"{kind}{n}" for n in range(limits.FEATURES // 2 + 1)] for kind in "xz")
+    loss = f'type = "RLearner"\noutcome = "y"\ntreatment = "a"\ncontrols = {controls}'
+    spec = f'features = {features}\n[loss]\n{loss}\n[[target]]\ntype = "Mean"'
+    outcome = estimate(spec, data="absent.csv")
+    assert outcome.is_refusal
+    assert f"features and controls: {limits.FEATURES + 2:,} is past the limit" in outcome.err

@@ -154,3 +154,10 @@ def test_numbered_categories_stay_categories_where_train_has_others(trial, conve
 
     assert estimates("category") == pytest.approx(estimates(str))
     assert estimates("category") == pytest.approx(3, abs=0.6)
+
+
+def test_too_many_features_are_refused_before_the_table_is_read():
+    # So many that comparing each name with every other would take minutes.
+    names = [f"x{n}" for n in range(200_000)]
+    with pytest.raises(bd.DataError, match=r"features.*: 200,000 is past the limit"):
+        bd.AutoDML(SQUARED, Mean(), names).fit(pd.DataFrame())

@@ -14,6 +14,7 @@ import pytest
 
 from boostdml.errors import DataError
 from boostdml.files import read_table
+from boostdml.files.roles import Roles
 
 CLEAN = """id,city,months,Total Paid,left
 a1,Zürich,3,29.85,No
@@ -90,7 +91,6 @@ SAME = {
     "line break in a cell": (CLEAN.replace("a2", '"a2, on\ntwo lines"'), ""),
     "gzip": (gzip.compress(CLEAN.encode()), ""),
     "parquet": (pd.DataFrame(EXPECTED).to_parquet(), ""),
-    "parquet of text": (pd.read_csv(io.StringIO(CLEAN), dtype=str).fillna(" ").to_parquet(), ""),
     "workbook": (workbook(data=GRID), ""),
     "later sheet": (workbook(notes=[["About"]], data=[[], *([None, *row] for row in GRID)]), ""),
 }
@@ -202,8 +202,12 @@ def test_a_code_page_is_right_or_its_option_is_named(encoding, names):
 
 def test_labels_stay_text_and_take_the_known_spelling():
     ids = ["01", "1", "90071992547409931", "90071992547409932", "aB3", "Ab3"]
-    assert column(*ids, labels={"x": ()}) == (ids, "")
-    assert column("1", "BASIC", "new", labels={"x": ("1", "Basic")})[0] == ["1", "Basic", "new"]
+    assert column(*ids, roles=Roles({"x": ()})) == (ids, "")
+    assert column("1", "BASIC", "new", roles=Roles({"x": ("1", "Basic")}))[0] == [
+        "1",
+        "Basic",
+        "new",
+    ]
 
 
 def test_a_lone_column_keeps_its_commas_and_quoted_blanks():

@@ -1,0 +1,53 @@
+"""The roles that a model gives to the columns of a file."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+
+from boostdml.estimators.base import Estimator
+from boostdml.estimators.problem import named_targets
+from boostdml.files.roles import Roles
+from boostdml.losses import Hazard
+from boostdml.targets import AverageDerivative, Effect, Shift
+from boostdml.targets.base import Target
+
+
+def in_fitting(model: Estimator) -> Roles:
+    asked = [target for _, target in named_targets(model.target)]
+    targets = [each for target in asked for each in _with_inner(target)]
+    identifiers = {name for name in (model.clusters, model.folds) if name is not None}
+    modelled = copy.copy(model).set_params(clusters=None, folds=None)._named_columns()
+
+    groups = {name for target in asked for name in target.grouped_by()}
+    for each in targets:
+        if isinstance(each, Effect) and any(isinstance(level, str) for level in each.levels or ()):
+            groups.add(each.treatment)
+
+    numbers = {model.weights, model.counts}
+    numbers |= {each.column for each in targets if isinstance(each, Shift | AverageDerivative)}
+    numbers |= {name for target in asked for name in target.weighted_by()}
+    for loss in model.loss.leaves().values():
+        has_causes = isinstance(loss, Hazard) and loss.censored is not None
+        numbers |= set(loss.own_columns()) - {getattr(loss, "event", None) if has_causes else None}
+
+    return Roles(
+        labels={name: () for name in identifiers if name not in modelled},
+        groups=groups | identifiers,
+        identifiers=identifiers,
+        numbers={name for name in numbers if name is not None},
+    )
+
+
+def in_prediction(model: Estimator) -> Roles:
+    features = model._fitted.encoder.features
+    return Roles(
+        labels={each.name: each.levels for each in features if each.levels is not None},
+        numbers={each.name for each in features if each.levels is None},
+    )
+
+
+def _with_inner(target: Target) -> Iterator[Target]:
+    yield target
+    for each in target.inner():
+        yield from _with_inner(each)
