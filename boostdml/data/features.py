@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.sums import total
 from boostdml.data.table import Column, Table, flag, label, nearest
@@ -137,10 +136,9 @@ def refuse_identifier(table: Table, name: str, count: Array) -> None:
             f"feature column {name!r} holds numbers as text, such as {example!r}, and would be "
             f"read as {len(levels):,} categories; convert it with pandas.to_numeric"
         )
-    if like_identifier:
+    # Pairs are still of use, with fixed effects, even if many have lost a member.
+    if like_identifier and len(levels) > 0.75 * n_rows:
         raise DataError(
             f"feature column {name!r} looks like an identifier: {len(levels):,} different texts "
             f"in {n_rows:,.0f} rows, such as {levels[0]!r}; leave it out of the features"
         )
-    what = f"levels of feature column {name!r}"
-    limits.require_within(len(levels), limits.LEVELS, what, "merge the rare ones")

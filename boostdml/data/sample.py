@@ -10,6 +10,7 @@ from scipy import sparse
 
 from boostdml import limits
 from boostdml.data import checks
+from boostdml.data.fixed_effects import FixedEffects
 from boostdml.data.sums import gather, total, weighted_mean
 from boostdml.data.table import Table
 from boostdml.errors import DataError
@@ -29,6 +30,8 @@ class Sample:
     cluster: Array | None
     fold: Array
     n_folds: int = 1
+    fixed: FixedEffects | None = None
+    """Any function that is learned on these rows has these effects beside it."""
 
     @classmethod
     def of(
@@ -113,6 +116,7 @@ class Sample:
             weight=self.weight[rows],
             cluster=cluster,
             fold=self.fold[rows],
+            fixed=self.fixed and self.fixed.take(rows),
         )
 
     def learning_from(self, train: Sample) -> Sample:

@@ -18,6 +18,7 @@ from boostdml.estimators.repeats import Repeat
 from boostdml.estimators.resources import thread_count
 from boostdml.estimators.split import Split
 from boostdml.learners.engine import Engine
+from boostdml.learners.level_effects import for_prediction
 from boostdml.learners.trees.config import Learner, as_learner
 from boostdml.losses.base import Loss
 
@@ -99,7 +100,7 @@ class AutoDML(Estimator):
         )
         riesz_engine = replace(engine, learner=as_learner(self.riesz_learner or self.learner))
 
-        split = Split.of(problem, self.n_folds, self.folds, generator)
+        split = Split.of(problem, self.n_folds, self.folds, generator).with_fixed_effects()
         debiaser = Debiaser(split, riesz_engine, self.hessian)
         for part in split.parts(debiaser, engine):
             model = learn_model(split, part, engine, choose_structure=self.structure == "auto")
@@ -107,7 +108,10 @@ class AutoDML(Estimator):
         with np.errstate(divide="ignore", invalid="ignore"):
             found = [split.scope(debiaser).estimate(target) for target in problem.targets]
 
-        models = [(part, model.function, model.held_out) for part, model in debiaser.models]
+        models = [
+            (part, for_prediction(model, part.points), model.held_out)
+            for part, model in debiaser.models
+        ]
         return Repeat.of(split, found, debiaser.means, models)
 
     def _methods(self) -> tuple[Sequence[str], str]:

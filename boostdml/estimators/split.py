@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,8 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from boostdml.data.folds import given_folds, random_folds, rare_levels
+from boostdml.data.many_levels import ManyLevels, leverage
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
+from boostdml.estimators.absorption import in_model, in_nuisances
 from boostdml.estimators.problem import Problem
 from boostdml.learners.engine import Engine
 from boostdml.learners.structure import Structure
@@ -38,6 +40,13 @@ class Part:
     """Those that the objective is on."""
     workspace: Workspace
 
+    @cached_property
+    def widening(self) -> Array | None:
+        """Undoes the shrinking of each row's residual by fixed effects, if there are any."""
+        samples = self.workspace.sample, self.workspace.nuisances.sample
+        found = [leverage(each.fixed, each) for each in samples if each.fixed is not None]
+        return 1 / np.sqrt(1 - found[0]) if found else None
+
 
 @dataclass(frozen=True)
 class Split:
@@ -50,6 +59,8 @@ class Split:
     """The row of the user's table behind each row that is estimated on."""
     points: Points
     notes: Notes
+    many_levels: Sequence[ManyLevels] = ()
+    """The features with many levels that have no fixed effects."""
 
     @classmethod
     def of(
@@ -79,6 +90,17 @@ class Split:
             sample = replace(folded, fold=np.where(folded.fold == NO_FOLD, NO_FOLD, 0), n_folds=1)
         return cls(problem, folded, sample, origin, Points.of(problem.encoder, matrix), Notes())
 
+    def with_fixed_effects(self) -> Split:
+        if self.sample.n_folds == 1:
+            return self
+        found = in_model(self.problem, self.points.observed, self.sample, self.notes)
+        points = self.points
+        if found.hidden:
+            matrix = points.observed.copy(order="F")
+            matrix[:, [points.encoder.names.index(name) for name in found.hidden]] = 0.0
+            points = Points.of(points.encoder, matrix)
+        return replace(self, sample=found.sample, points=points, many_levels=found.left)
+
     def scope(self, reader: Reader) -> Scope:
         problem = self.problem
         return Scope(
@@ -102,13 +124,16 @@ class Split:
             structure = replace(
                 self.problem.structure.part(outputs), mixes_outputs=leaf.mixes_outputs
             )
+            columns = list(dict.fromkeys(features + leaf.control_columns()))
+            found = in_nuisances(self.problem, leaf, columns, self.folded, self.notes)
             nuisances = Nuisances(
-                self.folded,
-                list(dict.fromkeys(features + leaf.control_columns())),
+                found.sample,
+                [each for each in columns if each not in found.hidden],
                 engine,
                 self.notes,
                 getattr(leaf, "nuisances", None) or {},
                 prefix=f"{name}." if name else "",
+                many_levels=found.left,
             )
             workspace = Workspace(
                 self.scope(reader),

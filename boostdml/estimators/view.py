@@ -14,6 +14,7 @@ from boostdml.data.sample import Sample
 from boostdml.data.sums import total
 from boostdml.errors import DataError
 from boostdml.estimators.split import Part
+from boostdml.learners.within import Within
 from boostdml.targets.functional import Reading
 from boostdml.targets.scope import Request, RowWeight, product_of
 from objectives.base import Array
@@ -86,6 +87,29 @@ class View:
     def along(self, directions: Array, vectors: Array) -> Array:
         """Each row's inner product of a gradient with each direction, ``(rows, directions)``."""
         return self.by_row(np.einsum("dpo,po->pd", directions[:, : len(vectors)], vectors))
+
+    def within(self, linear: Array) -> Within:
+        """The Riesz loss of a derivative, ``(points,)``, beside the sample's fixed effects."""
+        return Within(self.points, self.sample, self.curvature, linear)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """Of a loss of one output, ``(points,)``, and zero at the points that it does not read."""
+        own = self.part.objective.curvature(self.scores[: self.n_own])[:, 0, 0]
+        return np.pad(own, (0, len(self.points) - self.n_own))
+
+    def lost_noise(self, directions: Array) -> Array | float:
+        """What fixed effects have taken out of each row's gᵀα, ``(rows, directions)``.
+
+        The part of α between levels loses nothing, as the model's own values hold that noise.
+        """
+        if self.part.widening is None:
+            return 0.0
+        if (fixed := self.sample.fixed) is not None:
+            own = directions[:, : self.n_own, 0].T
+            between = fixed.between(own, (self.weight * self.curvature)[: self.n_own])
+            directions = (own - between).T[:, :, None]
+        return (self.part.widening - 1)[:, None] * self.along(directions, self.gradient)
 
     def information(self, directions: Array, matrices: Array) -> Array:
         """The mean Hessian in the coefficients of ``(directions, points, outputs)``."""

@@ -6,14 +6,17 @@ trees moved it from the smooth start can be, and where trees learn slowly the tw
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from boostdml.data.many_levels import ManyLevels
 from boostdml.data.sample import Sample
-from boostdml.data.sums import weighted_mean
+from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ModelWarning
+from boostdml.learners.algebra import quotient
 from boostdml.learners.engine import CrossFit
 from boostdml.notes import Notes
 from objectives.base import Array
@@ -76,3 +79,42 @@ def warn_of_leftover_bias(
             "by as much; give known interactions or ratios as columns"
         )
         notes.warn("leftover bias", ModelWarning(message))
+
+
+def warn_of_unlearned_levels(
+    columns: Sequence[ManyLevels],
+    name: str,
+    imbalance: Array,
+    step: Array,
+    error: float,
+    notes: Notes,
+) -> None:
+    """For the columns with many levels that have no fixed effects.
+
+    The bias is what α leaves unbalanced in each level, times the model's error there, which shows
+    in the Newton steps of the level's other rows. Both are ``(rows, outputs)``.
+    """
+    for column in columns:
+        sample = column.sample
+        weight = sample.estimating_weight
+        # A row's own cluster shares its noise. Where that holds the whole level, α's own does not.
+        cell = np.arange(len(weight)) if column.is_nested else column.cell
+
+        def others(terms: Array, column: ManyLevels = column, cell: Array = cell) -> Array:
+            return column.sums(terms)[column.level] - np.bincount(cell, terms)[cell]
+
+        rest = others(weight)
+        rest *= rest > 1e-9 * weight
+        errors = np.column_stack([quotient(others(weight * each), rest) for each in step.T])
+        terms = weight * np.sum(imbalance * errors, axis=1) / total(weight.sum())
+        bias = abs(total(terms.sum()))
+        # Each pair of rows counts twice.
+        noise = np.sqrt(2 * total(np.sum(np.bincount(cell, terms) ** 2)))
+        if error > 0 and bias > max(_CLEAR * noise, error):
+            message = (
+                f"the levels of {column.name!r} have too few rows to be learned, and they still "
+                f"confound {name}: its bias is about {bias / error:.1f} standard errors; give the "
+                "column as text under a loss that has fixed effects, such as SquaredError, Poisson "
+                "or RLearner with its own nuisances, or merge levels"
+            )
+            notes.warn(f"levels of {column.name}", ModelWarning(message))

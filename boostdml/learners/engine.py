@@ -11,6 +11,7 @@ from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
 from boostdml.data.sums import total
 from boostdml.errors import ConvergenceWarning
+from boostdml.learners.absorbing import Absorber
 from boostdml.learners.function import Ensemble
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.basis import Basis
@@ -62,6 +63,9 @@ class CrossFit:
     report: Report
     terms_in_use: tuple[list[Term], ...] = ()
     """For each fold. Empty unless a smooth start was searched for."""
+    absorber: Absorber | None = None
+    offset: Array | None = None
+    """What fixed effects add to the function at each point, if there are any."""
 
     @property
     def has_trees(self) -> bool:
@@ -76,11 +80,24 @@ class CrossFit:
         """Held-out predictions at points that begin with those of the objective."""
         further = np.arange(len(self.held_out), len(points))
         fold = sample.fold[points.row[further]]
-        return np.concatenate([self.held_out, self.function.predict(points, further, fold)])
+        scores = self.function.predict(points, further, fold)
+        if self.offset is not None:
+            scores += self.offset[points.row[further]]
+        return np.concatenate([self.held_out, scores])
+
+    def beside_effects(self, absorber: Absorber, points: Points) -> CrossFit:
+        """With fixed effects from all the rows of each level. ``points`` are the objective's."""
+        by_fold = self.function.by_fold(points, np.arange(len(points)))
+        held_out, fold = absorber.held_out(by_fold), absorber.risk.fold
+        own = by_fold[fold, np.arange(len(fold))]
+        offset = held_out - np.where(fold[:, None] == NO_FOLD, by_fold.mean(axis=0), own)
+        return replace(self, held_out=held_out, absorber=absorber, offset=offset)
 
     def without_trees(self, points: Points, sample: Sample) -> CrossFit:
         """``points`` are those of the objective."""
         start = replace(self.function, forests=())
+        if self.absorber:
+            return replace(self, function=start).beside_effects(self.absorber, points)
         held_out = start.predict(points, np.arange(len(points)), sample.fold[points.row])
         return replace(self, function=start, held_out=held_out)
 
@@ -118,9 +135,12 @@ class Engine:
         usable = (risk.fold != NO_FOLD) & (risk.weight > 0)
         used, apart = np.flatnonzero(usable), np.flatnonzero(~usable)
         fit = self._classical if sample.n_folds == 1 else self._cross_fit
+        learning = risk.take(used) if len(apart) else risk
+        learned = fit(learning, points, used, structure, basis, hints or Hints())
+        if absorber := Absorber.of(risk):
+            return learned.beside_effects(absorber, points)
         if not len(apart):
-            return fit(risk, points, used, structure, basis, hints or Hints())
-        learned = fit(risk.take(used), points, used, structure, basis, hints or Hints())
+            return learned
         held_out = np.empty((len(points), structure.n_outputs))
         held_out[used] = learned.held_out
         held_out[apart] = learned.function.predict(points, apart, risk.fold[apart])
@@ -156,7 +176,10 @@ class Engine:
         self.tick()
         function = Ensemble(basis, tuple(draft.model for draft in start.drafts))
         raw = function.by_fold(points, used, threads, start.precision)
-        constant_loss = risk.value(start.constants[risk.fold]) / size
+        constant, absorber = start.constants[risk.fold], Absorber.of(risk)
+        if absorber:
+            constant = absorber.best(np.tile(start.constants.mean(axis=0), (len(used), 1)))
+        constant_loss = risk.value(constant) / size
         boosted = Boosting(
             risk=risk,
             points=points,

@@ -19,10 +19,28 @@ from objectives.base import Array
 
 
 @dataclass(frozen=True)
+class LevelEffects:
+    """What each level of one feature adds to a function of one output. A new level adds nothing."""
+
+    feature: int
+    values: Array
+    """In order, with NaN last."""
+    effects: Array
+
+    def predict(self, matrix: Array) -> Array:
+        column = matrix[:, self.feature]
+        place = np.searchsorted(self.values, column).clip(max=len(self.values) - 1)
+        nearest = self.values[place]
+        is_known = (nearest == column) | (np.isnan(nearest) & np.isnan(column))
+        return np.where(is_known, self.effects[place], 0.0)[:, None]
+
+
+@dataclass(frozen=True)
 class Ensemble:
     basis: Basis
     models: tuple[SmoothModel, ...]
     forests: tuple[Forest, ...] = ()
+    levels: tuple[LevelEffects, ...] = ()
 
     def by_fold(
         self, points: Points, indices: Array, threads: int = 1, precision: type = np.float64
@@ -51,6 +69,8 @@ class Ensemble:
             raw = self._stack.predict(Inputs.of(self.basis, matrix, self._stack.reads, precision))
             for forest in self.forests:
                 raw[:, :, list(forest.outputs)] += forest.predict(matrix)
+            for each in self.levels:
+                raw += each.predict(matrix)
             return chunk[0], raw
 
         # The boosters bring their own threads.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.special import expit
 import objectives
 from boostdml.data import checks
 from boostdml.data.features import FEW_AT_VALUE, Encoder
+from boostdml.data.many_levels import ManyLevels
 from boostdml.data.points import Points, Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
@@ -39,9 +40,12 @@ class Nuisances:
     given: Mapping[str, Any] = field(default_factory=dict)
     prefix: str = ""
     """The name of the part of a product that they belong to."""
+    many_levels: Sequence[ManyLevels] = ()
+    """The columns with many levels that have no fixed effects."""
     _starts: dict[str, list[Array]] = field(default_factory=dict)
     """What each ``minimiser`` would have been without trees."""
     _outgrew_starts: bool = False
+    _learned: dict[str, Array] = field(default_factory=dict)
 
     def mean(self, name: str, outcome: Array) -> Array:
         """The held-out mean of ``outcome`` given the controls, ``(rows,)``."""
@@ -89,14 +93,23 @@ class Nuisances:
         return control, treated
 
     def minimiser(
-        self, name: str, objective: Objective, settings: Sequence[Setting] = ({},)
+        self,
+        name: str,
+        objective: Objective,
+        settings: Sequence[Setting] = ({},),
+        *,
+        within: bool = False,
     ) -> list[Array]:
-        """The held-out minimiser of an objective of one output, under each setting."""
+        """The held-out minimiser of an objective of one output, under each setting.
+
+        ``within`` gives it the sample's fixed effects, which suit a mean but not an effect.
+        """
         further = list(dict.fromkeys(column for each in settings for column in each))
-        points = self._points(further)
+        points = self.points(further)
         structure = Structure.parse("full", points.encoder.names, [name])
         hints = Hints([points.encoder.names.index(column) for column in further])
-        learned = self.engine.learn(objective, points, self.sample, structure, hints=hints)
+        sample = self.sample if within else replace(self.sample, fixed=None)
+        learned = self.engine.learn(objective, points, sample, structure, hints=hints)
         learned.report.record(self.notes, self.prefix + name, "nuisance")
         wider = points.including(settings)
 
@@ -114,10 +127,15 @@ class Nuisances:
         """Gives the same nuisances again from their smooth starts, or None if nothing differs."""
         if not self._outgrew_starts:
             return None
-        notes = Notes(nuisances=dict(self.notes.nuisances))
-        return _Replay(
-            self.sample, self.columns, self.engine, notes, self.given, self.prefix, self._starts
-        )
+        replay = _Replay(**vars(self))
+        replay.notes = Notes(nuisances=dict(self.notes.nuisances))
+        return replay
+
+    def once(self, name: str, learn: Callable[[], Array]) -> Array:
+        """For what stays the same ``without_trees``."""
+        if name not in self._learned:
+            self._learned[name] = learn()
+        return self._learned[name]
 
     def keep(self, name: str, values: Array) -> Array:
         self.notes.nuisances[self.prefix + name] = values
@@ -160,7 +178,7 @@ class Nuisances:
         )
         return limited
 
-    def _points(self, further: Sequence[str] = ()) -> Points:
+    def points(self, further: Sequence[str] = ()) -> Points:
         names = list(dict.fromkeys([*self.columns, *further]))
         encoder = Encoder.learn(self.sample.table, names)
         return Points.of(encoder, encoder.encode(self.sample.table))
@@ -168,16 +186,17 @@ class Nuisances:
     def _regress(self, name: str, outcome: Array, settings: Sequence[Setting]) -> list[Array]:
         link: Callable[[Array], Array] = np.asarray
         objective: Objective = objectives.SquaredError(outcome)
-        if checks.is_binary(outcome):
+        # A chance on the log odds scale is biased by the noise of a small level's fixed effect.
+        if checks.is_binary(outcome) and self.sample.fixed is None:
             link, objective = expit, objectives.Logistic(outcome)
-        return [link(raw) for raw in self.minimiser(name, objective, settings)]
+        return [link(raw) for raw in self.minimiser(name, objective, settings, within=True)]
 
     def _from(self, source: Any, name: str, outcome: Array, rows: Array | None) -> Array:
         sample = self.sample
         role = f"nuisance {name!r}"
         if not isinstance(source, str):
             values = external.cross_predict(
-                source, role, self._points(), outcome, rows, sample, self.engine.seed
+                source, role, self.points(), outcome, rows, sample, self.engine.seed
             )
         elif name in ("propensity", "instrument") and checks.is_binary(outcome):
             values = checks.proportions(sample.table, source, role)
@@ -194,7 +213,12 @@ class _Replay(Nuisances):
     """Fits nothing, and keeps its notes to itself."""
 
     def minimiser(
-        self, name: str, objective: Objective, settings: Sequence[Setting] = ({},)
+        self,
+        name: str,
+        objective: Objective,
+        settings: Sequence[Setting] = ({},),
+        *,
+        within: bool = False,
     ) -> list[Array]:
         return self._starts[name]
 

@@ -19,7 +19,7 @@ from boostdml.estimators.autosieve import AutoSieve
 from boostdml.estimators.fitted import Predictor
 from boostdml.inference.diagnostics import Diagnostics
 from boostdml.inference.result import Result
-from boostdml.learners.function import Ensemble
+from boostdml.learners.function import Ensemble, LevelEffects
 from boostdml.learners.linear import basis, terms
 from boostdml.learners.trees.boosting import Forest
 from boostdml.learners.trees.config import LightGBM, XGBoost
@@ -47,6 +47,7 @@ _LISTED: dict[str, type] = {
     "forest": Forest,
     "function": Ensemble,
     "index": terms.Index,
+    "level_effects": LevelEffects,
     "levels": basis.Levels,
     "result": Result,
     "single": terms.Single,

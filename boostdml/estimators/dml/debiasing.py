@@ -19,9 +19,15 @@ from boostdml.estimators.spells.mean import SpellMean
 from boostdml.estimators.split import Part, Split
 from boostdml.estimators.view import Debiased, View, read, weighted
 from boostdml.guards.convergence import warn_of_bounded_targeting
-from boostdml.guards.leftover_bias import BeforeTrees, warn_of_leftover_bias
+from boostdml.guards.leftover_bias import (
+    BeforeTrees,
+    warn_of_leftover_bias,
+    warn_of_unlearned_levels,
+)
+from boostdml.guards.levels import warn_of_noisy_levels, warn_of_uneven_effects
 from boostdml.guards.overlap import examine_representer
 from boostdml.guards.settings import warn_of_unseen_values
+from boostdml.learners.algebra import solve_scaled
 from boostdml.learners.engine import CrossFit, Engine
 from boostdml.losses.hazard import TimedHazard
 from boostdml.losses.spells import SpellLoss
@@ -88,7 +94,7 @@ class Debiaser:
                 targeted, exact = target(view, directions), self.hessian != "curvature"
                 parts[at] = Represented(view, linear, directions, loadings, targeted, exact)
         mean = self._estimates(Ingredients(request, views, values, parts))
-        self._examine(request, parts, mean, unweighted)
+        self._examine(request, views, parts, mean, unweighted)
         return mean
 
     def _of_spells(self, spells: SpellMean, views: list[View]) -> Linearized:
@@ -111,7 +117,9 @@ class Debiaser:
             shown = Represented.best(view, linear, np.concatenate([used.directions, learned]))
         else:
             shown = Represented(view, linear, learned, loadings, targeted=None, exact=False)
-        self._examine(request, {at: shown}, mean, unweighted, has_cohorts=bool(spells.cohorts))
+        self._examine(
+            request, views, {at: shown}, mean, unweighted, has_cohorts=bool(spells.cohorts)
+        )
         return spells.with_doubts(mean, doubts)
 
     def _estimates(self, given: Ingredients) -> Linearized:
@@ -154,12 +162,15 @@ class Debiaser:
             # An unrestricted class holds every product of its members with such a weight, and
             # SpellMean gives each group directions of its own.
             is_free = model.structure.is_full or (spells is not None and weight.is_group)
+            # Beside fixed effects, the rows outside a group are still its rows' comparisons.
+            if (fixed := view.sample.fixed) is not None:
+                is_free &= fixed.follows_levels(weight.values, view.sample.weight)
             return is_free and unset.issuperset(weight.columns)
 
         outer = tuple(each for each in request.weights if factors_out(each))
         inner = tuple(each for each in request.weights if not factors_out(each))
         shared = Request(request.target, request.functional, request.changes, inner)
-        key = (at, request.changes, [each.label for each in inner], hidden)
+        key = (at, request.changes, [(each.label, each.columns) for each in inner], hidden)
         # By identity, since a target may hold arrays, which have no plain equality.
         alike = (each for each in self._recent if each[0] is request.target and each[1] == key)
         found = next((each[2] for each in alike), None)
@@ -171,18 +182,20 @@ class Debiaser:
             for report in found.reports:
                 report.record(self.split.notes, view.name_of(shared), "representer")
             self._recent.append((request.target, key, found))
-        return found.directions * product_of(outer, n_rows)[view.points.row, None], found.loadings
+        whole = view.linear_term(weighted(unweighted, request.weights)[1])
+        return found.times(product_of(outer, n_rows), view, whole)
 
     def _examine(
         self,
         request: Request,
+        views: list[View],
         parts: dict[int, Represented],
         mean: Linearized,
         reading: Reading,
         has_cohorts: bool = False,
     ) -> None:
         """Keeps α for the result, and checks it. A curve is judged at its last horizon."""
-        notes, moves = self.split.notes, []
+        notes, moves, influence = self.split.notes, [], mean.influence[REFINED, :, -1]
         self.means.append(Debiased.empty(reading))
         for at, part in parts.items():
             self.means[-1].add(part.view, part.representer, part.linear)
@@ -203,5 +216,37 @@ class Debiaser:
             if not has_cohorts:
                 scaled = np.tensordot(part.stabilized[:, -1], part.directions, 1)
                 moves += self._before_trees[at].moves(part.view, scaled, linear)
-        influence = mean.influence[REFINED, :, -1]
+                self._examine_levels(request, views, at, scaled, linear, influence)
         warn_of_leftover_bias(self.split.sample, request.name, moves, influence, notes)
+
+    def _examine_levels(
+        self,
+        request: Request,
+        views: list[View],
+        at: int,
+        representer: Array,
+        linear: Array,
+        influence: Array,
+    ) -> None:
+        """Of the features with many levels. The arrays are those of the last component."""
+        view, notes = views[at], self.split.notes
+        name, sample = view.name_of(request), view.sample
+        if sample.fixed is None and not self.split.many_levels:
+            return
+        error = float(np.sqrt(sample.covariance_of_mean(influence[:, None])[0, 0]))
+
+        def terms(moved: View) -> Array:
+            reading = read(request, [*views[:at], moved, *views[at + 1 :]])
+            correction = moved.along(representer[None], moved.gradient)[:, 0]
+            return weighted(reading, request.weights)[0][:, -1] - correction
+
+        warn_of_noisy_levels(view, name, terms, error, notes)
+        warn_of_uneven_effects(view, name, representer[:, 0], linear[:, 0], error, notes)
+        curvature = view.part.objective.curvature(view.scores[: view.n_own])
+        imbalance = linear.copy()
+        imbalance[: view.n_own] -= np.einsum("pij,pj->pi", curvature, representer[: view.n_own])
+        typical = total(np.tensordot(view.weight[: view.n_own], curvature, 1))
+        step = view.by_row(solve_scaled(typical, view.gradient.T).T)
+        warn_of_unlearned_levels(
+            self.split.many_levels, name, view.by_row(imbalance), step, error, notes
+        )

@@ -117,6 +117,7 @@ def _corrected(values: Array, representers: Sequence[tuple[View, Array, Array]])
     for view, directions, loadings in representers:
         corrections = view.along(directions, view.gradient)
         terms = terms - corrections @ loadings
+        corrections = corrections + view.lost_noise(directions)
         # A loss that holds a constant estimated from these rows adds its error here.
         influence = influence - view.part.loss.centre(corrections, view.sample) @ loadings
     return RowEstimate(terms, influence)

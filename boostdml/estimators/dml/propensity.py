@@ -6,7 +6,7 @@ chance with far less noise than the Riesz loss would, which is left to learn the
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import expit
@@ -20,13 +20,12 @@ from boostdml.learners.engine import CrossFit, Engine
 from boostdml.learners.linear.basis import Basis
 from boostdml.learners.smooth.start import Hints
 from boostdml.learners.structure import Structure
+from boostdml.learners.within import overlap_floor
 from boostdml.notes import Notes
 from objectives.base import Array
 
 _MOST_LEVELS = 4
 _FEWEST_AT_LEVEL = 10
-OVERLAP_FLOOR = 0.5
-"""Times √(share / rows): the least chance of a level that a representer takes at face value."""
 
 
 @dataclass
@@ -72,7 +71,7 @@ class Propensities:
             self._known[at, fitted] = self._log_odds(view, at, fitted, model)
         chance = expit(self._known[at, fitted] * (1 if fitted == level else -1))
         share = weighted_mean(there.astype(float), sample.learning_weight)
-        return chance.clip(min=OVERLAP_FLOOR * np.sqrt(share / sample.units_among(learning)))
+        return chance.clip(min=overlap_floor(share, sample.units_among(learning)))
 
     def _log_odds(self, view: View, at: int, level: float, model: CrossFit) -> Array:
         features, observed = view.points.encoder.features, view.points.observed
@@ -83,7 +82,7 @@ class Propensities:
         learned = self.engine.learn(
             objectives.Logistic(observed[:, at] == level),
             Points.of(encoder, matrix),
-            view.sample,
+            replace(view.sample, fixed=None),
             Structure.parse("full", encoder.names, ["log_odds"]),
             # A wild log odds at one far row would give that row most of the variance.
             Basis(tuple(model.function.basis.parts[each].trimmed() for each in others)),

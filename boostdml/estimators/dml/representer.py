@@ -10,13 +10,13 @@ import numpy as np
 
 import objectives
 from boostdml.data.sums import gather, total
-from boostdml.estimators.dml.propensity import OVERLAP_FLOOR
 from boostdml.estimators.view import View
 from boostdml.learners.algebra import diagonal_scale, inverse_root
 from boostdml.learners.engine import CrossFit, Engine, Report
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.newton import WEAKEST_EXACT, is_positive
 from boostdml.learners.smooth.start import Hints
+from boostdml.learners.within import overlap_floor
 from objectives.base import Array
 from objectives.start import anchor_of
 
@@ -41,6 +41,24 @@ class Representer:
     loadings: Array
     """``(directions, components)``."""
     reports: tuple[Report, ...]
+    mixtures: Array
+    """The components that each direction was learned for, ``(directions, components)``."""
+    size: Array
+    """The first guess that the directions are multiples of, ``(points,)``."""
+
+    def times(self, factor: Array, view: View, linear: Array) -> tuple[Array, Array]:
+        """Directions and loadings for the target times a factor on each row.
+
+        ``linear`` is that product's derivative.
+        """
+        directions = self.directions * factor[view.points.row, None]
+        if view.sample.fixed is None:
+            return directions, self.loadings
+        parts = [
+            view.within(linear[:, :, 0] @ mixture).directions(each[:, 0] / self.size, self.size)
+            for each, mixture in zip(directions, self.mixtures, strict=True)
+        ]
+        return np.reshape(parts, (-1, *view.scores.shape)), self.loadings.repeat(2, axis=0)
 
 
 def learn_representer(
@@ -70,6 +88,8 @@ def learn_representer(
     is_guarded = hessian != "exact" and not model.structure.is_linear
     if is_guarded:
         matrices += _floor(view, linear)[:, None, None] * typical
+    if sample.fixed is not None:
+        size = view.within(linear[:, -1, 0]).size(size)
     sized = matrices * size[:, None, None]
 
     hints = Hints(
@@ -87,14 +107,16 @@ def learn_representer(
         basis = model.function.basis
         learned = engine.learn(riesz, view.points, sample, model.structure, basis, hints)
         direction = learned.held_out * size[:, None]
-        if is_guarded:
+        if is_guarded and sample.fixed is None:
             direction = _capped(view, direction, matrices, mixed, typical)
+        elif is_guarded:
+            direction = _capped(view, learned.held_out, sized, mixed, typical) * size[:, None]
         if hessian == "auto" and not exact and not objective.curvature_is_exact:
             direction = _toward_exact(view, direction, model)
         directions.append(direction)
         reports.append(learned.report)
     found = np.reshape(directions, (len(mixtures), *view.scores.shape))
-    return Representer(found, loadings, tuple(reports))
+    return Representer(found, loadings, tuple(reports), mixtures, size)
 
 
 def _anchor(view: View) -> Array:
@@ -160,7 +182,7 @@ def _floor(view: View, linear: Array) -> Array:
     units = view.sample.units_among(view.sample.learning_weight > 0)
     for point in view.located:
         seen = float(_mean(view, (point < view.sample.n_rows).astype(float))) or 0.5
-        floor[point] = OVERLAP_FLOOR * np.sqrt(seen / units)
+        floor[point] = overlap_floor(seen, units)
     floor[: view.sample.n_rows] = 0.0
     return floor * linear.any(axis=(1, 2))
 

@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from boostdml.data.many_levels import LEARNED_LEVELS
 from boostdml.data.sums import gather, total
 from boostdml.learners.algebra import extremes_of
 from objectives.base import Array
 
 _SUMMARY_ROWS = 20_000
-_LEVELS = 100
-"""Levels of one feature that get a column of their own. Rarer ones are left to the trees."""
 _ROWS_BETWEEN_CUTS = 8
 """A misplaced jump biases a target by the share of rows on its wrong side, so that must shrink."""
 _FEWEST_CUTS, _MOST_CUTS = 255, 8_191
@@ -139,7 +138,7 @@ class Basis:
         for values, levels in zip(matrix.T, n_levels, strict=True):
             distinct, mass = summary.distribution(values, thin=not levels)
             if levels:
-                parts.append(_levels(distinct, mass, _LEVELS if n_splines else levels + 1))
+                parts.append(_levels(distinct, mass, LEARNED_LEVELS if n_splines else levels + 1))
             else:
                 parts.append(_curve(distinct, mass, n_splines, n_rows))
         return cls(tuple(parts))

@@ -6,13 +6,14 @@ Penalties are in whitened units, where 1 is worth one row.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from boostdml.data.sums import total
+from boostdml.learners.absorbing import Absorber
 from boostdml.learners.algebra import inverse, product, rotate, times
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.basis import Basis
@@ -55,7 +56,10 @@ class PenalisedFit:
         self.risk, self.inputs, self.basis, self.structure = risk, inputs, basis, structure
         self.size = float(total(risk.weight.sum()))
         self.constant = newton.best_constant(risk)
+        self.absorber = Absorber.of(risk)
         self.raw = np.tile(self.constant, (len(risk.weight), 1))
+        if self.absorber:
+            self.raw = self.absorber.best(self.raw)
         gradient, curvature = risk.derivatives(self.raw)
         self.rotation = newton.whitening(risk.sum(curvature) / self.size, structure)
         self._score: Array | None = None
@@ -93,6 +97,13 @@ class PenalisedFit:
             allowed[list(block.outputs)] = straight if block.linear else block.allows(features)
         return allowed
 
+    def columns_of(self, terms: Sequence[Term]) -> Array:
+        """Their design, less whatever fixed effects could stand in for."""
+        columns = design(terms, self.inputs)
+        if self.absorber:
+            self.absorber.centre(columns, self.curvature)
+        return columns
+
     def is_new(self, term: Term) -> bool:
         return term.identity() not in self._known
 
@@ -115,7 +126,7 @@ class PenalisedFit:
         self.term_of = np.concatenate([self.term_of, new_terms])
         self.roughness = np.concatenate([self.roughness, *map(self._roughness, added)])
         self.terms += added
-        self.design = np.concatenate([self.design, design(added, self.inputs)])
+        self.design = np.concatenate([self.design, self.columns_of(added)])
         self.coefficients = _widened(self.coefficients, sum(sizes), 0.0)
         self.allowed = np.concatenate([self.allowed, np.transpose(allowed)], axis=1)
         self.penalty = _widened(self.penalty, len(added), _FIRST_PENALTY)
@@ -165,9 +176,8 @@ class PenalisedFit:
             return
         columns = kept[self.term_of]
         dropped = product(self.rotation @ self.coefficients[:, ~columns], self.design[~columns])
-        self.raw = self.raw - dropped.T
-        self.value = self.risk.value(self.raw)
-        self._keep_derivatives(*self.risk.derivatives(self.raw))
+        self.value = self.risk.value(self.raw - dropped.T)
+        self._move(-dropped.T)
         if self._gram is not None:
             entries = np.flatnonzero(np.tile(columns, self.structure.n_outputs))
             self._gram = self._gram[np.ix_(entries, entries)]
@@ -184,6 +194,9 @@ class PenalisedFit:
 
     def gram(self) -> Array:
         if self._gram is None:
+            if self.absorber and not self.risk.objective.quadratic:
+                self.absorber.centre(self.design[1:], self.curvature)
+                self._score = None
             weighted = self.curvature * self.risk.weight[:, None, None]
             self._gram = total(newton.quick_gram(self.design, weighted))
         return self._gram
@@ -214,6 +227,13 @@ class PenalisedFit:
         is_spline = self.basis.kinds[term.columns[0]] == "spline"
         return (1 + order / 1.5) ** 4 if is_spline else np.ones(len(order))
 
+    def _move(self, change: Array) -> None:
+        self.raw = self.raw + change
+        if self.absorber and not self.risk.objective.quadratic:
+            self.raw = self.absorber.best(self.raw)
+            self.value = self.risk.value(self.raw)
+        self._keep_derivatives(*self.risk.derivatives(self.raw))
+
     def _keep_derivatives(self, gradient: Array, curvature: Array) -> None:
         self.gradient = times(gradient, self.rotation)
         self.curvature = rotate(curvature, self.rotation)
@@ -238,8 +258,7 @@ class PenalisedFit:
             moved = length * step.ravel()
             gain = float(moved @ self.gram() @ moved / (self.noise.mean() or 1.0))
             self.coefficients = self.coefficients + length * step
-            self.raw = self.raw + length * change
-            self._keep_derivatives(*self.risk.derivatives(self.raw))
+            self._move(length * change)
             if self.risk.takes_one_step:
                 break
             if gain > 0.01 * self.size and not self.risk.objective.quadratic:
@@ -289,7 +308,9 @@ class PenalisedFit:
         of the terms of its kind. MacKay's own update has κ = 0.
         """
         noise = self._term_noise()
-        self.noise = np.median(noise, axis=1)
+        # Fixed effects leave nothing of a feature that is constant within their levels.
+        is_left = noise.any(axis=0) if self.absorber and noise.any() else slice(None)
+        self.noise = np.median(noise[:, is_left], axis=1)
         # A term's own estimate is too low where few of its rows have had their rare event.
         noise = np.maximum(noise, self.noise[:, None]).ravel() + np.finfo(float).tiny
         active = np.flatnonzero(self.allowed[:, self.term_of])

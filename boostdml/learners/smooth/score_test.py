@@ -8,7 +8,7 @@ import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.learners.algebra import inverse, product, quotient
-from boostdml.learners.linear.terms import Term, design
+from boostdml.learners.linear.terms import Term
 from boostdml.learners.smooth.penalised import PenalisedFit
 from objectives.base import Array
 
@@ -30,7 +30,7 @@ def passing(fit: PenalisedFit, candidates: list[Candidate]) -> list[Candidate]:
     """Each test allows for the terms in the model, and for the candidates that passed before it."""
     if not candidates:
         return []
-    columns = design([each.probe for each in candidates], fit.inputs)
+    columns = fit.columns_of([each.probe for each in candidates])
     allowed = np.array([fit.outputs_allowing(each.terms[0]) for each in candidates])
     thresholds = np.array([each.threshold for each in candidates])
     size, score = len(fit.design), fit.score()

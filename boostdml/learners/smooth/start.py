@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from boostdml.learners.absorbing import Absorber
 from boostdml.learners.linear.basis import Basis
 from boostdml.learners.linear.terms import (
     Factor,
@@ -78,8 +79,8 @@ class _Searched:
     """What was found for one fold."""
 
     options: dict[str, Option]
-    losses: dict[str, Array]
-    """Of each option, at the fold's own points."""
+    scores: Array
+    """Of each option, at the fold's own points, or at all of them beside fixed effects."""
     terms_in_use: list[Term]
     freedom: float
     interactions: Array
@@ -100,6 +101,7 @@ def smooth_start(
     """
     curved = not structure.is_linear
     bins = bins_of(basis, inputs.matrix) if curved else {}
+    absorber = Absorber.of(risk)
 
     def fit_fold(fold: int) -> _Searched:
         held_out = slice(*np.searchsorted(risk.fold, [fold, fold + 1]))
@@ -108,13 +110,14 @@ def smooth_start(
         own_bins = {feature: position[training] for feature, position in bins.items()}
         inherited = hints.terms[fold] if hints.terms else ()
         drafts = _grow(fit, own_bins, hints, inherited, penalty)
-        values = _held_out_values(drafts, risk.take(held_out), inputs.within(held_out))
+        models = ModelStack([option.judged.model for option in drafts.values()])
+        with np.errstate(all="ignore"):
+            scores = models.predict(inputs if absorber else inputs.within(held_out))
         used, freedom = screening.terms_in_use(fit), float(fit.freedom.sum())
-        return _Searched(drafts, values, used, freedom, screening.interactions(fit))
+        return _Searched(drafts, scores, used, freedom, screening.interactions(fit))
 
     folds = list(in_threads(fit_fold, range(risk.sample.n_folds), threads))
-    losses = {name: np.concatenate([f.losses[name] for f in folds]) for name in folds[0].losses}
-    choice = _choose(losses, risk) if penalty is None else "fixed"
+    choice = _choose(_held_out_values(folds, risk, absorber), risk) if penalty is None else "fixed"
     return Start(
         drafts=tuple(each.options[choice].kept for each in folds),
         terms_in_use=tuple(each.terms_in_use for each in folds),
@@ -176,10 +179,16 @@ def _grow(
     return {"estimated": option(1.0)} | simpler | others
 
 
-def _held_out_values(options: dict[str, Option], risk: Risk, inputs: Inputs) -> dict[str, Array]:
-    models = ModelStack([option.judged.model for option in options.values()])
-    with np.errstate(all="ignore"):
-        return dict(zip(options, map(risk.values, models.predict(inputs)), strict=True))
+def _held_out_values(
+    folds: Sequence[_Searched], risk: Risk, absorber: Absorber | None
+) -> dict[str, Array]:
+    found = {}
+    for at, name in enumerate(folds[0].options):
+        scores = [each.scores[at] for each in folds]
+        with np.errstate(all="ignore"):
+            raw = absorber.held_out(np.array(scores)) if absorber else np.concatenate(scores)
+            found[name] = risk.values(raw)
+    return found
 
 
 def _choose(losses: dict[str, Array], risk: Risk) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
 from boostdml.data.sums import gather, is_shared, preceding, total
+from boostdml.learners.absorbing import Absorber
 from boostdml.learners.algebra import chunks, product, rotate, times
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.basis import Basis
@@ -31,6 +32,8 @@ _SMALL_STEP = 5e-3
 """A last step may go unchecked if its squared size is under this share of the gradient's..."""
 _SMALL_MOVE = 0.5
 """...and no column moves a whitened score by more, as that of a rare level might."""
+_ROWS_DRAWN_TOGETHER = 10
+"""Of a level with a fixed effect. Drawn alone, a row would have none to be compared with."""
 
 
 def sampled_start(
@@ -50,7 +53,7 @@ def sampled_start(
     share = 1.0 if share > 0.7 else share
     group, group_share = _groups(sizes, share)
     stream = np.random.PCG64(seed).advance(preceding(sample.n_rows))
-    draw = np.random.Generator(stream).random(sample.n_rows)[risk.row]
+    draw = np.random.Generator(stream).random(sample.n_rows)[_leaders(sample)[risk.row]]
     chosen = np.flatnonzero(draw < group_share[group][risk.fold])
     chosen = chosen[np.argsort(group[risk.fold[chosen]], kind="stable")]
 
@@ -68,13 +71,29 @@ def sampled_start(
     del searched, inputs
     chosen = np.flatnonzero(draw < max(_REFIT_ROWS / sizes.sum(), 5 * share))
     drafts = [start.drafts[at] for at in group]
+    refit = refine if sample.fixed is None else refine_within
     return replace(
         start,
-        drafts=tuple(refine(drafts, risk.take(chosen), points, used[chosen], basis, threads)),
+        drafts=tuple(refit(drafts, risk.take(chosen), points, used[chosen], basis, threads)),
         terms_in_use=tuple(start.terms_in_use[at] for at in group),
         constants=start.constants[group],
         precision=dtype if hints.is_weight else np.float64,
     )
+
+
+def _leaders(sample: Sample) -> Array:
+    """For each row, the one whose draw it shares."""
+    rows = np.arange(sample.n_rows)
+    if sample.fixed is None:
+        return rows
+    order = np.argsort(sample.fixed.level[:, 0], kind="stable")
+    level = sample.fixed.level[order, 0]
+    first = np.searchsorted(level, level)
+    # A level's rows are dealt out in turn, so that those drawn together are not all neighbours.
+    n_hands = -(-np.bincount(level)[level] // _ROWS_DRAWN_TOGETHER)
+    leader = np.empty_like(rows)
+    leader[order] = order[first + (rows - first) % n_hands]
+    return leader
 
 
 def _groups(sizes: Array, share: float) -> tuple[Array, Array]:
@@ -152,6 +171,41 @@ def refine(
         if not unsettled:
             break
     return best
+
+
+def refine_within(
+    drafts: Sequence[PenalisedModel],
+    risk: Risk,
+    points: Points,
+    used: Array,
+    basis: Basis,
+    threads: int,
+) -> list[PenalisedModel]:
+    """The same beside fixed effects, which tie the points together, so that none can be chunked."""
+
+    def refit(fold: int) -> PenalisedModel:
+        draft, training = drafts[fold], np.flatnonzero(risk.fold != fold)
+        own, matrix = risk.take(training), points.matrix(used[training])
+        absorber = Absorber.of(own)
+        assert absorber is not None
+        inputs = Inputs.of(basis, matrix, columns_read(draft.terms), np.float32)
+        columns, coefficients = design(draft.terms, inputs), draft.coefficients
+        raw = draft.constant + product(draft.model.coefficients.T, columns).T
+        for _ in range(1 if own.objective.quadratic else _REFIT_PASSES // 2):
+            raw = absorber.best(raw)
+            gradient, curvature = own.derivatives(raw)
+            absorber.centre(columns[1:], curvature)
+            weighted = rotate(curvature, draft.rotation) * own.weight[:, None, None]
+            score = total(product(times(gradient, draft.rotation).T * own.weight, columns.T))
+            pull, gram = draft.ridge * coefficients, total(newton.quick_gram(columns, weighted))
+            step = newton.ridge_step(gram, score + pull, draft.ridge, draft.allowed)
+            change = product(draft.rotation @ step, columns).T
+            penalty = float(np.sum(pull * step)), float(np.sum(draft.ridge * step**2)) / 2
+            length = newton.step_length(own, raw, change, own.value(raw), penalty)[0]
+            coefficients, raw = coefficients + length * step, raw + length * change
+        return replace(draft, coefficients=coefficients)
+
+    return list(in_threads(refit, range(len(drafts)), 1 if is_shared() else threads))
 
 
 def _over_all_points(

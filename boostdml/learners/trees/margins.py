@@ -10,6 +10,7 @@ import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.errors import DataError
+from boostdml.learners.absorbing import Absorber
 from boostdml.learners.algebra import even_slices, rotate, times
 from boostdml.learners.linear import newton
 from boostdml.learners.risk import Risk
@@ -43,6 +44,9 @@ class FoldScores:
         shape = (n_folds, n_outputs, n_points)
         self._gradient, self._curvature = np.zeros((2, *shape), dtype=np.float32)
         self._has_curvature = False
+        self._absorber = Absorber.of(risk)
+        self._effects = np.zeros((n_folds + 1, n_points, 1) if self._absorber else 0)
+        """Each fold's fixed effects at the points, and last those of the held-out scores."""
 
     @property
     def to_raw(self) -> Array:
@@ -60,6 +64,7 @@ class FoldScores:
                 ]
             )
 
+        self._refit_effects({})
         sample = self._risk.sample
         n_folds, _, n_outputs = self._start.shape
         by_chunk = in_threads(moments, self._chunks, self._threads)
@@ -71,6 +76,7 @@ class FoldScores:
             self._scale[fold] = np.where(spread > 0, spread, 1.0)
 
     def differentiate(self, margins: Margins) -> None:
+        self._refit_effects(margins)
         keep_curvature = self._has_curvature and self._risk.objective.quadratic
 
         def fill(chunk: _Chunk) -> float:
@@ -109,6 +115,11 @@ class FoldScores:
 
     def held_out(self, margins: Margins) -> tuple[Array, float]:
         """Each point's scores by its own fold, ``(points, outputs)``, and the risk at them."""
+        if self._absorber:
+            own = self._absorber.aligned(self._by_fold(margins))
+            best = self._absorber.best(own + self._effects[-1])
+            self._effects[-1] = best - own
+            return best, self._risk.value(best)
         raw = np.empty(self._start.shape[1:])
 
         def fill(chunk: _Chunk) -> float:
@@ -125,6 +136,17 @@ class FoldScores:
         value = float(total(sum(in_threads(fill, self._chunks, self._threads))))
         return raw, value if np.isfinite(value) else np.inf
 
+    def _by_fold(self, margins: Margins) -> Array:
+        whole = _Chunk(slice(None), self._risk)
+        return np.array([self._raw(whole, fold, margins) for fold in range(len(self._start))])
+
+    def _refit_effects(self, margins: Margins) -> None:
+        if self._absorber is None:
+            return
+        for fold, raw in enumerate(self._by_fold(margins)):
+            weight = self._risk.weight * (self._risk.fold != fold)
+            self._effects[fold] = self._absorber.best(raw + self._effects[fold], weight) - raw
+
     def _raw(self, chunk: _Chunk, fold: int, margins: Margins) -> Array:
         raw = self._start[fold, chunk.part]
         for outputs, margin in margins.items():
@@ -136,6 +158,8 @@ class FoldScores:
         risk = chunk.risk
         for fold in range(len(self._start)):
             raw, training = self._raw(chunk, fold, margins), risk.fold != fold
+            if self._absorber:
+                raw = raw + self._effects[fold, chunk.part]
             with np.errstate(all="ignore"):
                 gradient, curvature = risk.derivatives(raw)
                 is_finite = np.isfinite(gradient.sum() + curvature.sum())

@@ -1,0 +1,169 @@
+"""Which features name shops, firms or products, and so get fixed effects."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from boostdml.data.features import FEW_VALUES, Encoder
+from boostdml.data.fixed_effects import FixedEffects
+from boostdml.data.sample import Sample
+from boostdml.data.sums import gather, total
+from objectives.base import Array
+
+LEARNED_LEVELS = 100
+"""Levels of one feature that a smooth model gives a column of their own."""
+_ROWS_FOR_INTERACTIONS = 20
+"""In the average level. With fewer, what else differs between levels cannot be learned."""
+_ROUGH = 3.0
+"""The z-score past which neighbouring numbers are taken to name unrelated things."""
+_MOST_LEVERAGE = 0.9
+"""Leverage is summed over the columns, and so can pass 1 in a row that has no residual left."""
+
+
+@dataclass(frozen=True)
+class ManyLevels:
+    """A feature with many levels, of text or of whole numbers, most of them in several rows."""
+
+    feature: int
+    name: str
+    is_number: bool
+    values: Array
+    """The distinct ones, in order and with NaN last."""
+    level: Array
+    """Each row's place among them."""
+    sample: Sample
+
+    def sums(self, terms: Array) -> Array:
+        return total(np.bincount(self.level, terms, len(self.values)))
+
+    @cached_property
+    def people(self) -> Array:
+        return self.sums(self.sample.count)
+
+    @cached_property
+    def cell(self) -> Array:
+        """Numbers each pair of a level and a cluster. Without clusters, each row has its own."""
+        cluster = self.sample.cluster
+        if cluster is None:
+            return np.arange(len(self.level))
+        return pd.factorize(self.level * (cluster.max() + 1) + cluster)[0]
+
+    @cached_property
+    def is_nested(self) -> bool:
+        """Whether each level lies in one cluster, so that no fold sees another's levels."""
+        return self.sample.cluster is not None and self.cell.max() + 1 == len(self.values)
+
+    def share_varying(self, treatment: Array) -> float:
+        """Of the weight, in levels within which a column takes more than one value."""
+        count, weight = self.sample.count, self.sample.estimating_weight
+        known = np.nan_to_num(treatment)
+        mean = self.sums(count * known) / self.people.clip(min=1)
+        differs = np.abs(known - mean[self.level]) > 1e-9 * np.abs(known)
+        varies = self.sums(count * differs) > 0
+        return float(total(weight @ varies[self.level]) / total(weight.sum()))
+
+    def is_rough(self, column: Array) -> bool:
+        """Whether a column's mean jumps about from each number to the next, as between ids.
+
+        A level's gap from the one below, times its gap from the one above, has the variance of
+        the levels' own effects as its mean. A trend or a single step adds nothing to it.
+        """
+        level, count = self.level, self.sample.count * ~np.isnan(column)
+        column = np.nan_to_num(column)
+        if self.sample.cluster is not None and not self.is_nested:
+            # A cluster's rows are alike whatever their level, so they count as one.
+            people = np.bincount(self.cell, count)
+            column = np.bincount(self.cell, count * column) / people.clip(min=1)
+            level, count = level[np.unique(self.cell, return_index=True)[1]], 1.0 * (people > 0)
+
+        def sums(terms: Array | float) -> Array:
+            return total(np.bincount(level, count * terms, len(self.values)))
+
+        size = sums(1.0)
+        mean = sums(column) / size.clip(min=1)
+        squares, repeated = sums((column - mean[level]) ** 2), size > 1
+        if repeated.sum() <= FEW_VALUES or not squares.any():
+            return False
+        size, mean, squares = size[repeated], mean[repeated], squares[repeated]
+        noise = squares / (size - 1) / size
+        products = (mean[1:-1] - mean[:-2]) * (mean[1:-1] - mean[2:]) - noise[1:-1]
+        steady = np.maximum(noise, squares.sum() / (size - 1).sum() / size)
+        # By chance alone, each of these ratios adds about 8 to the variance of their sum.
+        ratios = products / np.convolve(steady, np.ones(3) / 3, "valid")
+        return bool(ratios.sum() > _ROUGH * np.sqrt(8 * len(ratios)))
+
+
+def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> Iterator[ManyLevels]:
+    """Cross-fitted levels bias an estimate by their number over the rows, and its error falls as
+    the root of the rows. So levels are many once their number nears that root."""
+    most = np.clip(np.sqrt(sample.n_units) / 2, FEW_VALUES, LEARNED_LEVELS)
+    for at, (feature, column) in enumerate(zip(encoder.features, matrix.T, strict=True)):
+        is_number = feature.levels is None
+        if is_number and any(total(np.count_nonzero(c % 1 > 0)) for c in (column[:100], column)):
+            continue
+        values = np.unique(np.concatenate(gather(pd.unique(column))))
+        if len(values) < 2:
+            continue
+        level = np.searchsorted(values, column)
+        found = ManyLevels(at, feature.name, is_number, values, level, sample)
+        if np.count_nonzero(found.people) <= most and not found.is_nested:
+            continue
+        if not is_number or found.people[found.people > 1].sum() > found.people.sum() / 2:
+            yield found
+
+
+def absorbable(
+    columns: Sequence[ManyLevels], treatments: Sequence[Array], outcomes: Sequence[Array]
+) -> list[ManyLevels]:
+    """Those within whose levels some effect can be seen. A number must also behave like an id."""
+    chosen = [
+        each
+        for each in columns
+        if any(each.share_varying(treatment) > 0 for treatment in treatments)
+        and (not each.is_number or any(map(each.is_rough, [*treatments, *outcomes])))
+    ]
+    return sorted(chosen, key=lambda each: -len(each.values))
+
+
+def fixed_effects_of(columns: Sequence[ManyLevels]) -> FixedEffects | None:
+    if not columns:
+        return None
+    starts = np.cumsum([0, *(len(each.values) for each in columns[:-1])])
+    return FixedEffects(
+        features=tuple(each.feature for each in columns),
+        names=tuple(each.name for each in columns),
+        values=tuple(each.values for each in columns),
+        level=np.column_stack([each.level for each in columns]) + starts,
+    )
+
+
+def unlearnable(columns: Sequence[ManyLevels], needed: Collection[str]) -> list[str]:
+    """Those of which nothing but the fixed effects can be learned, unless they are ``needed``."""
+
+    def is_thin(column: ManyLevels) -> bool:
+        usual = column.people.sum() / np.count_nonzero(column.people)
+        return not column.is_number and usual < _ROWS_FOR_INTERACTIONS
+
+    return [c.name for c in columns if (c.is_nested or is_thin(c)) and c.name not in needed]
+
+
+def leverage(fixed: FixedEffects, sample: Sample) -> Array:
+    """The share of each row's noise that its levels' effects have taken out of its residual.
+
+    A level that lies within one cluster takes nothing out of that cluster's sum.
+    """
+    weight, found = sample.weight, np.zeros(sample.n_rows)
+    whole = fixed.sums(weight)
+    for level in fixed.level.T:
+        own = weight / sample.count.clip(min=1)
+        if sample.cluster is not None:
+            cell = pd.factorize(level * (sample.cluster.max() + 1) + sample.cluster)[0]
+            own = np.bincount(cell, weight)[cell]
+        share = own / np.where(whole[level] > 0, whole[level], np.inf)
+        found += np.where(share < 1 - 1e-9, share, 0.0)
+    return found.clip(max=_MOST_LEVERAGE)

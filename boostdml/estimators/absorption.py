@@ -1,0 +1,95 @@
+"""Which columns of a problem get fixed effects: in the model, or in the nuisances of an effect."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from boostdml import losses as known
+from boostdml.data.features import Encoder, Feature
+from boostdml.data.many_levels import (
+    ManyLevels,
+    absorbable,
+    fixed_effects_of,
+    many_levels,
+    unlearnable,
+)
+from boostdml.data.sample import Sample
+from boostdml.estimators.problem import Problem, _rehearse
+from boostdml.guards.levels import examine_levels
+from boostdml.losses.base import Loss
+from boostdml.notes import Notes
+from objectives.base import Array
+
+
+@dataclass(frozen=True)
+class Absorption:
+    sample: Sample
+    """With its fixed effects, if any."""
+    hidden: list[str]
+    """The columns that no learner is to see, as their fixed effects are all that they give."""
+    left: list[ManyLevels]
+    """Those with many levels that are learned as any other feature is."""
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        losses: Sequence[Loss],
+        treatments: Sequence[str],
+        encoder: Encoder,
+        matrix: Array,
+        sample: Sample,
+        notes: Notes,
+        *,
+        absorbs: bool,
+    ) -> Absorption:
+        def read(name: str) -> Array:
+            return Feature.learn(sample.table, name).encode(sample.table)
+
+        columns = many_levels(encoder, matrix, sample) if treatments else ()
+        found = [each for each in columns if each.name not in treatments]
+        values = {name: read(name) for name in treatments} if found else {}
+        chosen = []
+        if absorbs and found:
+            outcomes = [read(each.outcome_columns()[0]) for each in losses]
+            chosen = absorbable(found, [*values.values()], outcomes)
+        absorbed = [each.name for each in chosen]
+        for each in found:
+            examine_levels(each, values, each.name in absorbed, notes)
+        grouped_by = {name for target in problem.targets for name in target.grouped_by()}
+        left = [
+            each
+            for each in found
+            if each.name not in absorbed and any(map(each.share_varying, values.values()))
+        ]
+        sample = replace(sample, fixed=fixed_effects_of(chosen))
+        return cls(sample, unlearnable(chosen, grouped_by), left)
+
+
+def in_model(problem: Problem, matrix: Array, sample: Sample, notes: Notes) -> Absorption:
+    """Only an effect can be confounded, so a model from which none is asked gets none."""
+    losses = list(problem.loss.leaves().values())
+    requests = _rehearse(problem.loss, problem.targets, [], problem.sample, False)
+    treatments = sorted({c for each in requests for c, _ in each.set_values}, key=str)
+    absorbs = all(
+        isinstance(each, (known.SquaredError, known.PseudoOutcome, known.Logistic, known.Poisson))
+        for each in losses
+    )
+    return Absorption.of(
+        problem, losses, treatments, problem.encoder, matrix, sample, notes, absorbs=absorbs
+    )
+
+
+def in_nuisances(
+    problem: Problem, loss: Loss, columns: list[str], sample: Sample, notes: Notes
+) -> Absorption:
+    """A user's own nuisance is not centred within levels, and would not match one that is."""
+    if not loss.is_effect:
+        return Absorption(sample, [], [])
+    encoder = Encoder.learn(sample.table, columns)
+    absorbs = isinstance(loss, known.RLearner) and not getattr(loss, "nuisances", None)
+    treatments, matrix = loss.own_columns()[1:], encoder.encode(sample.table)
+    return Absorption.of(
+        problem, [loss], treatments, encoder, matrix, sample, notes, absorbs=absorbs
+    )

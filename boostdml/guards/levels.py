@@ -1,0 +1,126 @@
+"""Says what shops, firms or products with few rows each leave unknown about an effect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from boostdml.data.many_levels import ManyLevels
+from boostdml.data.sums import weighted_mean
+from boostdml.errors import ModelWarning, OverlapWarning
+from boostdml.learners.algebra import quotient
+from boostdml.notes import Notes
+from objectives.base import Array
+
+if TYPE_CHECKING:
+    from boostdml.estimators.view import View
+
+_CLEAR = 3.0
+"""The z-score past which a bias is taken to be more than noise."""
+_SMALL_STEP = 0.01
+_LEAST_VARYING = 0.5
+"""Below this share of the rows, an effect is more carried over than measured."""
+
+
+def examine_levels(
+    column: ManyLevels, treatments: Mapping[str, Array], is_absorbed: bool, notes: Notes
+) -> None:
+    if column.is_number and not is_absorbed:
+        return
+    for name, values in treatments.items():
+        share = column.share_varying(values)
+        if is_absorbed:
+            levels = np.count_nonzero(column.people)
+            row = {"column": column.name, "levels": levels, "treatment": name, "varying": share}
+            notes.record("fixed_effects", **row)
+        if share == 0:
+            message = (
+                f"{name!r} never changes within a level of {column.name!r}, so their effects "
+                f"cannot be told apart; leave {column.name!r} out of the features and controls, "
+                f"describe its levels by other columns, and pass clusters={column.name!r}"
+            )
+        elif share < _LEAST_VARYING and is_absorbed:
+            message = (
+                f"{name!r} changes within the levels of {column.name!r} that hold only "
+                f"{share:.0%} of the rows, so its effect is measured there, and is taken to be "
+                "the same in other rows with like features; keep only those levels to drop "
+                "that assumption"
+            )
+        else:
+            continue
+        notes.warn(f"levels of {column.name}", OverlapWarning(message))
+
+
+def warn_of_uneven_effects(
+    view: View, name: str, representer: Array, linear: Array, error: float, notes: Notes
+) -> None:
+    """Levels whose treatment hardly changes get less than their share of the weight.
+
+    That is a bias if their effects differ, which a trend among the other levels would show.
+    ``representer`` and ``linear`` are ``(points,)``.
+    """
+    fixed, points, n_rows = view.sample.fixed, view.points, view.sample.n_rows
+    if fixed is None or len(points.set_features) != 1:
+        return
+    within = view.within(linear)
+    weight, treatment = view.weight, within.treatment
+    mean = quotient(within.sums(weight[:n_rows] * treatment[:n_rows]), within.sums(weight[:n_rows]))
+    gap = treatment - mean[fixed.level[points.row, 0]]
+    asked = within.sums(weight * linear * gap)
+    given = within.sums(weight * within.curvature * representer * gap)
+    excess = -within.sums((weight * representer)[:n_rows] * view.gradient[:, 0])
+    if asked.sum() * given.sum() <= 0:
+        return
+    missed = asked - given * asked.sum() / given.sum()
+    excess -= given * excess.sum() / given.sum()
+    for trait in (mean, quotient(np.abs(given), np.abs(asked)).clip(max=2)):
+        centred = trait - given @ trait / given.sum()
+        spread, terms = abs(given @ centred**2), excess * centred
+        is_clear = abs(terms.sum()) > _CLEAR * np.sqrt(terms @ terms)
+        if is_clear and (bias := abs(terms.sum() * (missed @ centred)) / spread) > error > 0:
+            column, changed = fixed.names[0], points.encoder.names[points.set_features[0]]
+            message = (
+                f"{name} is measured mostly in the levels of {column!r} within which {changed!r} "
+                "changes, and the effect differs with how a level is treated, so the mean over "
+                f"all rows may lie about {bias / error:.0f} standard errors away; add features "
+                f"that describe the levels, or keep only those in which {changed!r} changes often"
+            )
+            notes.warn("uneven effects", ModelWarning(message))
+            return
+
+
+def warn_of_noisy_levels(
+    view: View, name: str, terms: Callable[[View], Array], error: float, notes: Notes
+) -> None:
+    """The noise of a small level's constant biases all that is not linear in it.
+
+    Moving the constants up and down by their own standard errors shows how much. ``terms`` gives
+    each row's debiased value.
+    """
+    sample, fixed, objective = view.sample, view.sample.fixed, view.part.objective
+    if fixed is None or view.part.widening is None:
+        return
+    curvature = view.curvature[: sample.n_rows]
+    squares = sample.mean(view.gradient[:, 0] ** 2) * view.part.widening**2
+    information = fixed.sums(sample.weight * curvature)
+    variance = (
+        squares
+        / sample.mean(curvature)
+        * fixed.at_rows(quotient(np.ones(len(information)), information))
+    )
+    # A constant on a log scale is all but unknown in a level without events.
+    step = np.sqrt(variance.clip(max=_SMALL_STEP**2 if objective.has_log_outputs else None))
+    moved = sum(terms(view.moved(side * step[view.points.row, None])) for side in (1, -1))
+    biases = quotient((moved / 2 - terms(view)) * variance, step**2)
+    bias = weighted_mean(biases, sample.estimating_weight)
+    noise = np.sqrt(np.sum(fixed.sums(view.weight[: sample.n_rows] * (biases - bias)) ** 2))
+    if abs(bias) > max(_CLEAR * noise, error / 2) and error > 0:
+        message = (
+            f"the levels of {fixed.names[0]!r} have too few rows for {name} under "
+            f"{type(view.part.loss).__name__}: the noise of their fixed effects may bias it by "
+            f"about {abs(bias) / error:.1f} standard errors; ask for a difference of means under "
+            "SquaredError or a ratio under Poisson, which have no such bias, or merge levels"
+        )
+        notes.warn("noisy levels", ModelWarning(message))

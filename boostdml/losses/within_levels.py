@@ -1,0 +1,83 @@
+"""What the effect losses need when their nuisances have fixed effects.
+
+A propensity from a level's own few rows is often 0 or 1, and each residual holds a share of the
+level's other rows. So neither can be used as an ordinary nuisance would be.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import expit
+
+import objectives
+from boostdml.data.many_levels import leverage
+from boostdml.data.sums import total
+from boostdml.learners.smooth.start import Hints
+from boostdml.learners.structure import Structure
+from boostdml.learners.within import Within, overlap_floor
+from boostdml.losses.nuisances import Nuisances
+from objectives.base import Array
+
+
+def debiased_arms(
+    nuisances: Nuisances, outcome: Array, treatment: Array, column: str, *, multiplies: bool
+) -> tuple[Array, Array]:
+    """Each arm's mean outcome, and the same plus a weighted residual, both ``(2, rows)``.
+
+    ``multiplies`` says that a level scales the outcome, where otherwise it adds to it.
+    """
+    settings = [{column: 0}, {column: 1}]
+    objective = objectives.Poisson(outcome) if multiplies else objectives.SquaredError(outcome)
+    raw = np.array(nuisances.minimiser("outcome", objective, settings, within=True))
+    means = np.exp(raw) if multiplies else raw
+    slopes = means if multiplies else np.ones(raw.shape)
+    chance = expit(nuisances.minimiser("propensity", objectives.Logistic(treatment))[0])
+    chance = nuisances.clipped(
+        "propensity", nuisances.keep("propensity", chance), is_propensity=True
+    )
+    points = nuisances.points([column]).including(settings)
+    curvature, guess = np.zeros(len(points)), 1 / np.where(treatment == 1, chance, 1 - chance)
+    curvature[: len(outcome)] = np.where(treatment == 1, slopes[1], slopes[0])
+    residual, debiased = outcome - np.where(treatment == 1, means[1], means[0]), means.copy()
+    for arm, name in enumerate(["control", "treated"]):
+        nuisances.keep(f"outcome_{name}", means[arm])
+        linear = np.zeros(len(points))
+        linear[points.locate(settings[arm])] = slopes[arm]
+        within = Within(points, nuisances.sample, curvature, linear)
+        name = f"weights_{name}"
+        weights = nuisances.once(name, partial(_weights, nuisances, name, within, guess))
+        debiased[arm] += weights * residual
+    return means, debiased
+
+
+def _weights(nuisances: Nuisances, name: str, within: Within, guess: Array) -> Array:
+    """The representer of one arm's mean at the observed rows, at its stabilizing scale."""
+    points, sample, linear = within.points, within.sample, within.linear
+    size, n_rows = within.size(guess), sample.n_rows
+    floor = overlap_floor(0.5, sample.n_units) * linear * (np.arange(len(points)) >= n_rows)
+    riesz = objectives.Riesz((within.curvature * size + floor)[:, None, None], linear[:, None])
+    hints = Hints(points.set_features, undersmooth=False, is_weight=True)
+    structure = Structure.parse("full", points.encoder.names, [name])
+    learned = nuisances.engine.learn(riesz, points, sample, structure, hints=hints)
+    learned.report.record(nuisances.notes, nuisances.prefix + name, "nuisance")
+    between, inside = within.directions(learned.held_out[:, 0], size)
+    weight = sample.estimating_weight[points.row]
+    asked, given = total(np.array([weight * linear, weight * within.curvature * inside]) @ inside)
+    return (between + inside * asked / (given or np.inf))[:n_rows]
+
+
+def own_effects_only(
+    nuisances: Nuisances, outcome: Array, treatment: Array, effect: Array
+) -> Array:
+    """The outcome's residual, without the effects of the treatment in the level's other rows.
+
+    They would draw each row's effect toward the mean one, by the row's leverage. ``effect`` is a
+    first fit, which has been drawn in by that much.
+    """
+    sample = nuisances.sample
+    assert sample.fixed is not None
+    others = sample.fixed.between((effect * treatment)[:, None], sample.weight)[:, 0]
+    return outcome + others / (1 - leverage(sample.fixed, replace(sample, cluster=None)))
