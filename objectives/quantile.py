@@ -18,7 +18,8 @@ class Quantile(Objective):
 
     The loss has no second derivative, but its mean has one: the density of y at θ. ``hessian`` and
     ``curvature`` both give a Gaussian kernel in y − θ, whose mean estimates that density. By
-    default the bandwidth is a robust scale of the current residuals times rows^(−1/5).
+    default the bandwidth is a robust scale of the current residuals times rows^(−1/5), both
+    under the weights.
     A learner divides by the curvature of a few rows at a time, so by default that is steadier: a
     wider kernel with the same mean, drawn toward that mean by the share rows^(−1/5).
     """
@@ -49,10 +50,11 @@ class Quantile(Objective):
         excess = raw[:, 0] - self.y
         width = self._bandwidth(excess)
         density = _kernel(excess, width)
-        counted = slice(None) if self.weights is None else self.weights > 0
-        if self.bandwidth is None and density[counted].any():
-            wide, share = _kernel(excess, _WIDENING * width), len(density[counted]) ** -0.2
-            density = density[counted].mean() * (share + (1 - share) * wide / wide[counted].mean())
+        weight = self._kernel_weights()
+        if self.bandwidth is None and (density if weight is None else density * weight).any():
+            wide, share = _kernel(excess, _WIDENING * width), self._effective_rows() ** -0.2
+            mean, wide_mean = (np.average(each, weights=weight) for each in (density, wide))
+            density = mean * (share + (1 - share) * wide / wide_mean)
         return ((excess >= 0) - self.q)[:, None], density[:, None, None]
 
     def _hessian(self, raw: Array) -> Array:
@@ -70,16 +72,25 @@ class Quantile(Objective):
     def _bandwidth(self, excess: Array) -> float:
         if self.bandwidth is not None:
             return self.bandwidth
-        counted = excess if self.weights is None else excess[self.weights > 0]
-        if not len(counted):
+        weight = self._kernel_weights()
+        if not (self.n_rows if weight is None else weight.any()):
             return 1.0
         # Residuals that are all zero have no scale; the outcome then supplies the units.
-        scale = _robust_scale(counted) or _robust_scale(self.y) or 1.0
-        return scale * len(counted) ** -0.2
+        scale = _robust_scale(excess, weight) or _robust_scale(self.y, weight) or 1.0
+        return scale * self._effective_rows() ** -0.2
+
+    def _kernel_weights(self) -> Array | None:
+        """What each row counts for in the bandwidth and the mean density."""
+        return self.weights
+
+    def _effective_rows(self) -> float:
+        """Kish's count."""
+        weight = self._kernel_weights()
+        return self.n_rows if weight is None else float(weight.sum() ** 2 / (weight @ weight))
 
     def _initial(self) -> Array:
         self._total_weight()
-        return np.quantile(self.y, [self.q], weights=self.weights, method="inverted_cdf")
+        return np.quantile(self.y, [self.q], weights=self._kernel_weights(), method="inverted_cdf")
 
     def best_constant(self) -> Array:
         """The weighted quantile of y, ``(1,)``."""
@@ -90,11 +101,16 @@ def _kernel(excess: Array, width: float) -> Array:
     return np.exp(-0.5 * (excess / width) ** 2) / (width * np.sqrt(2 * np.pi))
 
 
-def _robust_scale(values: Array) -> float:
+def _robust_scale(values: Array, weight: Array | None) -> float:
     """The standard deviation of normal data; zero only if every value is zero."""
-    ordered = np.sort(values)
-    positions = np.rint(np.array([0.025, 0.25, 0.5, 0.75, 0.975]) * (len(values) - 1))
-    lowest, lower, median, upper, highest = ordered[positions.astype(int)]
+    shares = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+    if weight is not None:
+        values, weight = values[weight > 0], weight[weight > 0]
+    if weight is None or not np.ptp(weight):
+        quantiles = np.sort(values)[np.rint(shares * (len(values) - 1)).astype(int)]
+    else:
+        quantiles = np.quantile(values, shares, weights=weight, method="inverted_cdf")
+    lowest, lower, median, upper, highest = quantiles
     # Where most values tie, or nearly do, the quartiles say nothing and the tails must speak.
     scale = max((upper - lower) / _NORMAL_MIDDLE_50, (highest - lowest) / _NORMAL_MIDDLE_95 / 4)
-    return float(scale or np.abs(values - median).mean() or abs(median))
+    return float(scale or np.average(np.abs(values - median), weights=weight) or abs(median))

@@ -65,9 +65,11 @@ class Columns(Mapping[str, Array]):
     def __init__(self, table: Table, rows: Array | slice = slice(None)) -> None:
         self._table = table
         self._rows = rows
+        self._looked_up: list[str] = []
 
     def __getitem__(self, name: str) -> Array:
         column = self._table.column(name)
+        self._looked_up.append(name)
         if column.levels is None:
             values = column.values[self._rows]
         elif not np.isnan([flag(level) for level in column.levels]).any():
@@ -95,3 +97,12 @@ class Columns(Mapping[str, Array]):
 
     def __len__(self) -> int:
         return len(self._table.names)
+
+
+def looked_up(row: Columns) -> tuple[tuple[str, ...], bool]:
+    """The columns that a function has read, and whether it simply took them all.
+
+    It is no method, since every public name of ``row`` stands for a column.
+    """
+    names = tuple(dict.fromkeys(row._looked_up))
+    return names, len(names) == len(row)

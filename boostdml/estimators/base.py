@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -97,6 +98,10 @@ class Estimator(BaseEstimator):
             problem = self._problem(table, train)
             self._check(problem)
             repeats = self._repeats(problem)
+            if any(each.has_narrowed_structure for each in repeats):
+                # A narrow class extrapolates, so only the widest shows where overlap fails.
+                widest = copy.copy(self).set_params(structure="full", n_repeats=1)
+                repeats[0] = repeats[0].with_overlap_of(widest._repeats(problem)[0])
             index = pd.RangeIndex(problem.sample.n_rows)
             index = table.index if isinstance(table, pd.DataFrame) else index
             targets = named_targets(self.target)
@@ -260,12 +265,11 @@ class Estimator(BaseEstimator):
                 self.clusters,
             )
 
-        is_auto = isinstance(self.structure, str) and self.structure == "auto"
         return Problem.of(
             self.loss,
             targets,
             column_list(self.features, "features"),
-            "full" if is_auto else self.structure,
+            self.structure,
             sample_of(table),
             None if train is None else sample_of(train),
         )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,19 @@ import numpy as np
 from boostdml.data.features import Encoder, refuse_identifier
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather
+from boostdml.data.watched import WatchedTable
 from boostdml.errors import DataError
+from boostdml.estimators.rule_columns import rule_columns
 from boostdml.guards.controls import require_controls
 from boostdml.guards.forced_constants import refuse_forced_constant, refuse_forced_ratio
 from boostdml.guards.leaks import refuse_leaks
-from boostdml.learners.structure import Structure
+from boostdml.guards.unseen_columns import unseen_columns
+from boostdml.learners.structure import NAMES, Structure
 from boostdml.losses.base import Loss
 from boostdml.losses.hazard import with_timelines
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Linearized
-from boostdml.targets.scope import Request, Scope
+from boostdml.targets.scope import Request, RuleReading, Scope
 
 _STEP = 0.125
 """Of a column's mean absolute deviation: a tenth of a normal column's standard deviation."""
@@ -37,6 +41,11 @@ class Problem:
     structure: Structure
     """The widest one, where it is left to the data."""
     steps: dict[str, float]
+    set_columns: tuple[str, ...] = ()
+    unseen: tuple[tuple[str, ...], ...] = ()
+    """For each target, the columns that it reads and the model cannot see."""
+    candidates: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """For each part, the named structures under which no target would be refused."""
 
     @classmethod
     def of(
@@ -51,24 +60,26 @@ class Problem:
         whole = sample if train is None else sample.learning_from(train)
         loss = with_timelines(loss, whole)
         divided = sample.cluster is None and any(gather(sample.count.max(initial=0) > 1))
-        requests = _rehearse(loss, targets, features, sample, divided or train is not None)
+        rehearsal = _rehearse(loss, targets, features, sample, divided or train is not None)
+        requests = rehearsal.requests
         if train is not None:
             try:
                 _rehearse(loss, targets, features, train, rows_will_change=True)
             except DataError as error:
                 raise DataError(f"in train, {error}") from None
-        names = _with_added_columns(features, requests, loss)
+        of_rules, known = rule_columns(rehearsal.rules, loss, sample)
+        names = _with_added_columns(features, requests, loss, of_rules)
         refuse_leaks(loss, names)
         require_controls(loss, features)
         controls = [name for part in loss.leaves().values() for name in part.control_columns()]
         for name in dict.fromkeys(names + controls):
             refuse_identifier(whole.table, name, whole.count)
         encoder = Encoder.learn(whole.table, names)
-        parsed = Structure.parse(structure, names, loss.output_names)
-        for target in targets:
-            refuse_forced_ratio(target, loss, parsed, names)
+        is_auto = isinstance(structure, str) and structure == "auto"
+        parsed = Structure.parse("full" if is_auto else structure, names, loss.output_names)
+        refuse = partial(_refuse_forced, targets, requests, loss, names)
+        refuse(parsed)
         for request in requests:
-            refuse_forced_constant(request, loss, parsed, names)
             for column, value in request.set_values:
                 encoder.features[names.index(column)].encode_setting(value, sample.n_rows)
         step = _LINEAR_STEP if parsed.is_linear else _STEP
@@ -77,7 +88,48 @@ class Problem:
             for feature in encoder.features
             if feature.levels is None
         }
-        return cls(loss, targets, sample, train, encoder, parsed, steps)
+        return cls(
+            loss,
+            targets,
+            sample,
+            train,
+            encoder,
+            parsed,
+            steps,
+            set_columns=tuple(dict.fromkeys(c for each in requests for c, _ in each.set_values)),
+            unseen=tuple(
+                unseen_columns(read, by_rules, [*names, *known], loss, sample)
+                for read, by_rules in rehearsal.read
+            ),
+            candidates=_candidates(loss, names, refuse) if is_auto else {},
+        )
+
+
+def _refuse_forced(
+    targets: list[Target], requests: list[Request], loss: Loss, names: list[str], given: Structure
+) -> None:
+    for target in targets:
+        refuse_forced_ratio(target, loss, given, names)
+    for request in requests:
+        refuse_forced_constant(request, loss, given, names)
+
+
+def _candidates(
+    loss: Loss, names: list[str], refuse: Callable[[Structure], None]
+) -> dict[str, tuple[str, ...]]:
+    """From the simplest to the widest."""
+    outputs = loss.output_names
+
+    def is_allowed(part: str, name: str) -> bool:
+        spec = dict.fromkeys(outputs, "full")
+        spec |= dict.fromkeys(outputs[loss.part(part or None)[1]], name)
+        try:
+            refuse(Structure.parse(spec, names, outputs))
+        except ValueError:
+            return False
+        return True
+
+    return {p: tuple(each for each in NAMES[::-1] if is_allowed(p, each)) for p in loss.leaves()}
 
 
 @dataclass
@@ -85,6 +137,9 @@ class _Rehearsal:
     """Collects the requests, and answers with a number that every target accepts."""
 
     requests: list[Request] = field(default_factory=list)
+    rules: list[RuleReading] = field(default_factory=list)
+    read: list[tuple[list[str], list[str]]] = field(default_factory=list)
+    """For each target, every column that it read, and those that its rules did."""
 
     def mean(self, request: Request) -> Linearized:
         self.requests.append(request)
@@ -94,23 +149,29 @@ class _Rehearsal:
 
 def _rehearse(
     loss: Loss, targets: list[Target], features: list[str], sample: Sample, rows_will_change: bool
-) -> list[Request]:
-    """Checks the columns, and returns every request that the fit will make of the model."""
+) -> _Rehearsal:
+    """Checks the columns, and collects every request that the fit will make of the model."""
     for name in [*features, *loss.named_columns()]:
         sample.table.series(name)
     loss.strata(sample)
     rehearsal = _Rehearsal()
     scope = Scope(loss, sample.table, rehearsal, sample, rows_will_change=rows_will_change)
+    scope = replace(scope, rule_readings=rehearsal.rules)
     loss.rehearse(scope)
     with np.errstate(all="ignore"):
         for target in targets:
-            target.estimate(scope)
-    return rehearsal.requests
+            watched, earlier = WatchedTable(sample.table), len(rehearsal.rules)
+            target.estimate(replace(scope, observed=watched))
+            rules = (each for each in rehearsal.rules[earlier:] if not each.is_whole_table)
+            rehearsal.read.append((watched.read, [name for each in rules for name in each.names]))
+    return rehearsal
 
 
-def _with_added_columns(features: list[str], requests: list[Request], loss: Loss) -> list[str]:
+def _with_added_columns(
+    features: list[str], requests: list[Request], loss: Loss, of_rules: set[str]
+) -> list[str]:
     """Sorted, so that the order of the targets does not matter."""
-    added = {column for request in requests for column, _ in request.set_values}
+    added = of_rules | {column for request in requests for column, _ in request.set_values}
     grouped = {name for request in requests for each in request.weights for name in each.columns}
     grouped |= {name for request in requests for name in request.target.weighted_by()}
     added |= grouped - set(loss.own_columns())

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from boostdml.errors import DataError
+from boostdml.errors import DataError, OverlapWarning
 from boostdml.estimators.problem import Problem
 from boostdml.estimators.sensitivity.norms import SplitNorms, pooled_norms, split_norms
 from boostdml.estimators.split import Part, Split
@@ -16,6 +16,8 @@ from boostdml.estimators.summary_rows import summary_rows
 from boostdml.estimators.view import Debiased
 from boostdml.guards.spell_misfit import warn_of_misfit
 from boostdml.guards.thin_data import warn_of_missing_intervals
+from boostdml.guards.training_sample import warn_of_unlike_training
+from boostdml.guards.unseen_columns import warn_of_unseen_columns
 from boostdml.inference.diagnostics import Diagnostics, examine_influence
 from boostdml.inference.result import Result
 from boostdml.inference.rows import RowResults
@@ -63,6 +65,8 @@ class Repeat:
     ) -> Repeat:
         """``models`` holds each part, its function, and its held-out scores."""
         whole = side_by_side(found)
+        scores = [(part, held_out) for part, _, held_out in models]
+        warn_of_unlike_training(split, scores, [each.representer for each in means])
         representer = sum(
             np.tensordot(means[source].representer, loading[REFINED], (1, 1)).swapaxes(1, 2)
             for source, loading in whole.sources.items()
@@ -86,6 +90,27 @@ class Repeat:
             notes=split.notes,
             norms=split_norms(split, found, whole, means, models),
         )
+
+    @property
+    def has_narrowed_structure(self) -> bool:
+        """Whether the data chose a structure other than the full one."""
+        chosen = (row["structure"] for row in self.notes.tables["fits"] if row["role"] == "model")
+        return "structures" in self.notes.tables and any(each != "full" for each in chosen)
+
+    def with_overlap_of(self, other: Repeat) -> Repeat:
+        """With the warnings about overlap that only another fit of the same targets raised."""
+        added = {
+            concern: warning
+            for concern, warning in other.notes.warnings.items()
+            if isinstance(warning, OverlapWarning) and concern not in self.notes.warnings
+        }
+        messages = set(map(str, added.values()))
+        standing = tuple(
+            replace(own, warnings=(*own.warnings, *(m for m in each.warnings if m in messages)))
+            for own, each in zip(self.standing, other.standing, strict=True)
+        )
+        notes = replace(self.notes, warnings=self.notes.warnings | added)
+        return replace(self, standing=standing, notes=notes)
 
 
 def pool(
@@ -124,6 +149,9 @@ def pool(
     is_share = np.array([each.is_share for each in rows])
     values = {name: np.where(is_share, each.clip(0, 1), each) for name, each in values.items()}
     warn_of_missing_intervals(names, [each.no_interval for each in standing], notes)
+    places = np.split(np.arange(len(rows)), np.cumsum([len(each) for each in first.keys])[:-1])
+    for columns, place in zip(problem.unseen, places, strict=True):
+        warn_of_unseen_columns(rows[place[0]].target_name, columns, place.tolist(), notes)
     warn_of_misfit(problem, rows, values[method], notes)
     examine_influence(names, influence[methods.index(method)] * has_interval, sample, index, notes)
     details = [

@@ -9,15 +9,18 @@ import numpy as np
 from boostdml.data.features import FEW_AT_VALUE, FEW_VALUES
 from boostdml.data.points import Points
 from boostdml.data.sample import Sample
-from boostdml.data.sums import gather, weighted_mean
+from boostdml.data.sums import gather, total, weighted_mean
 from boostdml.errors import OverlapWarning
 from boostdml.notes import Notes
 from boostdml.targets.scope import Request, product_of
+from objectives.base import Array
 
 _MARGIN = 0.2
 """How far a column may be set past its range, in mean absolute deviations: more than a step."""
 _SHARE_UNSEEN = 0.05
-"""The share of rows that may be set to unseen values, as a shift does to the largest few."""
+"""The share of rows, or of their movement, that may go where there are no data."""
+_ROWS_FOR_A_STRAY = 500
+"""Leaving out one row in so many adds next to nothing to that share."""
 
 
 def warn_of_unseen_values(request: Request, points: Points, sample: Sample, notes: Notes) -> None:
@@ -31,9 +34,9 @@ def warn_of_unseen_values(request: Request, points: Points, sample: Sample, note
             count = sample.units_among(there & (sample.weight > 0))
             if count < min(FEW_AT_VALUE, sample.n_units):
                 message = (
-                    f"the target sets {column!r} to {value!r}, a value that only {count} rows or "
-                    "clusters have, so the answer rests on smoothing that the interval does not "
-                    "cover; use Shift or AverageDerivative, or bin the column"
+                    f"{request.target!r} sets {column!r} to {value!r}, a value that only {count} "
+                    "rows or clusters have, so the answer rests on smoothing that the interval "
+                    "does not cover; use Shift or AverageDerivative, or bin the column"
                 )
                 notes.warn("unseen value", OverlapWarning(message))
 
@@ -44,21 +47,35 @@ def _warn_of_range(
     at = points.encoder.names.index(column)
     if points.encoder.features[at].levels is not None:
         return
-    seen = points.observed[sample.learning_weight > 0, at]
-    lowest = min(gather(np.nanmin(seen, initial=np.inf)))
-    highest = max(gather(np.nanmax(seen, initial=-np.inf)))
-    margin = _MARGIN * sample.deviation(column)
+    observed = points.observed[:, at]
+    lowest, highest = (side * _far_end(side * observed, sample) for side in (-1, 1))
     values = points.encoder.features[at].encode_setting(value, sample.n_rows)
-    outside = (values < lowest - margin) | (values > highest + margin)
     weight = sample.estimating_weight * (product_of(request.weights, sample.n_rows) != 0)
-    share = weighted_mean(outside.astype(float), weight)
+    beyond = np.abs(values - values.clip(lowest, highest))
+    moves = np.abs(np.nan_to_num(values - observed))
+    # However small a shift is, the rows at a cap make all of theirs outside the data.
+    leaving = weighted_mean(np.minimum(beyond, moves), weight)
+    share = leaving / (weighted_mean(moves, weight) or np.inf)
+    far = (np.minimum(beyond, moves) > _MARGIN * sample.deviation(column)).astype(float)
+    extent = f"for {share:.0%} of the change"
+    if share <= _SHARE_UNSEEN:
+        share = weighted_mean(far, weight)
+        extent = f"in {share:.0%} of the rows"
     if share > _SHARE_UNSEEN:
         message = (
-            f"the target sets {column!r} outside its observed range, {lowest:.4g} to "
-            f"{highest:.4g}, in {share:.0%} of the rows, so the answer rests on extrapolation that "
-            "the interval does not cover; make a smaller change, or a Policy that stays in range"
+            f"{request.target!r} sets {column!r} outside its observed range, {lowest:.4g} to "
+            f"{highest:.4g}, {extent}, so the answer rests on extrapolation that the interval "
+            "does not cover; make a smaller change, or a Policy that stays in range"
         )
         notes.warn("out of range", OverlapWarning(message))
+
+
+def _far_end(values: Array, sample: Sample) -> float:
+    """The largest value, but for a stray few in a large table, which must not hide a cap."""
+    seen = values[(sample.learning_weight > 0) & ~np.isnan(values)]
+    rank = min(FEW_AT_VALUE, 1 + int(total(len(seen))) // _ROWS_FOR_A_STRAY)
+    own = np.partition(seen, -rank)[-rank:] if len(seen) > rank else seen
+    return float(np.sort(np.concatenate(gather(own)))[-rank])
 
 
 def warn_of_gaps(request: Request, points: Points, sample: Sample, notes: Notes) -> None:

@@ -14,6 +14,7 @@ from boostdml.data.sample import Sample
 from boostdml.data.table import Table, nearest, require_name
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.guards.denominators import warn_of_weak_instrument
+from boostdml.guards.supplied import warn_of_poor_nuisance
 from boostdml.losses.base import Loss, Workspace, nuisance_sources
 from boostdml.losses.nuisances import CLIP, Nuisances
 from boostdml.losses.regression import outcome_strata, warn_of_counted_shares
@@ -86,6 +87,24 @@ class EffectLoss(Loss):
     def strata(self, sample: Sample) -> list[Array]:
         own = _arm_strata(sample, self.read_treatment(sample.table), self.treatment, "treatment")
         return own + outcome_strata(sample, self.read_outcome(sample.table), self.outcome)
+
+    def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        given, table = dict(self.nuisances or {}), workspace.sample.table
+        if "outcome" in given and self.nuisance_names == _ARM_NUISANCES:
+            given = dict.fromkeys(_ARM_NUISANCES[2:], given.pop("outcome")) | given
+        predicted = dict(
+            zip(("outcome", "propensity", "instrument"), self.own_columns(), strict=False)
+        )
+        for name, source in given.items():
+            rows: Array | bool = True
+            column = predicted.get(name)
+            if name in _ARM_NUISANCES[2:]:
+                column, rows = (
+                    self.outcome,
+                    self.read_treatment(table) == (name == "outcome_treated"),
+                )
+            if column is not None:
+                warn_of_poor_nuisance(workspace, name, source, column, rows)
 
     def named_columns(self) -> list[str]:
         given = (self.nuisances or {}).values()

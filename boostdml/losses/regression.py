@@ -157,6 +157,20 @@ class Poisson(Loss):
         return outcome, exposure
 
 
+class _SampledQuantile(objectives.Quantile):
+    """The engine weights each row's loss itself, but the kernel depends on all the rows."""
+
+    def __init__(self, outcome: Array, q: float, sample: Sample) -> None:
+        super().__init__(outcome, q)
+        self.importance, self.people = sample.weight, sample.count.clip(min=1)
+
+    def _kernel_weights(self) -> Array:
+        return self.importance
+
+    def _effective_rows(self) -> float:
+        return float(self.importance.sum() ** 2 / np.sum(self.importance**2 / self.people))
+
+
 @dataclass(frozen=True, repr=False)
 class Quantile(Loss):
     """θ is the quantile ``q`` of ``outcome``, which must have a density there."""
@@ -176,7 +190,10 @@ class Quantile(Loss):
         return outcome_strata(sample, values, self.outcome)
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
-        return objectives.Quantile(checks.numbers(table, self.outcome, "outcome"), self.q)
+        outcome, sample = checks.numbers(table, self.outcome, "outcome"), nuisances.sample
+        if np.all(sample.weight == 1):
+            return objectives.Quantile(outcome, self.q)
+        return _SampledQuantile(outcome, self.q, sample)
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         sample = workspace.sample

@@ -11,7 +11,7 @@ import numpy as np
 from boostdml.data import checks
 from boostdml.data.arguments import require_choice
 from boostdml.data.features import Feature
-from boostdml.data.row import Columns
+from boostdml.data.row import Columns, looked_up
 from boostdml.data.table import Table, label
 from boostdml.errors import DataError
 from boostdml.guards.arms import few_values
@@ -20,7 +20,7 @@ from boostdml.targets.base import Target
 from boostdml.targets.functional import Functional, difference
 from boostdml.targets.linearized import REFINED, Linearized
 from boostdml.targets.means import Mean
-from boostdml.targets.scope import Scope
+from boostdml.targets.scope import RuleReading, Scope
 from objectives.base import Array
 
 
@@ -211,6 +211,7 @@ class Policy(Target):
 
     ``rule`` is the name of a column that holds the choices, or a function that takes a mapping
     of columns and returns them. It must not have been learned from the same rows' outcomes.
+    The columns that it reads join the features.
     Under ``counts`` or ``train``, a function must choose for each row from that row alone.
     """
 
@@ -238,6 +239,9 @@ class Policy(Target):
     def _following(self, scope: Scope) -> Scope:
         row = Columns(scope.table)
         chosen = np.asarray(row[self.rule] if isinstance(self.rule, str) else self.rule(row))
+        if scope.rule_readings is not None:
+            is_named = isinstance(self.rule, str)
+            scope.rule_readings.append(RuleReading(self.column, chosen, *looked_up(row), is_named))
         if scope.rows_will_change and callable(self.rule) and chosen.ndim:
             _require_row_by_row(self.rule, scope.table, chosen)
         return scope.following(self.rule, self.column, chosen)

@@ -47,6 +47,18 @@ class Change:
 
 
 @dataclass(frozen=True)
+class RuleReading:
+    """What a policy's rule read, to choose the values of a column."""
+
+    column: str
+    chosen: Array
+    names: tuple[str, ...]
+    is_whole_table: bool
+    is_named: bool
+    """Whether the rule is the name of a column that holds the choices."""
+
+
+@dataclass(frozen=True)
 class Request:
     """The mean of a functional times some weights."""
 
@@ -99,6 +111,8 @@ class Scope:
     features: Sequence[str] = ()
     hazard_curves: list[Target] = field(default_factory=list)
     """The targets that have read a ``Hazard``'s curve for the mean that is being built."""
+    rule_readings: list[RuleReading] | None = None
+    """Collected in the rehearsal before a fit."""
 
     @property
     def table(self) -> Table:

@@ -39,7 +39,7 @@ def _best_structure(
     sample, features = split.sample, split.problem.encoder.names
     weight = sample.learning_weight[part.points.row]
     fits = {}
-    for name in ("linear", "additive", "full"):
+    for name in split.problem.candidates[part.name]:
         structure = Structure.parse(name, features, part.loss.output_names)
         fits[name] = learn(replace(structure, mixes_outputs=part.loss.mixes_outputs))
     losses = {name: part.objective.value(each.held_out) for name, each in fits.items()}

@@ -1,0 +1,50 @@
+"""Warns where a target reads a column that the model cannot see."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+
+from boostdml.data.sample import Sample
+from boostdml.data.sums import gather
+from boostdml.errors import ModelWarning
+from boostdml.losses.base import Loss
+from boostdml.notes import Notes
+
+_NAMED = 5
+
+
+def unseen_columns(
+    read: Iterable[str],
+    by_rules: Collection[str],
+    seen: Collection[str],
+    loss: Loss,
+    sample: Sample,
+) -> tuple[str, ...]:
+    """A target may use the loss's own columns, but no rule can choose by an outcome to come."""
+    barred = set(by_rules) & set(loss.outcome_columns())
+    known = [name for name in (*seen, *loss.own_columns()) if name not in barred]
+
+    def adds_nothing(name: str) -> bool:
+        """A constant, or a copy of a known column."""
+        values = sample.table.series(name).reset_index(drop=True)
+        if len({str(each) for part in gather(list(values.unique()[:2])) for each in part}) == 1:
+            return True
+        others = (sample.table.series(each).reset_index(drop=True) for each in known)
+        return any(all(gather(each.equals(values))) for each in others)
+
+    return tuple(c for c in dict.fromkeys(read) if c not in known and not adds_nothing(c))
+
+
+def warn_of_unseen_columns(
+    target: str, columns: Sequence[str], rows: Sequence[int], notes: Notes
+) -> None:
+    if not columns:
+        return
+    names = ", ".join(map(repr, columns[:_NAMED])) + (", ..." if len(columns) > _NAMED else "")
+    message = (
+        f"{target} reads {names}, which the model cannot see, so the estimate ignores any bearing "
+        "of that on the outcome. Add what was known at the start to the features (for an "
+        "identifier, the traits that it stands for). A rule must look up its columns by name, and "
+        "not read the outcome"
+    )
+    notes.warn("unseen column", ModelWarning(message), rows)
