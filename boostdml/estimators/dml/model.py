@@ -8,18 +8,24 @@ from functools import partial
 
 import numpy as np
 
-from boostdml.data.sums import total
+import objectives
+from boostdml.data.sums import total, weighted_mean
 from boostdml.estimators.split import Part, Split
 from boostdml.guards.convergence import warn_of_flat_loss
 from boostdml.learners.engine import CrossFit, Engine
 from boostdml.learners.risk import Risk
 from boostdml.learners.smooth.start import Hints
 from boostdml.learners.structure import Structure
+from objectives.base import Objective
+
+_FLOOR = 1.0
+"""Times √(share / rows). Twice a target's representer's, as the mean of θ squares its error."""
 
 
 def learn_model(split: Split, part: Part, engine: Engine, choose_structure: bool) -> CrossFit:
-    name, hints = part.name or "theta", Hints(tolerance=part.loss.least_gain)
-    learn = partial(engine.learn, part.objective, part.points, split.sample, hints=hints)
+    name, objective = part.name or "theta", _bounded(part)
+    hints = Hints(tolerance=part.loss.least_gain, undersmooth=objective is part.objective)
+    learn = partial(engine.learn, objective, part.points, split.sample, hints=hints)
     if choose_structure:
         chosen, learned = _best_structure(split, part, learn)
     else:
@@ -32,6 +38,30 @@ def learn_model(split: Split, part: Part, engine: Engine, choose_structure: bool
     return learned
 
 
+def _bounded(part: Part) -> Objective:
+    """The objective that θ is learned on. Its estimates are debiased for the loss as it is.
+
+    A Riesz loss only rewards θ at a point that was not observed, so one wild prediction there can
+    pass for a good fit. As for a target's representer, a little curvature that vanishes as the
+    sample grows keeps it in bounds.
+    """
+    objective, sample = part.objective, part.workspace.sample
+    is_riesz = isinstance(objective, objectives.Representer | objectives.DensityRatio)
+    if not (is_riesz and objective.quadratic) or sample.n_folds == 1:
+        return objective
+    gradient, curvature = objective.derivatives(np.zeros((len(part.points), 1)))
+    weight, is_seen = sample.learning_weight[part.points.row], curvature[:, 0, 0] > 0
+    units = sample.units_among(sample.learning_weight > 0)
+    typical = weighted_mean(curvature[:, 0, 0], weight * is_seen)
+    floor = np.zeros(len(weight))
+    # The two signs are an effect's arms. A rare arm has large weights by right.
+    for side in (gradient[:, 0] < 0, gradient[:, 0] > 0):
+        if total(weight @ side):
+            seen = weighted_mean(is_seen * 1.0, weight * side) or 0.5
+            floor[side & ~is_seen] = _FLOOR * typical * np.sqrt(seen / units)
+    return objectives.Riesz(curvature + floor[:, None, None], -gradient)
+
+
 def _best_structure(
     split: Split, part: Part, learn: Callable[[Structure], CrossFit]
 ) -> tuple[str, CrossFit]:
@@ -42,7 +72,8 @@ def _best_structure(
     for name in split.problem.candidates[part.name]:
         structure = Structure.parse(name, features, part.loss.output_names)
         fits[name] = learn(replace(structure, mixes_outputs=part.loss.mixes_outputs))
-    losses = {name: part.objective.value(each.held_out) for name, each in fits.items()}
+    objective = _bounded(part)
+    losses = {name: objective.value(each.held_out) for name, each in fits.items()}
     best = min(fits, key=lambda name: total(weight @ losses[name]))
     for name, learned in fits.items():
         split.notes.record(
@@ -51,7 +82,7 @@ def _best_structure(
             structure=name,
             held_out_loss=learned.report.held_out_loss,
         )
-    risk = Risk(part.objective, sample, part.points.row, np.zeros(part.objective.n_outputs))
+    risk = Risk(objective, sample, part.points.row, np.zeros(part.objective.n_outputs))
     used = np.flatnonzero(weight)
     is_beaten = partial(risk.take(used).is_clear_gain, after=losses[best][used], errors=1.0)
     finite = (name for name in fits if np.isfinite(total(weight @ losses[name])))

@@ -16,8 +16,10 @@ from boostdml.estimators.spells.directions import all_directions
 from boostdml.estimators.spells.follow_up import Stratum, standing_of
 from boostdml.estimators.spells.free_hazard import HazardMean
 from boostdml.estimators.view import View
+from boostdml.guards.unfollowed import warn_of_unfollowed
 from boostdml.learners.engine import CrossFit
 from boostdml.losses.hazard import TimedHazard
+from boostdml.losses.spells import SpellLoss
 from boostdml.targets.linearized import REFINED, Linearized, Standing
 from boostdml.targets.scope import Request, product_of
 from objectives.base import Array
@@ -43,6 +45,18 @@ class SpellMean:
     view: View
     strata: list[Stratum]
     candidates: Sequence[Cohorts]
+
+    def __post_init__(self) -> None:
+        # Young cohorts are unfollowed by design, and their intervals allow for it.
+        if self.cohorts or any(each.is_young or np.ndim(each.term.start) for each in self.strata):
+            return
+        view, loss = self.view, self.view.part.loss
+        assert isinstance(loss, SpellLoss)
+        sample, notes = view.sample, view.part.workspace.notes
+        inside = product_of(self.request.weights, sample.n_rows) * sample.estimating_weight
+        horizon = min(self.needed, *(each.followed for each in self.strata))
+        spells, rows = loss.spells(sample.table), np.flatnonzero(inside)
+        warn_of_unfollowed(self.request.name, horizon, rows, spells, view.points, sample, notes)
 
     @cached_property
     def needed(self) -> float:
