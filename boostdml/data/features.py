@@ -130,7 +130,10 @@ def refuse_identifier(table: Table, name: str, count: Array) -> None:
     numeric = ~np.isnan([checks.as_number(level) for level in levels])
     fractional = any("." in level for level, number in zip(levels, numeric, strict=True) if number)
     like_identifier = len(levels) > 50 and len(levels) > n_rows / 2
-    if len(levels) > 20 and numeric.mean() > 0.9 and (fractional or like_identifier):
+    # Converting would merge versions such as 1.1 and 1.10, or long ids.
+    would_merge = len(set(map(checks.as_number, np.array(levels)[numeric]))) < numeric.sum()
+    is_numeric = len(levels) > 20 and numeric.mean() > 0.9 and not would_merge
+    if is_numeric and (fractional or like_identifier):
         example = levels[int(np.argmin(numeric))]
         raise DataError(
             f"feature column {name!r} holds numbers as text, such as {example!r}, and would be "

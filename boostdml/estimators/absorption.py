@@ -15,7 +15,7 @@ from boostdml.data.many_levels import (
     unlearnable,
 )
 from boostdml.data.sample import Sample
-from boostdml.estimators.problem import Problem, _rehearse
+from boostdml.estimators.problem import Problem
 from boostdml.guards.levels import examine_levels
 from boostdml.losses.base import Loss
 from boostdml.notes import Notes
@@ -70,8 +70,7 @@ class Absorption:
 def in_model(problem: Problem, matrix: Array, sample: Sample, notes: Notes) -> Absorption:
     """Only an effect can be confounded, so a model from which none is asked gets none."""
     losses = list(problem.loss.leaves().values())
-    requests = _rehearse(problem.loss, problem.targets, [], problem.sample, False)
-    treatments = sorted({c for each in requests for c, _ in each.set_values}, key=str)
+    treatments = problem.set_columns
     absorbs = all(
         isinstance(each, (known.SquaredError, known.PseudoOutcome, known.Logistic, known.Poisson))
         for each in losses

@@ -240,6 +240,7 @@ class Estimator(BaseEstimator):
     def _check_arguments(self) -> None:
         if not isinstance(self.loss, Loss):
             raise TypeError(f"loss must be one of boostdml.losses, not {self.loss!r}")
+        self.loss.require_few_features(self.features)
         require_whole("n_folds", self.n_folds, 1)
         limits.require_within(self.n_folds, limits.FOLDS, "n_folds", "use fewer")
         limits.require_within(len(self.loss.output_names), limits.OUTPUTS, "outputs", "use fewer")
