@@ -17,6 +17,10 @@ from boostdml.errors import DataError
 from objectives.base import Array
 
 _FILL_OR_DROP = "fill those rows, or remove them before fitting"
+KEEP_MISSING = (
+    "removing those rows can bias the estimate, so keep them, and give AutoDML "
+    "missing='at_random' if the features explain which outcomes are missing"
+)
 # Squares of larger numbers overflow, and the boosters hold features in single precision.
 LARGEST = 1e37
 _DAYS = re.compile(r"-?\d+(?= days)")
@@ -43,7 +47,8 @@ def refuse_infinite(table: Table, name: str, values: Array, role: str) -> None:
 def numbers(table: Table, name: str, role: str) -> Array:
     """Finite numbers with none missing. Yes/No counts as 1/0."""
     column = table.column(name)
-    table.refuse(name, np.isnan(column.values), role, "is missing", _FILL_OR_DROP)
+    fix = KEEP_MISSING if role == "outcome" else _FILL_OR_DROP
+    table.refuse(name, np.isnan(column.values), role, "is missing", fix)
     values = column.values if column.levels is None else column.recode(as_number)
     fix = "expected numbers, True/False or Yes/No"
     table.refuse(name, np.isnan(values), role, "is not a number", fix)

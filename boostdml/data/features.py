@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.sums import total
 from boostdml.data.table import Column, Table, flag, label, nearest
@@ -119,6 +120,13 @@ def _as_levels(column: Column) -> Column:
         return column
     distinct, codes = np.unique(column.values, return_inverse=True)
     return Column(np.where(np.isnan(column.values), np.nan, codes), tuple(map(label, distinct)))
+
+
+def require_few_levels(table: Table, names: Sequence[str]) -> None:
+    """Of the columns that a learner sees. Fixed effects have no such limit."""
+    for name in names:
+        count, what = len(table.column(name).levels or ()), f"levels of feature column {name!r}"
+        limits.require_within(count, limits.LEVELS, what, "merge the rare ones")
 
 
 def refuse_identifier(table: Table, name: str, count: Array) -> None:

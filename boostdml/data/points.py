@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,15 @@ class Points:
     @classmethod
     def of(cls, encoder: Encoder, observed: Array) -> Points:
         return cls(encoder, observed, np.arange(len(observed)))
+
+    def without(self, names: Collection[str]) -> Points:
+        """With some features made constant, so that no learner can use them."""
+        hidden = [at for at, name in enumerate(self.encoder.names) if name in names]
+        if not hidden:
+            return self
+        observed = self.observed.copy(order="F")
+        observed[:, hidden] = 0.0
+        return replace(self, observed=observed)
 
     def __len__(self) -> int:
         return len(self.row)

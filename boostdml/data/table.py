@@ -139,7 +139,7 @@ class Table:
 
         return Table(self.names, self.n_rows + other.n_rows, fetch)
 
-    def with_columns(self, replacements: Mapping[Any, Array]) -> Table:
+    def with_columns(self, replacements: Mapping[Any, Array | pd.Series]) -> Table:
         def fetch(name: Any) -> pd.Series:
             return pd.Series(replacements[name]) if name in replacements else self.series(name)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from boostdml import losses as known
 from boostdml.data.features import Encoder, Feature
 from boostdml.data.many_levels import (
     ManyLevels,
@@ -64,17 +63,16 @@ class Absorption:
             if each.name not in absorbed and any(map(each.share_varying, values.values()))
         ]
         sample = replace(sample, fixed=fixed_effects_of(chosen))
-        return cls(sample, unlearnable(chosen, grouped_by), left)
+        return cls(sample, unlearnable(chosen, grouped_by | set(problem.set_columns)), left)
 
 
-def in_model(problem: Problem, matrix: Array, sample: Sample, notes: Notes) -> Absorption:
+def in_model(
+    problem: Problem, matrix: Array, sample: Sample, notes: Notes, *, absorbs: bool
+) -> Absorption:
     """Only an effect can be confounded, so a model from which none is asked gets none."""
     losses = list(problem.loss.leaves().values())
     treatments = problem.set_columns
-    absorbs = all(
-        isinstance(each, (known.SquaredError, known.PseudoOutcome, known.Logistic, known.Poisson))
-        for each in losses
-    )
+    absorbs &= all(each.takes_fixed_effects and not each.is_effect for each in losses)
     return Absorption.of(
         problem, losses, treatments, problem.encoder, matrix, sample, notes, absorbs=absorbs
     )
@@ -87,7 +85,7 @@ def in_nuisances(
     if not loss.is_effect:
         return Absorption(sample, [], [])
     encoder = Encoder.learn(sample.table, columns)
-    absorbs = isinstance(loss, known.RLearner) and not getattr(loss, "nuisances", None)
+    absorbs = loss.takes_fixed_effects and not getattr(loss, "nuisances", None)
     treatments, matrix = loss.own_columns()[1:], encoder.encode(sample.table)
     return Absorption.of(
         problem, [loss], treatments, encoder, matrix, sample, notes, absorbs=absorbs

@@ -38,6 +38,8 @@ class AutoDML(Estimator):
         method: The estimate to report: "tml", "one_step" or "stabilized". A fit gives all three.
         hessian: In the Riesz loss: "exact", "curvature", or "auto" for the curvature followed by a
             small refit under the exact Hessian.
+        missing: "refuse", or "at_random" to keep the rows whose outcome is missing, and adjust for
+            their chance of being seen given the features. Targets then average over all rows.
         weights: A column of sampling weights.
         counts: A column that says how many identical people each row stands for.
         clusters: A column of cluster ids.
@@ -60,6 +62,7 @@ class AutoDML(Estimator):
         riesz_learner: str | Learner | None = None,
         method: str = "tml",
         hessian: str = "auto",
+        missing: str = "refuse",
         weights: str | None = None,
         counts: str | None = None,
         clusters: str | None = None,
@@ -78,6 +81,7 @@ class AutoDML(Estimator):
         self.riesz_learner = riesz_learner
         self.method = method
         self.hessian = hessian
+        self.missing = missing
         self.weights = weights
         self.counts = counts
         self.clusters = clusters
@@ -100,7 +104,7 @@ class AutoDML(Estimator):
         )
         riesz_engine = replace(engine, learner=as_learner(self.riesz_learner or self.learner))
 
-        split = Split.of(problem, self.n_folds, self.folds, generator).with_fixed_effects()
+        split = Split.of(problem, self.n_folds, self.folds, generator).with_levels(absorbs=True)
         debiaser = Debiaser(split, riesz_engine, self.hessian)
         for part in split.parts(debiaser, engine):
             model = learn_model(split, part, engine, choose_structure=self.structure == "auto")
@@ -116,6 +120,17 @@ class AutoDML(Estimator):
 
     def _methods(self) -> tuple[Sequence[str], str]:
         return list(METHODS), self.method
+
+    def _keeps_missing(self) -> bool:
+        require_choice("missing", self.missing, ("refuse", "at_random"))
+        parts = self.loss.leaves().values()
+        if self.missing == "at_random" and not any(each.missable_columns() for each in parts):
+            raise ValueError(
+                f"missing='at_random' does not apply to {type(self.loss).__name__}: it needs a "
+                "loss for an outcome or an effect, or a custom one without nuisances. A survival "
+                "loss allows for censoring by itself"
+            )
+        return self.missing == "at_random"
 
     def _check(self, problem: Problem) -> None:
         require_choice("method", self.method, [name for name in METHODS if name != "plugin"])

@@ -95,7 +95,7 @@ class AutoSieve(Estimator):
             as_learner("xgboost"), int(generator.integers(2**31)), thread_count(self.n_jobs), tick
         )
 
-        split = Split.of(problem, self.n_folds, self.folds, generator)
+        split = Split.of(problem, self.n_folds, self.folds, generator).with_levels(absorbs=False)
         reader = SieveReader(split, self.undersmooth)
         for part in split.parts(reader, nuisance_engine):
             builder = BUILDERS[self.basis](split.sample, part.structure)

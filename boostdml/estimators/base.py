@@ -60,8 +60,12 @@ class Estimator(BaseEstimator):
         """Refuses the estimator's own arguments, if they are wrong."""
         if self.n_folds == 1:
             require_enough(problem.sample, 1)
-            if self.folds is not None and not problem.loss.has_nuisances:
+            if self.folds is not None and not problem.has_nuisances:
                 raise ValueError("n_folds=1 has no use for folds= here; leave one of the two out")
+
+    def _keeps_missing(self) -> bool:
+        """Whether rows without an outcome are adjusted for, where otherwise they are refused."""
+        return False
 
     def _repeat(
         self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]
@@ -273,6 +277,7 @@ class Estimator(BaseEstimator):
             self.structure,
             sample_of(table),
             None if train is None else sample_of(train),
+            self._keeps_missing(),
         )
 
     def _repeats(self, problem: Problem) -> list[Repeat]:

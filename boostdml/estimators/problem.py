@@ -22,6 +22,7 @@ from boostdml.guards.unseen_columns import unseen_columns
 from boostdml.learners.structure import NAMES, Structure
 from boostdml.losses.base import Loss
 from boostdml.losses.hazard import with_timelines
+from boostdml.losses.missing import strata_of
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Linearized
 from boostdml.targets.scope import Request, RuleReading, Scope
@@ -41,11 +42,17 @@ class Problem:
     structure: Structure
     """The widest one, where it is left to the data."""
     steps: dict[str, float]
+    missing: bool = False
+    """Whether outcomes may be missing, at random."""
     set_columns: tuple[str, ...] = ()
     unseen: tuple[tuple[str, ...], ...] = ()
     """For each target, the columns that it reads and the model cannot see."""
     candidates: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """For each part, the named structures under which no target would be refused."""
+
+    @property
+    def has_nuisances(self) -> bool:
+        return self.loss.has_nuisances or self.missing
 
     @classmethod
     def of(
@@ -56,15 +63,17 @@ class Problem:
         structure: Any,
         sample: Sample,
         train: Sample | None,
+        missing: bool = False,
     ) -> Problem:
         whole = sample if train is None else sample.learning_from(train)
         loss = with_timelines(loss, whole)
         divided = sample.cluster is None and any(gather(sample.count.max(initial=0) > 1))
-        rehearsal = _rehearse(loss, targets, features, sample, divided or train is not None)
+        rehearse = partial(_rehearse, loss, targets, features, missing)
+        rehearsal = rehearse(sample, rows_will_change=divided or train is not None)
         requests = rehearsal.requests
         if train is not None:
             try:
-                _rehearse(loss, targets, features, train, rows_will_change=True)
+                rehearse(train, rows_will_change=True)
             except DataError as error:
                 raise DataError(f"in train, {error}") from None
         of_rules, known = rule_columns(rehearsal.rules, loss, sample)
@@ -96,6 +105,7 @@ class Problem:
             encoder,
             parsed,
             steps,
+            missing,
             set_columns=tuple(dict.fromkeys(c for each in requests for c, _ in each.set_values)),
             unseen=tuple(
                 unseen_columns(read, by_rules, [*names, *known], loss, sample)
@@ -148,12 +158,17 @@ class _Rehearsal:
 
 
 def _rehearse(
-    loss: Loss, targets: list[Target], features: list[str], sample: Sample, rows_will_change: bool
+    loss: Loss,
+    targets: list[Target],
+    features: list[str],
+    missing: bool,
+    sample: Sample,
+    rows_will_change: bool,
 ) -> _Rehearsal:
     """Checks the columns, and collects every request that the fit will make of the model."""
     for name in [*features, *loss.named_columns()]:
         sample.table.series(name)
-    loss.strata(sample)
+    strata_of(loss, sample, features, missing)
     rehearsal = _Rehearsal()
     scope = Scope(loss, sample.table, rehearsal, sample, rows_will_change=rows_will_change)
     scope = replace(scope, rule_readings=rehearsal.rules)

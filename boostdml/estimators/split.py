@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from boostdml.data.features import require_few_levels
 from boostdml.data.folds import given_folds, random_folds, rare_levels
 from boostdml.data.many_levels import ManyLevels, leverage
 from boostdml.data.points import Points
@@ -18,6 +19,7 @@ from boostdml.estimators.problem import Problem
 from boostdml.learners.engine import Engine
 from boostdml.learners.structure import Structure
 from boostdml.losses.base import Loss, Workspace
+from boostdml.losses.missing import Gaps, strata_of
 from boostdml.losses.nuisances import Nuisances
 from boostdml.notes import Notes
 from boostdml.targets.scope import Reader, Scope
@@ -43,9 +45,9 @@ class Part:
     @cached_property
     def widening(self) -> Array | None:
         """Undoes the shrinking of each row's residual by fixed effects, if there are any."""
-        samples = self.workspace.sample, self.workspace.nuisances.sample
-        found = [leverage(each.fixed, each) for each in samples if each.fixed is not None]
-        return 1 / np.sqrt(1 - found[0]) if found else None
+        sample = self.workspace.sample
+        fixed = sample.fixed or self.workspace.nuisances.sample.fixed
+        return None if fixed is None else 1 / np.sqrt(1 - leverage(fixed, sample))
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class Split:
     """The row of the user's table behind each row that is estimated on."""
     points: Points
     notes: Notes
+    hidden: Sequence[str] = ()
+    """The features that give the model nothing but their fixed effects."""
     many_levels: Sequence[ManyLevels] = ()
     """The features with many levels that have no fixed effects."""
 
@@ -71,9 +75,10 @@ class Split:
         origin = np.arange(learning.n_rows)
         if folds is not None:
             learning = given_folds(learning, folds)
-        elif n_folds > 1 or problem.loss.has_nuisances:
+        elif n_folds > 1 or problem.has_nuisances:
             count = n_folds if n_folds > 1 else _NUISANCE_FOLDS
-            strata = [*problem.loss.strata(learning), rare_levels(matrix, learning, count)]
+            strata = strata_of(problem.loss, learning, problem.encoder.names, problem.missing)
+            strata.append(rare_levels(matrix, learning, count))
             learning, origin = random_folds(learning, strata, count, generator)
             if len(origin) > len(matrix):
                 matrix = np.asfortranarray(matrix[origin])
@@ -90,16 +95,14 @@ class Split:
             sample = replace(folded, fold=np.where(folded.fold == NO_FOLD, NO_FOLD, 0), n_folds=1)
         return cls(problem, folded, sample, origin, Points.of(problem.encoder, matrix), Notes())
 
-    def with_fixed_effects(self) -> Split:
+    def with_levels(self, *, absorbs: bool) -> Split:
+        """Finds the features with many levels, and gives them fixed effects if it ``absorbs``."""
         if self.sample.n_folds == 1:
             return self
-        found = in_model(self.problem, self.points.observed, self.sample, self.notes)
-        points = self.points
-        if found.hidden:
-            matrix = points.observed.copy(order="F")
-            matrix[:, [points.encoder.names.index(name) for name in found.hidden]] = 0.0
-            points = Points.of(points.encoder, matrix)
-        return replace(self, sample=found.sample, points=points, many_levels=found.left)
+        found = in_model(
+            self.problem, self.points.observed, self.sample, self.notes, absorbs=absorbs
+        )
+        return replace(self, sample=found.sample, hidden=found.hidden, many_levels=found.left)
 
     def scope(self, reader: Reader) -> Scope:
         problem = self.problem
@@ -115,36 +118,46 @@ class Split:
 
     def parts(self, reader: Reader, engine: Engine) -> Iterator[Part]:
         """Fits each part's nuisances, and builds its objective from them."""
-        loss, features = self.problem.loss, self.problem.encoder.names
-        grouped_by = sorted(
-            {c for each in self.problem.targets for c in each.grouped_by()}, key=str
-        )
-        for name, leaf in loss.leaves().items():
-            outputs = loss.part(name or None)[1]
+        for name, leaf in self.problem.loss.leaves().items():
+            outputs = self.problem.loss.part(name or None)[1]
             structure = replace(
                 self.problem.structure.part(outputs), mixes_outputs=leaf.mixes_outputs
             )
-            columns = list(dict.fromkeys(features + leaf.control_columns()))
-            found = in_nuisances(self.problem, leaf, columns, self.folded, self.notes)
-            nuisances = Nuisances(
-                found.sample,
-                [each for each in columns if each not in found.hidden],
-                engine,
-                self.notes,
-                getattr(leaf, "nuisances", None) or {},
-                prefix=f"{name}." if name else "",
-                many_levels=found.left,
-            )
-            workspace = Workspace(
-                self.scope(reader),
-                self.sample,
-                self.points,
-                structure,
-                nuisances,
-                self.notes,
-                grouped_by,
-            )
-            yield Part(name, leaf, outputs, structure, *leaf.build(workspace), workspace)
+            workspace = self._workspace(name, leaf, structure, reader, engine)
+            objective, points = leaf.build(workspace)
+            # An effect's loss has a stand-in for each missing outcome, and needs no weights.
+            if workspace.nuisances.has_gaps and not leaf.is_effect:
+                objective.weights = np.asarray(workspace.nuisances.seen_weight)
+            yield Part(name, leaf, outputs, structure, objective, points, workspace)
+
+    def _workspace(
+        self, name: str, leaf: Loss, structure: Structure, reader: Reader, engine: Engine
+    ) -> Workspace:
+        problem, sample, features = self.problem, self.sample, self.problem.encoder.names
+        columns = list(dict.fromkeys(features + leaf.control_columns()))
+        found = in_nuisances(problem, leaf, columns, self.folded, self.notes)
+        hidden = {*self.hidden, *found.hidden}
+        columns = [each for each in columns if each not in hidden]
+        require_few_levels(sample.table, columns)
+        nuisances = Nuisances(
+            found.sample,
+            columns,
+            engine,
+            self.notes,
+            getattr(leaf, "nuisances", None) or {},
+            prefix=f"{name}." if name else "",
+            many_levels=found.left,
+        )
+        if problem.missing and (gaps := Gaps.of(leaf, sample, features)):
+            # On a copy, as trees in this chance are no cause to fit the other nuisances again.
+            weights = gaps.weights(replace(nuisances, _starts={}))
+            sample = gaps.among_seen(weights)
+            nuisances.seen_weight = weights
+        grouped_by = sorted({c for each in problem.targets for c in each.grouped_by()}, key=str)
+        points = self.points.without(hidden)
+        return Workspace(
+            self.scope(reader), sample, points, structure, nuisances, self.notes, grouped_by
+        )
 
     def on_table(self, values: Array) -> Array:
         """Values for these rows, as values for the rows of the user's table."""

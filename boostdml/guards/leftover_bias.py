@@ -16,7 +16,7 @@ from boostdml.data.many_levels import ManyLevels
 from boostdml.data.sample import Sample
 from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ModelWarning
-from boostdml.learners.algebra import quotient
+from boostdml.learners.algebra import quotient, solve_scaled
 from boostdml.learners.engine import CrossFit
 from boostdml.notes import Notes
 from objectives.base import Array
@@ -79,6 +79,23 @@ def warn_of_leftover_bias(
             "by as much; give known interactions or ratios as columns"
         )
         notes.warn("leftover bias", ModelWarning(message))
+
+
+def warn_of_unbalanced_levels(
+    columns: Sequence[ManyLevels],
+    view: View,
+    name: str,
+    representer: Array,
+    linear: Array,
+    error: float,
+) -> None:
+    """``warn_of_unlearned_levels``, for a mean. The arrays are ``(points, outputs)``."""
+    own = slice(view.n_own)
+    curvature, imbalance = view.part.objective.curvature(view.scores[own]), linear.copy()
+    imbalance[own] -= np.einsum("pij,pj->pi", curvature, representer[own])
+    typical = total(np.tensordot(view.weight[own], curvature, 1))
+    step, notes = view.by_row(solve_scaled(typical, view.gradient.T).T), view.part.workspace.notes
+    warn_of_unlearned_levels(columns, name, view.by_row(imbalance), step, error, notes)
 
 
 def warn_of_unlearned_levels(

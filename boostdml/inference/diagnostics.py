@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ class Diagnostics:
     orthogonality: pd.DataFrame
     structures: pd.DataFrame
     """The held-out loss of each structure, where the data chose one."""
+    fixed_effects: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The columns that have them, and the share of rows in levels where a treatment varies."""
 
     @classmethod
     def of(cls, notes: Notes) -> Diagnostics:

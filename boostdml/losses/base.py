@@ -34,6 +34,7 @@ class Workspace:
 
     scope: Scope
     sample: Sample
+    """Where outcomes are missing, the rows that are seen carry the weight of the others."""
     points: Points
     """The observed rows."""
     structure: Structure
@@ -60,6 +61,8 @@ class Loss:
     is_spell_model: ClassVar[bool] = False
     is_effect: ClassVar[bool] = False
     """Whether θ is itself a conditional effect."""
+    takes_fixed_effects: ClassVar[bool] = False
+    """Whether shops or firms get a constant each: in θ, or in the nuisances of an effect."""
     mixes_outputs: ClassVar[bool] = True
     """False if the outputs are uncorrelated as they are, and a feature may move only one."""
     least_gain: ClassVar[float] = 0.0
@@ -135,6 +138,10 @@ class Loss:
 
     def outcome_columns(self) -> list[str]:
         return self._columns(self.outcome_fields)
+
+    def missable_columns(self) -> list[str]:
+        """Those that may have gaps under ``missing="at_random"``."""
+        return self._columns(("outcome",)) if "outcome" in self.outcome_fields else []
 
     def named_columns(self) -> list[str]:
         return self.own_columns() + list(self.control_columns())

@@ -117,6 +117,10 @@ class Custom(Loss):
         sources = (self.nuisances or {}).values()
         return [each.outcome for each in sources if isinstance(each, Nuisance)]
 
+    def missable_columns(self) -> list[str]:
+        # Weights would undo the orthogonality of a loss with nuisances.
+        return [] if self.nuisances else self.own_columns()
+
     def named_columns(self) -> list[str]:
         named = super().named_columns()
         for each in (self.nuisances or {}).values():
@@ -176,7 +180,8 @@ class Custom(Loss):
     def _read(self, table: Table) -> dict[str, Array]:
         for name in self.columns:
             values = table.column(name).values
-            table.refuse(name, np.isnan(values), "loss", "is missing", "fill or remove those rows")
+            fix = checks.KEEP_MISSING if self.missable_columns() else "fill those rows"
+            table.refuse(name, np.isnan(values), "loss", "is missing", fix)
             checks.refuse_infinite(table, name, values, "loss")
         return {name: Columns(table)[name] for name in self.columns}
 

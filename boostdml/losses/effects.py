@@ -14,10 +14,13 @@ from boostdml.data.sample import Sample
 from boostdml.data.table import Table, nearest, require_name
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.guards.denominators import warn_of_weak_instrument
+from boostdml.guards.leftover_bias import warn_of_unlearned_levels
 from boostdml.guards.supplied import warn_of_poor_nuisance
+from boostdml.losses.arms import clipped_propensity, debiased_arms
 from boostdml.losses.base import Loss, Workspace, nuisance_sources
 from boostdml.losses.nuisances import CLIP, Nuisances
 from boostdml.losses.regression import outcome_strata, warn_of_counted_shares
+from boostdml.losses.within_levels import own_effects_only
 from objectives.base import Array, Objective
 
 _ARM_NUISANCES = ("propensity", "outcome", "outcome_control", "outcome_treated")
@@ -49,6 +52,7 @@ class EffectLoss(Loss):
     outcome_fields: ClassVar[tuple[str, ...]] = ("outcome", "treatment")
     is_effect = True
     has_nuisances = True
+    takes_fixed_effects: ClassVar[bool] = True
     nuisance_names: ClassVar[tuple[str, ...]] = _ARM_NUISANCES
     adjusting_nuisances: ClassVar[tuple[str, ...]] = ()
     """Those that, if known, keep an effect right with the rest constant. By default, all."""
@@ -89,6 +93,7 @@ class EffectLoss(Loss):
         return own + outcome_strata(sample, self.read_outcome(sample.table), self.outcome)
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
+        self._examine_levels(workspace, held_out)
         given, table = dict(self.nuisances or {}), workspace.sample.table
         if "outcome" in given and self.nuisance_names == _ARM_NUISANCES:
             given = dict.fromkeys(_ARM_NUISANCES[2:], given.pop("outcome")) | given
@@ -110,12 +115,37 @@ class EffectLoss(Loss):
         given = (self.nuisances or {}).values()
         return super().named_columns() + [each for each in given if isinstance(each, str)]
 
-    def arms(self, table: Table, nuisances: Nuisances) -> tuple[Array, Array, Array, Array, Array]:
-        """The outcome, the treatment, the propensity, and the mean outcome in each arm."""
+    def arms(self, table: Table, nuisances: Nuisances) -> tuple[Array, Array]:
         outcome, treatment = self.read_outcome(table), self.read_treatment(table)
-        propensity = nuisances.mean("propensity", treatment)
-        propensity = nuisances.clipped("propensity", propensity, is_propensity=True)
-        return outcome, treatment, propensity, *nuisances.arm_means(outcome, self.treatment)
+        for_ratio = self.ratio_scale is not None
+        return debiased_arms(nuisances, outcome, treatment, self.treatment, for_ratio=for_ratio)
+
+    def _examine_levels(self, workspace: Workspace, held_out: Array) -> None:
+        """The errors of two nuisances within a level multiply."""
+        nuisances, table = workspace.nuisances, workspace.sample.table
+        if not nuisances.many_levels:
+            return
+
+        def fitted(name: str) -> Array:
+            return workspace.notes.nuisances[nuisances.prefix + name]
+
+        treatment, outcome = self.read_treatment(table), self.read_outcome(table)
+        moved = treatment - fitted("propensity")
+        if self.nuisance_names == _ARM_NUISANCES:
+            left = outcome - np.where(treatment, *map(fitted, _ARM_NUISANCES[:1:-1]))
+        else:
+            left = outcome - fitted("outcome") - held_out[:, 0] * moved
+        if "instrument" in self.nuisance_names:
+            moved = checks.numbers(table, self.own_columns()[2], "instrument") - fitted(
+                "instrument"
+            )
+        left, sample = left * nuisances.seen_weight, nuisances.sample
+        terms = (moved * left - sample.mean(moved * left))[:, None]
+        error = float(np.sqrt(sample.covariance_of_mean(terms)[0, 0]))
+        name, columns = f"the effect of {self.treatment!r}", nuisances.many_levels
+        warn_of_unlearned_levels(
+            columns, name, moved[:, None], left[:, None], error, workspace.notes
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,20 +163,26 @@ class RLearner(EffectLoss):
         return checks.numbers(table, self.treatment, "treatment")
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
-        outcome, treatment = self.read_outcome(table), self.read_treatment(table)
+        treatment = self.read_treatment(table)
         residual = treatment - nuisances.mean("propensity", treatment)
-        return objectives.RLearner(outcome - nuisances.mean("outcome", outcome), residual)
+        outcome = nuisances.completed(self.read_outcome(table), [self.treatment])
+        outcome = outcome - nuisances.mean("outcome", outcome)
+        if nuisances.sample.fixed is not None:
+            first = nuisances.minimiser("first_effect", objectives.RLearner(outcome, residual))[0]
+            outcome = own_effects_only(nuisances, outcome, residual, first)
+        return objectives.RLearner(outcome, residual)
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         super().examine(workspace, objective, held_out)
-        sample = workspace.sample
+        sample = workspace.nuisances.sample
         treatment = self.read_treatment(sample.table)
         mean = workspace.notes.nuisances[workspace.nuisances.prefix + "propensity"]
         variance = sample.mean((treatment - sample.mean(treatment)) ** 2)
         fault = None
         if sample.mean((treatment - mean) ** 2) < 0.02 * variance:
             fault = "the controls all but determine the treatment; leave out any that it causes"
-        elif workspace.points.encoder.names and checks.is_binary(treatment):
+        # The levels in which a treatment never changes have a warning of their own.
+        elif workspace.points.encoder.names and checks.is_binary(treatment) and not sample.fixed:
             certain = sample.mean((mean * (1 - mean) < 4 * CLIP * variance).astype(float))
             if certain > 0.1:
                 fault = (
@@ -168,7 +204,8 @@ class DRLearner(EffectLoss):
     adjusting_nuisances = ("propensity",)
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
-        return objectives.DRLearner(*self.arms(table, nuisances))
+        control, treated = self.arms(table, nuisances)[1]
+        return objectives.PseudoOutcome(treated - control)
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,6 +217,8 @@ class LogOddsRatio(EffectLoss):
 
     outputs = ("log_odds_ratio",)
     ratio_scale = "odds_ratio"
+    # The noise of a small level's constant would itself bias a log odds ratio.
+    takes_fixed_effects = False
     # Unlike a mean, a conditional odds ratio changes when the outcome's predictors are left out.
     adjusting_nuisances = ("propensity", "outcome_control", "outcome_treated")
 
@@ -187,12 +226,19 @@ class LogOddsRatio(EffectLoss):
         return checks.proportions(table, self.outcome, "outcome")
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
-        *known, control, treated = self.arms(table, nuisances)
+        outcome, treatment = self.read_outcome(table), self.read_treatment(table)
+        propensity = clipped_propensity(nuisances, treatment)
+        control, treated = nuisances.arm_means(outcome, self.treatment)
         nuisances.warn_of_impossible("outcome_control", control, 1.0)
         nuisances.warn_of_impossible("outcome_treated", treated, 1.0)
         control = nuisances.clipped("outcome_control", control)
         treated = nuisances.clipped("outcome_treated", treated)
-        return objectives.LogOddsRatio(known[0], known[1], known[2], control, treated)
+        objective = objectives.LogOddsRatio(outcome, treatment, propensity, control, treated)
+        if nuisances.has_gaps:
+            # The loss is linear in the outcome, so a stand-in outside 0 to 1 will do.
+            mean = np.where(treatment == 1, treated, control)
+            objective.y = mean + nuisances.seen_weight * (outcome - mean)
+        return objective
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         super().examine(workspace, objective, held_out)
@@ -207,6 +253,15 @@ class LogOddsRatio(EffectLoss):
             workspace.notes.warn("narrow class", ModelWarning(message))
 
 
+class _RatioOfArms(objectives.LogRelativeRisk):
+    """From means that are already debiased. Both arguments are ``(2, rows)``."""
+
+    def __init__(self, means: Array, debiased: Array) -> None:
+        Objective.__init__(self, means.shape[1], None)
+        self.control_mean, self.treated_mean = means
+        self.debiased_treated, self.debiased_total = debiased[1], debiased.sum(axis=0)
+
+
 @dataclass(frozen=True, repr=False)
 class LogRelativeRisk(EffectLoss):
     """θ is the log ratio of the mean outcomes in two arms. The nuisances are ``DRLearner``'s."""
@@ -219,13 +274,7 @@ class LogRelativeRisk(EffectLoss):
         return checks.non_negative(table, self.outcome, "outcome")
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
-        outcome, treatment, propensity, control, treated = self.arms(table, nuisances)
-        nuisances.warn_of_impossible("outcome_control", control, np.inf)
-        nuisances.warn_of_impossible("outcome_treated", treated, np.inf)
-        least = CLIP * float(nuisances.sample.mean(outcome))
-        control = nuisances.limit("outcome_control", control, control.clip(min=least), least)
-        treated = nuisances.limit("outcome_treated", treated, treated.clip(min=least), least)
-        return objectives.LogRelativeRisk(outcome, treatment, propensity, control, treated)
+        return _RatioOfArms(*self.arms(table, nuisances))
 
 
 @dataclass(frozen=True, repr=False)
@@ -253,7 +302,8 @@ class DRIV(EffectLoss):
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         offer = checks.numbers(table, self.instrument, "instrument")
-        observed = (self.read_outcome(table), self.read_treatment(table), offer)
+        outcome = nuisances.completed(self.read_outcome(table), [self.treatment, self.instrument])
+        observed = (outcome, self.read_treatment(table), offer)
         outcome, treatment, instrument = (
             values - nuisances.mean(name, values)
             for name, values in zip(self.nuisance_names, observed, strict=False)
@@ -267,6 +317,8 @@ class DRIV(EffectLoss):
         else:
             weighted = objectives.PseudoOutcome(pseudo, pseudo_weight=(compliance / strength) ** 2)
             first = nuisances.keep("first_effect", nuisances.minimiser("first_effect", weighted)[0])
+        if nuisances.sample.fixed is not None:
+            outcome = own_effects_only(nuisances, outcome, treatment, first)
         return objectives.DRIV(outcome, treatment, instrument, compliance, first)
 
     def _strength(self, product: Array, nuisances: Nuisances) -> float:
@@ -281,6 +333,10 @@ class DRIV(EffectLoss):
     ) -> Array:
         if "compliance" in nuisances.given:
             raw = nuisances.supplied("compliance", treatment * instrument)
+        elif nuisances.sample.fixed is not None:
+            # A level's own few rows would often put it at zero.
+            product = objectives.SquaredError(treatment * instrument)
+            raw = nuisances.keep("compliance", nuisances.minimiser("compliance", product)[0])
         elif checks.is_binary(offer):
             # A binary instrument's variance follows from its mean, so only the slope is learned.
             slope = nuisances.minimiser("compliance", objectives.RLearner(treatment, instrument))[0]

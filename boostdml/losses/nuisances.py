@@ -42,10 +42,27 @@ class Nuisances:
     """The name of the part of a product that they belong to."""
     many_levels: Sequence[ManyLevels] = ()
     """The columns with many levels that have no fixed effects."""
+    seen_weight: Array | float = 1.0
+    """Zero where the outcome is missing, and elsewhere one over its chance of being seen."""
     _starts: dict[str, list[Array]] = field(default_factory=dict)
     """What each ``minimiser`` would have been without trees."""
     _outgrew_starts: bool = False
     _learned: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def has_gaps(self) -> bool:
+        return np.ndim(self.seen_weight) > 0
+
+    def completed(self, outcome: Array, causes: Sequence[str]) -> Array:
+        """The outcome or, where some are missing, a stand-in with its mean in every row.
+
+        That holds given the controls and ``causes``, if either the outcome's model or the chance
+        of being seen is right.
+        """
+        if not self.has_gaps:
+            return outcome
+        mean = self._regress("seen_outcome", outcome, [{}], also=causes, where_seen=True)[0]
+        return mean + self.seen_weight * (outcome - self.keep("seen_outcome", mean))
 
     def mean(self, name: str, outcome: Array) -> Array:
         """The held-out mean of ``outcome`` given the controls, ``(rows,)``."""
@@ -65,6 +82,7 @@ class Nuisances:
             rows &= feature.encode(self.sample.table) == feature.encode_setting(
                 setting[feature.name], 1
             )
+        rows &= np.asarray(self.seen_weight) > 0
         units = self.sample.units_among(rows & (self.sample.learning_weight > 0))
         fault = f"nuisance {name!r} is read at {setting}, which only {units} rows or clusters have"
         if source is None:
@@ -83,7 +101,7 @@ class Nuisances:
         # One model for both arms lets the smaller borrow from the larger.
         shared = []
         if any(source is None for source in sources):
-            shared = self._regress("outcome", outcome, settings)
+            shared = self._regress("outcome", outcome, settings, where_seen=True)
         control, treated = (
             self.keep(name, shared[arm])
             if source is None
@@ -98,13 +116,15 @@ class Nuisances:
         objective: Objective,
         settings: Sequence[Setting] = ({},),
         *,
+        also: Sequence[str] = (),
         within: bool = False,
     ) -> list[Array]:
         """The held-out minimiser of an objective of one output, under each setting.
 
-        ``within`` gives it the sample's fixed effects, which suit a mean but not an effect.
+        ``also`` are further columns for it to see. ``within`` gives it the sample's fixed effects,
+        which suit a mean but not an effect.
         """
-        further = list(dict.fromkeys(column for each in settings for column in each))
+        further = list(dict.fromkeys([*also, *(column for each in settings for column in each)]))
         points = self.points(further)
         structure = Structure.parse("full", points.encoder.names, [name])
         hints = Hints([points.encoder.names.index(column) for column in further])
@@ -183,13 +203,33 @@ class Nuisances:
         encoder = Encoder.learn(self.sample.table, names)
         return Points.of(encoder, encoder.encode(self.sample.table))
 
-    def _regress(self, name: str, outcome: Array, settings: Sequence[Setting]) -> list[Array]:
+    def where_seen(self) -> Array | None:
+        """The weights of an objective on the outcome. Its mean needs none but 0 and 1.
+
+        Fixed effects must leave the residuals centred under the weights that they are used with.
+        """
+        if not self.has_gaps:
+            return None
+        weight = np.asarray(self.seen_weight)
+        return weight if self.sample.fixed else weight > 0
+
+    def _regress(
+        self,
+        name: str,
+        outcome: Array,
+        settings: Sequence[Setting],
+        *,
+        also: Sequence[str] = (),
+        where_seen: bool = False,
+    ) -> list[Array]:
+        weights = self.where_seen() if where_seen else None
         link: Callable[[Array], Array] = np.asarray
-        objective: Objective = objectives.SquaredError(outcome)
+        objective: Objective = objectives.SquaredError(outcome, weights=weights)
         # A chance on the log odds scale is biased by the noise of a small level's fixed effect.
         if checks.is_binary(outcome) and self.sample.fixed is None:
-            link, objective = expit, objectives.Logistic(outcome)
-        return [link(raw) for raw in self.minimiser(name, objective, settings, within=True)]
+            link, objective = expit, objectives.Logistic(outcome, weights=weights)
+        found = self.minimiser(name, objective, settings, also=also, within=True)
+        return [link(raw) for raw in found]
 
     def _from(self, source: Any, name: str, outcome: Array, rows: Array | None) -> Array:
         sample = self.sample
@@ -218,6 +258,7 @@ class _Replay(Nuisances):
         objective: Objective,
         settings: Sequence[Setting] = ({},),
         *,
+        also: Sequence[str] = (),
         within: bool = False,
     ) -> list[Array]:
         return self._starts[name]

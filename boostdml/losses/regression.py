@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -58,6 +58,7 @@ class SquaredError(Loss):
 
     outputs = ("mean",)
     column_fields = ("outcome",)
+    takes_fixed_effects = True
 
     def strata(self, sample: Sample) -> list[Array]:
         values = checks.numbers(sample.table, self.outcome, "outcome")
@@ -80,6 +81,7 @@ class PseudoOutcome(Loss):
 
     outputs = ("mean",)
     column_fields = ("outcome", "pseudo_weight")
+    takes_fixed_effects = True
 
     def strata(self, sample: Sample) -> list[Array]:
         values = checks.numbers(sample.table, self.outcome, "outcome")
@@ -106,6 +108,7 @@ class Logistic(Loss):
 
     outputs = ("log_odds",)
     column_fields = ("outcome",)
+    takes_fixed_effects = True
     response_is_raw = False
 
     def strata(self, sample: Sample) -> list[Array]:
@@ -132,6 +135,7 @@ class Poisson(Loss):
 
     outputs = ("log_rate",)
     column_fields = ("outcome", "exposure")
+    takes_fixed_effects = True
     response_is_raw = False
     response_is_exponential = True
 
@@ -191,9 +195,10 @@ class Quantile(Loss):
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         outcome, sample = checks.numbers(table, self.outcome, "outcome"), nuisances.sample
-        if np.all(sample.weight == 1):
+        weight = sample.weight * nuisances.seen_weight
+        if np.all(weight == 1):
             return objectives.Quantile(outcome, self.q)
-        return _SampledQuantile(outcome, self.q, sample)
+        return _SampledQuantile(outcome, self.q, replace(sample, weight=weight))
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         sample = workspace.sample

@@ -22,7 +22,7 @@ from boostdml.losses.nuisances import Nuisances
 from objectives.base import Array
 
 
-def debiased_arms(
+def arms_within_levels(
     nuisances: Nuisances, outcome: Array, treatment: Array, column: str, *, multiplies: bool
 ) -> tuple[Array, Array]:
     """Each arm's mean outcome, and the same plus a weighted residual, both ``(2, rows)``.
@@ -30,7 +30,8 @@ def debiased_arms(
     ``multiplies`` says that a level scales the outcome, where otherwise it adds to it.
     """
     settings = [{column: 0}, {column: 1}]
-    objective = objectives.Poisson(outcome) if multiplies else objectives.SquaredError(outcome)
+    kind = objectives.Poisson if multiplies else objectives.SquaredError
+    objective = kind(outcome, weights=nuisances.where_seen())
     raw = np.array(nuisances.minimiser("outcome", objective, settings, within=True))
     means = np.exp(raw) if multiplies else raw
     slopes = means if multiplies else np.ones(raw.shape)
@@ -40,7 +41,9 @@ def debiased_arms(
     )
     points = nuisances.points([column]).including(settings)
     curvature, guess = np.zeros(len(points)), 1 / np.where(treatment == 1, chance, 1 - chance)
-    curvature[: len(outcome)] = np.where(treatment == 1, slopes[1], slopes[0])
+    curvature[: len(outcome)] = (
+        np.where(treatment == 1, slopes[1], slopes[0]) * nuisances.seen_weight
+    )
     residual, debiased = outcome - np.where(treatment == 1, means[1], means[0]), means.copy()
     for arm, name in enumerate(["control", "treated"]):
         nuisances.keep(f"outcome_{name}", means[arm])
@@ -49,7 +52,7 @@ def debiased_arms(
         within = Within(points, nuisances.sample, curvature, linear)
         name = f"weights_{name}"
         weights = nuisances.once(name, partial(_weights, nuisances, name, within, guess))
-        debiased[arm] += weights * residual
+        debiased[arm] += weights * nuisances.seen_weight * residual
     return means, debiased
 
 

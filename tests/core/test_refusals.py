@@ -11,6 +11,7 @@ import boostdml as bd
 from boostdml import losses, targets
 from boostdml.targets import AverageDerivative, Effect, Mean, Projection, Shift, Survival
 
+GIVEN = {"outcome": "x"}
 SQUARED, SPELLS = losses.SquaredError("y"), losses.BetaGeometric("time", "event")
 DOUBLY_ROBUST = losses.DRLearner("y", "a")
 
@@ -24,7 +25,7 @@ def table(trial):
 @pytest.mark.parametrize(
     ("column", "value", "fault", "fix"),
     [
-        ("y", np.nan, "is missing", "fill those rows"),
+        ("y", np.nan, "is missing", "at_random"),
         ("y", np.inf, "is infinite", "replace those values"),
         ("y", "n/a", "is not a number", "expected numbers"),
         ("x", -np.inf, "is infinite", "replace those values"),
@@ -35,13 +36,13 @@ def table(trial):
         ("time", 0, "is 0 beside an event", "periods count from 1"),
         ("time", 10**9, "is past the limit", "longer periods"),
         ("event", "Maybe", "holds another value", "Yes/No"),
-        ("event", None, "is missing", "fill those rows"),
+        ("event", None, "is missing", "at_random"),
         ("entry", 50, "is too late", "at most the time"),
         ("a", 2, "is not 0/1", r"levels=\(control, treated\)"),
         ("a", np.nan, "is missing", "fill or remove"),
         ("w", -0.5, "is negative", "expected zero or more"),
         ("n", 1.5, "is fractional", "weights="),
-        ("site", None, "is missing", "fill those rows"),
+        ("site", None, "is missing", "at_random"),
         ("fold", 9, "splits a cluster", "the same fold"),
     ],
 )
@@ -172,7 +173,9 @@ def test_an_argument_of_the_wrong_kind_is_refused(table, make, message):
         lambda: bd.AutoDML(SPELLS, targets.RestrictedMean(10**12), []),
         lambda: bd.AutoDML(SQUARED, Mean().by("x"), []),
         lambda: bd.AutoDML(SQUARED, Mean(), ["many"]),
-        lambda: bd.AutoDML(losses.RLearner("y", "a", controls=["many"]), Mean(), []),
+        lambda: bd.AutoDML(
+            losses.RLearner("y", "a", controls=["many"], nuisances=GIVEN), Mean(), []
+        ),
         lambda: bd.AutoDML(SQUARED, Mean(), [], n_folds=5000),
         lambda: bd.AutoDML(SQUARED, Mean(), [], folds="many"),
         lambda: bd.AutoDML(SQUARED, Mean(), [], counts="huge"),

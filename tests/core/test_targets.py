@@ -149,7 +149,8 @@ def test_a_rule_may_be_a_function_a_column_or_values(classical, trial):
         Policy("a", "choice"),
         Mean(at={"a": (table.x > 0).to_numpy()}),
     ]
-    expected = smf.ols("y ~ a + x", table).fit().predict(table.assign(a=1 * (table.x > 0))).mean()
+    line = smf.ols("y ~ a + x + choice", table).fit()
+    expected = line.predict(table.assign(a=1 * (table.x > 0))).mean()
     assert_allclose(classical(SQUARED, asked, ["x"], table).summary().estimate, expected)
 
 
@@ -166,7 +167,7 @@ def test_a_prediction_is_each_rows_value(classical, trial):
 
 def test_rules_of_one_name_on_one_inner_target_keep_their_own_errors(classical, trial):
     table, half, doses = trial(), Mean() / 2, (1.0, -3.0)
-    rules = [lambda row, dose=dose: dose + 0 * row["x"] for dose in doses]
+    rules = [lambda row, dose=dose: np.full(len(table), dose) for dose in doses]
     policies = [Policy("dose", rule, of=half) for rule in rules]
     summary = classical(SQUARED, policies, [], table).summary()
     line = (

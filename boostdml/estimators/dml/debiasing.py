@@ -22,12 +22,11 @@ from boostdml.guards.convergence import warn_of_bounded_targeting
 from boostdml.guards.leftover_bias import (
     BeforeTrees,
     warn_of_leftover_bias,
-    warn_of_unlearned_levels,
+    warn_of_unbalanced_levels,
 )
 from boostdml.guards.levels import warn_of_noisy_levels, warn_of_uneven_effects
 from boostdml.guards.overlap import examine_representer
 from boostdml.guards.settings import warn_of_unseen_values
-from boostdml.learners.algebra import solve_scaled
 from boostdml.learners.engine import CrossFit, Engine
 from boostdml.losses.hazard import TimedHazard
 from boostdml.losses.spells import SpellLoss
@@ -242,11 +241,4 @@ class Debiaser:
 
         warn_of_noisy_levels(view, name, terms, error, notes)
         warn_of_uneven_effects(view, name, representer[:, 0], linear[:, 0], error, notes)
-        curvature = view.part.objective.curvature(view.scores[: view.n_own])
-        imbalance = linear.copy()
-        imbalance[: view.n_own] -= np.einsum("pij,pj->pi", curvature, representer[: view.n_own])
-        typical = total(np.tensordot(view.weight[: view.n_own], curvature, 1))
-        step = view.by_row(solve_scaled(typical, view.gradient.T).T)
-        warn_of_unlearned_levels(
-            self.split.many_levels, name, view.by_row(imbalance), step, error, notes
-        )
+        warn_of_unbalanced_levels(self.split.many_levels, view, name, representer, linear, error)

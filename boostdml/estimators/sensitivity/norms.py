@@ -60,6 +60,8 @@ def split_norms(
         # A stand-in can be off on average, so it serves only where the Hessian itself cannot.
         if not total(float(nearest_semidefinite(hessian) is not hessian)):
             curvature = hessian
+        if part.widening is not None:
+            gradient = gradient * part.widening[:, None]
         own_noise = noise_terms(
             gradient, curvature, theta, part.points, function.basis, split.sample
         )
@@ -115,6 +117,12 @@ def _refusal(part: Part, sample: Sample) -> str | None:
             f"the bound on omitted-variable bias holds the nuisances of {name} fixed, so it says "
             "nothing of a confounder that they lack; model the outcome with SquaredError or "
             "Logistic, and ask for Effect(treatment)"
+        )
+    if part.workspace.nuisances.has_gaps:
+        return (
+            "the bound on omitted-variable bias holds the chance that an outcome is seen fixed, so "
+            "it says nothing of a variable that explains which are missing; for a bound on "
+            "confounding alone, fit the rows whose outcome is seen"
         )
     if len(part.points) > sample.n_rows:
         return (

@@ -12,6 +12,7 @@ from boostdml.estimators.spells.follow_up import reads_spells, standing_of, stra
 from boostdml.estimators.split import Split
 from boostdml.estimators.view import Debiased, View, read, weighted
 from boostdml.guards.convergence import warn_of_unsolved_scores
+from boostdml.guards.leftover_bias import warn_of_unbalanced_levels
 from boostdml.guards.overlap import examine_representer, warn_of_absent_representer
 from boostdml.guards.settings import warn_of_gaps, warn_of_unseen_values
 from boostdml.targets.linearized import Linearized
@@ -39,13 +40,21 @@ class SieveReader:
         for at, refit in refits.items():
             view, linear = views[at], views[at].linear_term(slopes)
             representer, exists = self.models[at].representer(refit, view.points, linear)
-            own = view.along(representer.transpose(1, 0, 2), view.gradient)
-            correction, centred = correction + own, centred + view.part.loss.centre(own, sample)
+            directions = representer.transpose(1, 0, 2)
+            own = view.along(directions, view.gradient)
+            correction = correction + own
+            centred = centred + view.part.loss.centre(own + view.lost_noise(directions), sample)
             kept.add(view, representer, linear)
             name = view.name_of(request)
             if not exists:
                 warn_of_absent_representer(name, notes)
             examine_representer(view, name, representer[:, -1], linear[:, -1], 0.0, notes)
+            if columns := self.split.many_levels:
+                spread = values[:, -1:] - own[:, -1:]
+                spread -= weighted_mean(spread, sample.estimating_weight)
+                error = np.sqrt(sample.covariance_of_mean(spread)[0, 0])
+                last = representer[:, -1], linear[:, -1]
+                warn_of_unbalanced_levels(columns, view, name, *last, error)
         warn_of_unsolved_scores(sample, request.name, values, correction, notes)
         self.means.append(kept)
         terms = {"one_step": values - correction, "sieve": values}
