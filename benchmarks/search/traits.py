@@ -108,9 +108,6 @@ HEAVY_TAILS = {Amount: {"noise": "heavy"}, Count: {"overdispersed": True}}
 SKEWED = {Amount: {"noise": "skewed"}, Revenue: {"spread": 1.3}}
 CAPS = {Amount: {"cap": 6.5}, Count: {"cap": 3}}
 
-MISSING_OUTCOMES = Trait("missing outcomes", lost_outcomes)
-"""Fitted with ``missing="at_random"``. It is searched once it is listed in ``TRAITS``."""
-
 TRAITS = [
     Trait("many levels", many_levels, ("ids",)),
     Trait("two id columns", two_id_columns, ("ids",)),
@@ -128,6 +125,7 @@ TRAITS = [
     Trait("skewed outcome", outcome_setting(SKEWED), ("noise",)),
     Trait("skewed feature", setting(skewed_feature=(True,))),
     Trait("missing features", setting(missing_features=(0.1, 0.35))),
+    Trait("missing outcomes", lost_outcomes),
     Trait("idle features", setting(idle_features=(4, 8))),
     Trait("sampling weights", setting(biased_sample=(True,))),
     Trait("zero weights", setting(void_share=(0.05, 0.3))),

@@ -42,6 +42,16 @@ class Part:
     """Those that the objective is on."""
     workspace: Workspace
 
+    @property
+    def seen_weight(self) -> Array | None:
+        """The weights by which the loss makes up for missing outcomes, if it has any.
+
+        An effect's loss needs none, as it has a stand-in for each outcome.
+        """
+        nuisances = self.workspace.nuisances
+        is_weighted = nuisances.has_gaps and not self.loss.is_effect
+        return np.asarray(nuisances.seen_weight) if is_weighted else None
+
     @cached_property
     def widening(self) -> Array | None:
         """Undoes the shrinking of each row's residual by fixed effects, if there are any."""
@@ -124,11 +134,10 @@ class Split:
                 self.problem.structure.part(outputs), mixes_outputs=leaf.mixes_outputs
             )
             workspace = self._workspace(name, leaf, structure, reader, engine)
-            objective, points = leaf.build(workspace)
-            # An effect's loss has a stand-in for each missing outcome, and needs no weights.
-            if workspace.nuisances.has_gaps and not leaf.is_effect:
-                objective.weights = np.asarray(workspace.nuisances.seen_weight)
-            yield Part(name, leaf, outputs, structure, objective, points, workspace)
+            part = Part(name, leaf, outputs, structure, *leaf.build(workspace), workspace)
+            if part.seen_weight is not None:
+                part.objective.weights = part.seen_weight
+            yield part
 
     def _workspace(
         self, name: str, leaf: Loss, structure: Structure, reader: Reader, engine: Engine

@@ -1,7 +1,8 @@
 """Outcomes that are missing at random: whether one is seen depends only on the features.
 
 A row whose outcome is seen then stands for the rows like it, so its loss is divided by its chance
-of being seen. The representer is learned under the same weights, and makes up for their errors.
+of being seen. Targets still average the model over all rows, so that the estimate is right if
+either that chance or the model is.
 """
 
 from __future__ import annotations

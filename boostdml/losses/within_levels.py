@@ -61,7 +61,9 @@ def _weights(nuisances: Nuisances, name: str, within: Within, guess: Array) -> A
     points, sample, linear = within.points, within.sample, within.linear
     size, n_rows = within.size(guess), sample.n_rows
     floor = overlap_floor(0.5, sample.n_units) * linear * (np.arange(len(points)) >= n_rows)
-    riesz = objectives.Riesz((within.curvature * size + floor)[:, None, None], linear[:, None])
+    # A row without its outcome has no curvature, and would reward any weight.
+    asked = linear * np.broadcast_to(nuisances.seen_weight, n_rows)[points.row]
+    riesz = objectives.Riesz((within.curvature * size + floor)[:, None, None], asked[:, None])
     hints = Hints(points.set_features, undersmooth=False, is_weight=True)
     structure = Structure.parse("full", points.encoder.names, [name])
     learned = nuisances.engine.learn(riesz, points, sample, structure, hints=hints)

@@ -17,12 +17,11 @@ from benchmarks.search.outcomes import Amount, Binary, Count, Revenue, Spell
 from benchmarks.search.questions import MODELS, QUESTIONS, READINGS
 from benchmarks.search.report import judge_fit
 from benchmarks.search.tables import DOSE_STEP, Design, draw_table
-from benchmarks.search.traits import MISSING_OUTCOMES, TRAITS
+from benchmarks.search.traits import TRAITS
 from examples.simulation import replicate
 
 ROWS = 100_000
 PLAIN = Design(0, 1_000, Amount(), "binary", confounding=0.5)
-EVERY_TRAIT = list(dict.fromkeys([*TRAITS, MISSING_OUTCOMES]))
 
 
 @cache
@@ -53,7 +52,7 @@ def contrast(table: pd.DataFrame, y: pd.Series, column: str = "a") -> pd.Series:
     return signed * (y - y.mean()).fillna(0) / table["true_seen"]
 
 
-@pytest.mark.parametrize("trait", EVERY_TRAIT, ids=lambda trait: trait.name)
+@pytest.mark.parametrize("trait", TRAITS, ids=lambda trait: trait.name)
 def test_a_trait_leaves_the_truth_within_an_oracles_reach(trait) -> None:
     starts = [PLAIN, replace(PLAIN, outcome=Binary(1.0)), replace(PLAIN, treatment="dose")]
     design = next(filter(None, (trait.change(each, np.random.default_rng(1)) for each in starts)))

@@ -77,6 +77,7 @@ class Debiaser:
             return self._by_the_paper(request, views)
         at, strata = strata_of(views, request)
         spells = SpellMean(request, at, views[at], strata, self._cohorts.get(at, []))
+        spells.examine_censoring()
         if spells.is_ordinary:
             return replace(self._by_the_paper(request, views), standing=standing_of(strata))
         return self._of_spells(spells, views)

@@ -91,6 +91,9 @@ def learn_representer(
     if sample.fixed is not None:
         size = view.within(linear[:, -1, 0]).size(size)
     sized = matrices * size[:, None, None]
+    if view.part.seen_weight is not None:
+        # A row without its outcome has no curvature, and would reward any value of α.
+        linear = linear * view.part.seen_weight[view.points.row, None, None]
 
     hints = Hints(
         crossed,

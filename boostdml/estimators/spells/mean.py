@@ -46,7 +46,7 @@ class SpellMean:
     strata: list[Stratum]
     candidates: Sequence[Cohorts]
 
-    def __post_init__(self) -> None:
+    def examine_censoring(self) -> None:
         # Young cohorts are unfollowed by design, and their intervals allow for it.
         if self.cohorts or any(each.is_young or np.ndim(each.term.start) for each in self.strata):
             return
