@@ -137,10 +137,10 @@ def test_uneven_amounts_need_more_buyers_than_even_ones(trial):
     assert "amounts that are so uneven" in said(fit(SQUARED, Effect("a"), ["z"], uneven))
 
 
-def test_rows_that_are_never_followed_to_the_horizon_warn(subscribers):
-    table = subscribers(2000, last=12)
-    end = np.random.default_rng(1).geometric(expit(3 * table.x - 2))
-    cut = table.assign(time=table.time.clip(upper=end), event=table.event * (table.time <= end))
-    ask = losses.Hazard("time", "event"), targets.Survival(8), ["x", "z"]
-    assert "almost never followed" in said(fit(*ask, cut))
-    assert "almost never followed" not in said(fit(*ask, table))
+@pytest.mark.parametrize(("steepness", "warns"), [(1, False), (2.5, True)])
+def test_rows_that_are_almost_never_followed_to_the_horizon_warn(trial, steepness, warns):
+    table, random = trial(3000), np.random.default_rng(1)
+    life, end = (random.geometric(expit(each * table.x - 2)) for each in (1, steepness))
+    table = table.assign(time=np.minimum(life, end), event=life <= end)
+    model = fit(losses.Hazard("time", "event"), targets.Survival(8), ["x", "z"], table)
+    assert ("almost never followed" in said(model)) == warns
