@@ -298,6 +298,26 @@ def test_a_saved_or_pickled_model_needs_no_cluster(boosted, tmp_path):
             _ = copy.result_.influence
 
 
+@pytest.mark.parametrize(
+    ("loss", "target", "features"),
+    [
+        (SquaredError("y"), Effect("treated"), ["x", "shop"]),
+        (losses.DRLearner("y", "treated", controls=["x", "shop"]), Mean(), []),
+    ],
+)
+def test_fixed_effects_and_missing_outcomes_agree_with_a_local_fit(client, loss, target, features):
+    shop = SORTED.index % 81
+    table = SORTED.assign(shop="s" + shop.astype(str), y=SORTED["y"] + shop % 5)
+    table["y"] = table["y"].mask(table.index % 7 == 0)
+    model = bd.AutoDML(loss, target, features, learner=SMOOTH, folds="fold", missing="at_random")
+    spread = clone(model).fit(partitioned(table, 300))
+    assert_agree(spread, model.fit(table), 0.1)
+    assert_frame_equal(
+        spread.result_.diagnostics.fixed_effects, model.result_.diagnostics.fixed_effects
+    )
+    assert len(model.result_.diagnostics.fixed_effects) == 1
+
+
 def test_warnings_reach_the_client(client):
     table = TABLE.assign(y=TABLE["y"].mask(TABLE.index == 700, 1e4))
     with pytest.warns(bd.InfluenceWarning, match="one row, 700,"):

@@ -72,6 +72,11 @@ class CrossFit:
         return bool(self.function.forests)
 
     @property
+    def free_coefficients(self) -> float:
+        """The effective number in the smooth start, without its constants."""
+        return max(float(np.nan_to_num(self.report.coefficients)) - self.structure.n_outputs, 0.0)
+
+    @property
     def outgrew_start(self) -> bool:
         """Whether trees found something that a search for a smooth model did not."""
         return self.has_trees and bool(self.terms_in_use)

@@ -44,6 +44,8 @@ class Nuisances:
     """The columns with many levels that have no fixed effects."""
     seen_weight: Array | float = 1.0
     """Zero where the outcome is missing, and elsewhere one over its chance of being seen."""
+    free_coefficients: list[float] = field(default_factory=list)
+    """Of each function that our own engine has fitted."""
     _starts: dict[str, list[Array]] = field(default_factory=dict)
     """What each ``minimiser`` would have been without trees."""
     _outgrew_starts: bool = False
@@ -131,6 +133,7 @@ class Nuisances:
         sample = self.sample if within else replace(self.sample, fixed=None)
         learned = self.engine.learn(objective, points, sample, structure, hints=hints)
         learned.report.record(self.notes, self.prefix + name, "nuisance")
+        self.free_coefficients.append(learned.free_coefficients)
         wider = points.including(settings)
 
         def read(function: CrossFit) -> list[Array]:

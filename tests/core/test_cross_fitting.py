@@ -175,5 +175,7 @@ def test_an_independent_sample_alone_teaches_the_model(trial):
     assert_allclose(result.theta, model.predict(table))
     effects = model.predict(table, target=Effect("a")).iloc[:, 0]
     terms = effects + result.representer.iloc[:, 0] * (table.y - result.theta["mean"])
-    assert_allclose(result.summary().iloc[0, 2:4].tolist(), [terms.mean(), terms.sem(ddof=0)])
+    estimate, error = result.summary().iloc[0, 2:4]
+    assert estimate == pytest.approx(terms.mean())
+    assert 1 <= error / terms.sem(ddof=0) < 1.05
     assert_allclose(model.fit(table.assign(y=-table.y), train=train).result_.theta, result.theta)

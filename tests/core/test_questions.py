@@ -137,10 +137,12 @@ def test_uneven_amounts_need_more_buyers_than_even_ones(trial):
     assert "amounts that are so uneven" in said(fit(SQUARED, Effect("a"), ["z"], uneven))
 
 
-@pytest.mark.parametrize(("steepness", "warns"), [(1, False), (2.5, True)])
-def test_rows_that_are_almost_never_followed_to_the_horizon_warn(trial, steepness, warns):
+@pytest.mark.parametrize(("lost", "warns"), [(0.2, False), (0.45, True)])
+def test_rows_that_are_almost_never_followed_to_the_horizon_warn(trial, lost, warns):
     table, random = trial(3000), np.random.default_rng(1)
-    life, end = (random.geometric(expit(each * table.x - 2)) for each in (1, steepness))
+    table["abroad"] = random.random(3000) < 0.4
+    life = random.geometric(expit(table.x - 3))
+    end = random.geometric(np.where(table.abroad, lost, 0.05))
     table = table.assign(time=np.minimum(life, end), event=life <= end)
-    model = fit(losses.Hazard("time", "event"), targets.Survival(8), ["x", "z"], table)
+    model = fit(losses.Hazard("time", "event"), targets.Survival(8), ["x", "abroad"], table)
     assert ("almost never followed" in said(model)) == warns

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from boostdml.data.sums import total, weighted_mean
+from boostdml.estimators.dml.fit_noise import noise_factor
 from boostdml.estimators.dml.methods import METHODS, Ingredients, Represented
 from boostdml.estimators.dml.propensity import Propensities
 from boostdml.estimators.dml.representer import Representer, learn_representer
@@ -90,9 +91,9 @@ class Debiaser:
         for at, view in enumerate(views):
             linear = view.linear_term(slopes)
             if total(np.count_nonzero(linear)):
-                directions, loadings = self._representer(at, view, request, unweighted)
+                directions, loadings, noise = self._representer(at, view, request, unweighted)
                 targeted, exact = target(view, directions), self.hessian != "curvature"
-                parts[at] = Represented(view, linear, directions, loadings, targeted, exact)
+                parts[at] = Represented(view, linear, directions, loadings, targeted, exact, noise)
         mean = self._estimates(Ingredients(request, views, values, parts))
         self._examine(request, views, parts, mean, unweighted)
         return mean
@@ -102,16 +103,18 @@ class Debiaser:
         model, unweighted = self.models[at][1], read(request, views)
         values, slopes = weighted(unweighted, request.weights)
         linear = view.linear_term(slopes)
-        balance = self._propensities.size(view, linear, model)
-        learned, loadings = np.zeros((0, *view.scores.shape)), None
+        balance = self._propensities.size(view, linear, model).values
+        learned, loadings, noise = np.zeros((0, *view.scores.shape)), None, 1.0
         if spells.can_learn:
-            learned, loadings = self._representer(at, view, request, unweighted, spells)
+            learned, loadings, noise = self._representer(at, view, request, unweighted, spells)
         if spells.borrows:
             views[at] = view = spells.borrowed(model, balance)
             values, slopes = weighted(read(request, views), request.weights)
             linear = view.linear_term(slopes)
         values, used, doubts = spells.debiased(view, values, linear, learned, balance)
-        mean = self._estimates(Ingredients(request, views, values, {at: used}))
+        mean = self._estimates(
+            Ingredients(request, views, values, {at: replace(used, noise=noise)})
+        )
         # Diagnostics see α for the whole derivative, before a baseline takes its part.
         if loadings is None or spells.cohorts:
             shown = Represented.best(view, linear, np.concatenate([used.directions, learned]))
@@ -151,8 +154,11 @@ class Debiaser:
         request: Request,
         unweighted: Reading,
         spells: SpellMean | None = None,
-    ) -> tuple[Array, Array]:
-        """Directions and loadings. The groups of one target share a fit wherever they can."""
+    ) -> tuple[Array, Array, float]:
+        """Directions, loadings, and the allowance for the noise of all the fits behind them.
+
+        The groups of one target share a fit wherever they can.
+        """
         model, n_rows = self.models[at][1], self.split.sample.n_rows
         names = view.points.encoder.names
         unset = set(names) - {names[each] for each in view.points.set_features}
@@ -183,7 +189,11 @@ class Debiaser:
                 report.record(self.split.notes, view.name_of(shared), "representer")
             self._recent.append((request.target, key, found))
         whole = view.linear_term(weighted(unweighted, request.weights)[1])
-        return found.times(product_of(outer, n_rows), view, whole)
+        others = view.part.workspace.nuisances.free_coefficients
+        noise = noise_factor(
+            [model.free_coefficients, found.free_coefficients, *others], view.sample
+        )
+        return *found.times(product_of(outer, n_rows), view, whole), noise
 
     def _examine(
         self,

@@ -11,16 +11,17 @@ so α is kept as a few ``directions``, with ``loadings`` that combine them for e
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from boostdml.data.sums import weighted_mean
 from boostdml.estimators.dml.representer import information_along
 from boostdml.estimators.dml.targeting import Targeted
 from boostdml.estimators.view import View, read, weighted
-from boostdml.learners.algebra import solve_scaled
+from boostdml.learners.algebra import quotient, solve_scaled
 from boostdml.targets.scope import Request
 from objectives.base import Array
 
@@ -47,6 +48,8 @@ class Represented:
     """None where the loadings are already the best, and θ is not moved along α."""
     exact: bool
     """Whether the stabilizing scale uses the exact Hessian."""
+    noise: float = 1.0
+    """What the noise of the fits multiplies the variance of the correction by."""
 
     @classmethod
     def best(cls, view: View, linear: Array, directions: Array) -> Represented:
@@ -62,6 +65,16 @@ class Represented:
     def stabilized(self) -> Array:
         """The loadings after the scaling of equation (6)."""
         return best_loadings(self.view, self.directions, self.linear, self.exact)
+
+    def widening(self, loadings: Array) -> Array:
+        """For the errors of a correction with these loadings, ``(components,)``.
+
+        Noise in α calls for a scale s below 1. The target's derivative along the unscaled α still
+        estimates the true α's squared norm, of which the scaled α keeps only the share s.
+        """
+        pairing = self.view.pairing(self.directions, self.linear)
+        whole, kept = (np.sum(pairing * each, axis=0) for each in (self.loadings, loadings))
+        return np.sqrt(self.noise * quotient(whole, kept).clip(min=1))
 
 
 @dataclass(frozen=True)
@@ -82,13 +95,12 @@ def plug_in(given: Ingredients) -> RowEstimate:
 def one_step(given: Ingredients) -> RowEstimate:
     """autoDML, equation (4) and Algorithm 2: the mean of m(Z, θ) − gᵀα."""
     parts = given.parts.values()
-    return _corrected(given.values, [(each.view, each.directions, each.loadings) for each in parts])
+    return _corrected(given.values, [(each, each.loadings) for each in parts])
 
 
 def stabilized(given: Ingredients) -> RowEstimate:
     """Stabilized autoDML, equation (6): the same, with α times mean(cᵀα) / mean(αᵀHα)."""
-    scaled = [(each.view, each.directions, each.stabilized) for each in given.parts.values()]
-    return _corrected(given.values, scaled)
+    return _corrected(given.values, [(each, each.stabilized) for each in given.parts.values()])
 
 
 def tml(given: Ingredients) -> RowEstimate:
@@ -101,25 +113,29 @@ def tml(given: Ingredients) -> RowEstimate:
         return stabilized(given)
     views = [moved.get(at, view) for at, view in enumerate(given.views)]
     values, slopes = weighted(read(given.request, views), given.request.weights)
-    scaled = []
-    for at, view in moved.items():
-        directions, linear = given.parts[at].directions, view.linear_term(slopes)
-        scaled.append((view, directions, best_loadings(view, directions, linear, exact=True)))
+    parts = (
+        replace(given.parts[at], view=view, linear=view.linear_term(slopes), exact=True)
+        for at, view in moved.items()
+    )
+    scaled = [(each, each.stabilized) for each in parts]
     return RowEstimate(values, _corrected(values, scaled).influence)
 
 
 METHODS = {"plugin": plug_in, "one_step": one_step, "stabilized": stabilized, "tml": tml}
 
 
-def _corrected(values: Array, representers: Sequence[tuple[View, Array, Array]]) -> RowEstimate:
-    """m(Z, θ) − gᵀα, for each part's view, directions and loadings."""
+def _corrected(values: Array, representers: Sequence[tuple[Represented, Array]]) -> RowEstimate:
+    """m(Z, θ) − gᵀα, for each part and the loadings to use."""
     terms = influence = values
-    for view, directions, loadings in representers:
+    for part, loadings in representers:
+        view, directions = part.view, part.directions
         corrections = view.along(directions, view.gradient)
         terms = terms - corrections @ loadings
         corrections = corrections + view.lost_noise(directions)
         # A loss that holds a constant estimated from these rows adds its error here.
-        influence = influence - view.part.loss.centre(corrections, view.sample) @ loadings
+        errors = view.part.loss.centre(corrections, view.sample) @ loadings
+        spread = errors - weighted_mean(errors, view.sample.estimating_weight)
+        influence = influence - errors - spread * (part.widening(loadings) - 1)
     return RowEstimate(terms, influence)
 
 

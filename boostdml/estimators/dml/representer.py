@@ -10,6 +10,7 @@ import numpy as np
 
 import objectives
 from boostdml.data.sums import gather, total
+from boostdml.estimators.dml.propensity import Size
 from boostdml.estimators.view import View
 from boostdml.learners.algebra import diagonal_scale, inverse_root
 from boostdml.learners.engine import CrossFit, Engine, Report
@@ -45,6 +46,8 @@ class Representer:
     """The components that each direction was learned for, ``(directions, components)``."""
     size: Array
     """The first guess that the directions are multiples of, ``(points,)``."""
+    free_coefficients: float
+    """Of that guess, and of the richest direction."""
 
     def times(self, factor: Array, view: View, linear: Array) -> tuple[Array, Array]:
         """Directions and loadings for the target times a factor on each row.
@@ -68,13 +71,13 @@ def learn_representer(
     engine: Engine,
     hessian: str,
     crossed: Sequence[int],
-    size: Array,
+    guess: Size,
 ) -> Representer:
     """``linear`` is ``(points, components, outputs)``. ``crossed`` are features it turns on.
 
-    What is learned is the representer over ``size``, a first guess at it.
+    What is learned is the representer over ``guess``, a first guess at its size.
     """
-    objective, sample = view.part.objective, view.sample
+    objective, sample, size = view.part.objective, view.sample, guess.values
     own = view.scores[: view.n_own]
     exact = hessian == "exact" or (hessian == "auto" and model.structure.is_linear)
     matrices = np.zeros((len(view.points), *[objective.n_outputs] * 2))
@@ -103,7 +106,7 @@ def learn_representer(
         may_be_rough=model.has_trees,
         is_weight=True,
     )
-    directions, reports = [], []
+    directions, reports, richest = [], [], 0.0
     for mixture in mixtures:
         mixed = np.einsum("pco,c->po", linear, mixture)
         riesz = objectives.Riesz(sized, mixed)
@@ -118,8 +121,11 @@ def learn_representer(
             direction = _toward_exact(view, direction, model)
         directions.append(direction)
         reports.append(learned.report)
+        richest = max(richest, learned.free_coefficients)
     found = np.reshape(directions, (len(mixtures), *view.scores.shape))
-    return Representer(found, loadings, tuple(reports), mixtures, size)
+    return Representer(
+        found, loadings, tuple(reports), mixtures, size, richest + guess.free_coefficients
+    )
 
 
 def _anchor(view: View) -> Array:
