@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtri, ndtr
 
 from boostdml.data.features import FEW_VALUES, Encoder
 from boostdml.data.fixed_effects import FixedEffects
@@ -19,8 +20,8 @@ LEARNED_LEVELS = 100
 """Levels of one feature that a smooth model gives a column of their own."""
 _ROWS_FOR_INTERACTIONS = 20
 """In the average level. With fewer, what else differs between levels cannot be learned."""
-_ROUGH = 3.0
-"""The z-score past which neighbouring numbers are taken to name unrelated things."""
+_CLEAR = 3.0
+"""The z-score past which levels are taken to differ."""
 _MOST_LEVERAGE = 0.9
 """Leverage is summed over the columns, and so can pass 1 in a row that has no residual left."""
 
@@ -67,12 +68,37 @@ class ManyLevels:
         varies = self.sums(count * differs) > 0
         return float(total(weight @ varies[self.level]) / total(weight.sum()))
 
+    @cached_property
+    def is_thin(self) -> bool:
+        return bool(self.people.sum() < _ROWS_FOR_INTERACTIONS * np.count_nonzero(self.people))
+
+    def explains(self, column: Array) -> bool:
+        """Whether a column's mean clearly differs between the levels, by analysis of variance."""
+        size, mean, squares = self._moments(column)
+        if len(size) < 2:
+            return False
+        between = size @ (mean - np.average(mean, weights=size)) ** 2 / (len(size) - 1)
+        critical = fdtri(len(size) - 1, np.sum(size - 1), ndtr(_CLEAR))
+        return bool(between > critical * squares.sum() / np.sum(size - 1))
+
     def is_rough(self, column: Array) -> bool:
         """Whether a column's mean jumps about from each number to the next, as between ids.
 
         A level's gap from the one below, times its gap from the one above, has the variance of
         the levels' own effects as its mean. A trend or a single step adds nothing to it.
         """
+        size, mean, squares = self._moments(column)
+        if len(size) <= FEW_VALUES or not squares.any():
+            return False
+        noise = squares / (size - 1) / size
+        products = (mean[1:-1] - mean[:-2]) * (mean[1:-1] - mean[2:]) - noise[1:-1]
+        steady = np.maximum(noise, squares.sum() / (size - 1).sum() / size)
+        # By chance alone, each of these ratios adds about 8 to the variance of their sum.
+        ratios = products / np.convolve(steady, np.ones(3) / 3, "valid")
+        return bool(ratios.sum() > _CLEAR * np.sqrt(8 * len(ratios)))
+
+    def _moments(self, column: Array) -> tuple[Array, Array, Array]:
+        """The size, the mean and the sum of squares about it, of each level with several rows."""
         level, count = self.level, self.sample.count * ~np.isnan(column)
         column = np.nan_to_num(column)
         if self.sample.cluster is not None and not self.is_nested:
@@ -87,15 +113,7 @@ class ManyLevels:
         size = sums(1.0)
         mean = sums(column) / size.clip(min=1)
         squares, repeated = sums((column - mean[level]) ** 2), size > 1
-        if repeated.sum() <= FEW_VALUES or not squares.any():
-            return False
-        size, mean, squares = size[repeated], mean[repeated], squares[repeated]
-        noise = squares / (size - 1) / size
-        products = (mean[1:-1] - mean[:-2]) * (mean[1:-1] - mean[2:]) - noise[1:-1]
-        steady = np.maximum(noise, squares.sum() / (size - 1).sum() / size)
-        # By chance alone, each of these ratios adds about 8 to the variance of their sum.
-        ratios = products / np.convolve(steady, np.ones(3) / 3, "valid")
-        return bool(ratios.sum() > _ROUGH * np.sqrt(8 * len(ratios)))
+        return size[repeated], mean[repeated], squares[repeated]
 
 
 def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> Iterator[ManyLevels]:
@@ -144,12 +162,8 @@ def fixed_effects_of(columns: Sequence[ManyLevels]) -> FixedEffects | None:
 
 def unlearnable(columns: Sequence[ManyLevels], needed: Collection[str]) -> list[str]:
     """Those of which nothing but the fixed effects can be learned, unless they are ``needed``."""
-
-    def is_thin(column: ManyLevels) -> bool:
-        usual = column.people.sum() / np.count_nonzero(column.people)
-        return not column.is_number and usual < _ROWS_FOR_INTERACTIONS
-
-    return [c.name for c in columns if (c.is_nested or is_thin(c)) and c.name not in needed]
+    found = (c.name for c in columns if c.is_nested or (c.is_thin and not c.is_number))
+    return [name for name in found if name not in needed]
 
 
 def leverage(fixed: FixedEffects, sample: Sample) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from boostdml.data.features import Encoder, Feature
+from boostdml.data.fixed_effects import FixedEffects
 from boostdml.data.many_levels import (
     ManyLevels,
     absorbable,
@@ -15,7 +16,7 @@ from boostdml.data.many_levels import (
 )
 from boostdml.data.sample import Sample
 from boostdml.estimators.problem import Problem
-from boostdml.guards.levels import examine_levels
+from boostdml.guards.levels import examine_levels, warn_of_confounding_levels
 from boostdml.losses.base import Loss
 from boostdml.notes import Notes
 from objectives.base import Array
@@ -29,6 +30,8 @@ class Absorption:
     """The columns that no learner is to see, as their fixed effects are all that they give."""
     left: list[ManyLevels]
     """Those with many levels that are learned as any other feature is."""
+    wanted: FixedEffects | None = None
+    """The fixed effects that the loss would have had, if it could."""
 
     @classmethod
     def of(
@@ -49,10 +52,13 @@ class Absorption:
         columns = many_levels(encoder, matrix, sample) if treatments else ()
         found = [each for each in columns if each.name not in treatments]
         values = {name: read(name) for name in treatments} if found else {}
-        chosen = []
-        if absorbs and found:
-            outcomes = [read(each.outcome_columns()[0]) for each in losses]
-            chosen = absorbable(found, [*values.values()], outcomes)
+        names = [name for each in losses for name in each.outcome_columns()[:1]]
+        outcomes = [read(name) for name in names] if found else []
+        wanted = absorbable(found, [*values.values()], outcomes)
+        if unable := [type(each).__name__ for each in losses if not each.takes_fixed_effects]:
+            for each in wanted:
+                warn_of_confounding_levels(each, values, outcomes, unable[0], notes)
+        chosen = wanted if absorbs else []
         absorbed = [each.name for each in chosen]
         for each in found:
             examine_levels(each, values, each.name in absorbed, notes)
@@ -63,7 +69,8 @@ class Absorption:
             if each.name not in absorbed and any(map(each.share_varying, values.values()))
         ]
         sample = replace(sample, fixed=fixed_effects_of(chosen))
-        return cls(sample, unlearnable(chosen, grouped_by | set(problem.set_columns)), left)
+        hidden = unlearnable(chosen, grouped_by | set(problem.set_columns))
+        return cls(sample, hidden, left, None if absorbs else fixed_effects_of(wanted))
 
 
 def in_model(

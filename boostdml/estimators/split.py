@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from boostdml.data.features import require_few_levels
+from boostdml.data.fixed_effects import FixedEffects
 from boostdml.data.folds import given_folds, random_folds, rare_levels
 from boostdml.data.many_levels import ManyLevels, leverage
 from boostdml.data.points import Points
@@ -75,6 +76,8 @@ class Split:
     """The features that give the model nothing but their fixed effects."""
     many_levels: Sequence[ManyLevels] = ()
     """The features with many levels that have no fixed effects."""
+    centred: FixedEffects | None = None
+    """Those of them within which representers are centred instead."""
 
     @classmethod
     def of(
@@ -112,7 +115,13 @@ class Split:
         found = in_model(
             self.problem, self.points.observed, self.sample, self.notes, absorbs=absorbs
         )
-        return replace(self, sample=found.sample, hidden=found.hidden, many_levels=found.left)
+        return replace(
+            self,
+            sample=found.sample,
+            hidden=found.hidden,
+            many_levels=found.left,
+            centred=found.wanted,
+        )
 
     def scope(self, reader: Reader) -> Scope:
         problem = self.problem

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -51,6 +51,30 @@ def examine_levels(
         else:
             continue
         notes.warn(f"levels of {column.name}", OverlapWarning(message))
+
+
+def warn_of_confounding_levels(
+    column: ManyLevels,
+    treatments: Mapping[str, Array],
+    outcomes: Sequence[Array],
+    loss: str,
+    notes: Notes,
+) -> None:
+    """For a column whose fixed effects the loss cannot solve for.
+
+    An estimate of the bias that it leaves is too noisy to clear it, where its levels are small.
+    """
+    if not (column.is_thin or column.is_nested):
+        return
+    name = next((name for name, values in treatments.items() if column.explains(values)), None)
+    if name is not None and (not outcomes or any(map(column.explains, outcomes))):
+        message = (
+            f"the levels of {column.name!r} have too few rows to be learned, they differ in both "
+            f"{name!r} and the outcome, and {loss} has no fixed effects, so the estimate may be "
+            "biased; ask under a loss that has them, such as SquaredError, Poisson or RLearner, "
+            "or merge levels"
+        )
+        notes.warn(f"levels of {column.name}", ModelWarning(message))
 
 
 def warn_of_uneven_effects(

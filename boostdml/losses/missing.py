@@ -69,9 +69,8 @@ class Gaps:
         """One over each seen row's held-out chance of being seen, and zero for the others."""
         causes = self.loss.own_columns()[1:] if self.loss.is_effect else []
         objective, sample = objectives.Logistic(self.seen), nuisances.sample
-        chance = nuisances.keep(
-            "seen", expit(nuisances.minimiser("seen", objective, also=causes)[0])
-        )
+        log_odds = nuisances.minimiser("seen", objective, also=causes, divides=True)[0]
+        chance = nuisances.keep("seen", expit(log_odds))
         share = float(sample.mean(self.seen * 1.0))
         seldom = sample.mean((chance < _SELDOM * share) * 1.0)
         if seldom > _SELDOM_SHARE:

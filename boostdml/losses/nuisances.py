@@ -19,6 +19,7 @@ from boostdml.data.sums import gather, total
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.learners import external
 from boostdml.learners.engine import CrossFit, Engine
+from boostdml.learners.linear.basis import Basis
 from boostdml.learners.smooth.start import Hints
 from boostdml.learners.structure import Structure
 from boostdml.notes import Notes
@@ -120,18 +121,23 @@ class Nuisances:
         *,
         also: Sequence[str] = (),
         within: bool = False,
+        divides: bool = False,
     ) -> list[Array]:
         """The held-out minimiser of an objective of one output, under each setting.
 
         ``also`` are further columns for it to see. ``within`` gives it the sample's fixed effects,
-        which suit a mean but not an effect.
+        which suit a mean but not an effect. A chance that ``divides`` is held level in the far
+        tails of each column, where one wild value would give its row most of the variance.
         """
         further = list(dict.fromkeys([*also, *(column for each in settings for column in each)]))
         points = self.points(further)
         structure = Structure.parse("full", points.encoder.names, [name])
-        hints = Hints([points.encoder.names.index(column) for column in further])
+        hints = Hints([points.encoder.names.index(column) for column in further], is_weight=divides)
         sample = self.sample if within else replace(self.sample, fixed=None)
-        learned = self.engine.learn(objective, points, sample, structure, hints=hints)
+        basis = self.engine.basis(points, sample, structure)
+        if divides:
+            basis = Basis(tuple(each.trimmed() for each in basis.parts))
+        learned = self.engine.learn(objective, points, sample, structure, basis, hints)
         learned.report.record(self.notes, self.prefix + name, "nuisance")
         self.free_coefficients.append(learned.free_coefficients)
         wider = points.including(settings)
@@ -263,6 +269,7 @@ class _Replay(Nuisances):
         *,
         also: Sequence[str] = (),
         within: bool = False,
+        divides: bool = False,
     ) -> list[Array]:
         return self._starts[name]
 

@@ -175,6 +175,18 @@ def test_what_is_out_of_reach_warns(loss, target, said):
     assert said in messages(fit(loss, target, CONTROLS, table))
 
 
+def test_a_quantile_compares_rows_within_levels():
+    found = fit(losses.Quantile("y", 0.5), Effect("a"), CONTROLS, panel()).summary().iloc[0]
+    assert abs(found.estimate - 1) < 3 * found.std_error < 0.6
+
+
+def test_small_levels_do_not_warn_where_the_treatment_ignores_them():
+    table = panel().assign(coin=lambda t: np.random.default_rng(1).integers(2, size=len(t)))
+    assert "levels of" not in messages(
+        fit(losses.Quantile("y", 0.5), Effect("coin"), CONTROLS, table)
+    )
+
+
 def test_effects_that_follow_how_a_shop_is_treated_warn():
     table = panel(1500, 4).query("shop.isin(shop[a == 1])")
     model = fit(SquaredError("uneven"), Effect("a"), CONTROLS, table)

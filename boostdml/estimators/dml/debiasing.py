@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from boostdml.data.sums import total, weighted_mean
+from boostdml.estimators.dml.centring import centred
 from boostdml.estimators.dml.fit_noise import noise_factor
 from boostdml.estimators.dml.methods import METHODS, Ingredients, Represented
 from boostdml.estimators.dml.propensity import Propensities
@@ -193,7 +194,12 @@ class Debiaser:
         noise = noise_factor(
             [model.free_coefficients, found.free_coefficients, *others], view.sample
         )
-        return *found.times(product_of(outer, n_rows), view, whole), noise
+        directions, loadings = found.times(product_of(outer, n_rows), view, whole)
+        if self.split.centred and view.scores.shape[1] == 1 and view.n_own == n_rows:
+            for direction, mixture in zip(directions, found.mixtures, strict=True):
+                own = whole.swapaxes(1, 2) @ mixture
+                direction[:] = centred(self.split.centred, view, direction, own)
+        return directions, loadings, noise
 
     def _examine(
         self,
