@@ -39,7 +39,7 @@ def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int])
     require_whole("cutoff", cutoff, 2)
     target = Survival(np.atleast_1d(horizons).tolist())
     periods = np.array(target.horizon)
-    whole = Table.of(table).with_dates_as_text(
+    whole = Table.of(table).with_labels(
         [n for _, t in named_targets(model.target) for n in t.grouped_by()]
     )
     sample = Sample.of(whole, model.weights, model.counts, model.clusters)

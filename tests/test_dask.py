@@ -318,6 +318,12 @@ def test_fixed_effects_and_missing_outcomes_agree_with_a_local_fit(client, loss,
     assert len(model.result_.diagnostics.fixed_effects) == 1
 
 
+def test_one_worker_may_have_no_outcome(client):
+    table = TABLE.assign(y=TABLE["y"].mask(TABLE.index < 400))
+    model = linear(n_folds=2, folds="fold", missing="at_random", learner=SMOOTH)
+    assert_agree(clone(model).fit(partitioned(table)), model.fit(table), 0.1)
+
+
 def test_warnings_reach_the_client(client):
     table = TABLE.assign(y=TABLE["y"].mask(TABLE.index == 700, 1e4))
     with pytest.warns(bd.InfluenceWarning, match="one row, 700,"):

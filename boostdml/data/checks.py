@@ -18,7 +18,7 @@ from objectives.base import Array
 
 _FILL_OR_DROP = "fill those rows, or remove them before fitting"
 KEEP_MISSING = (
-    "removing those rows can bias the estimate, so keep them, and give AutoDML "
+    "removing those rows can bias the estimate, so keep them, and set "
     "missing='at_random' if the features explain which outcomes are missing"
 )
 # Squares of larger numbers overflow, and the boosters hold features in single precision.

@@ -43,7 +43,7 @@ class Feature:
         return cls(name, column.levels)
 
     def encode(self, table: Table) -> Array:
-        column = table.with_dates_as_text([self.name] if self.levels else []).column(self.name)
+        column = table.with_labels([self.name] if self.levels else []).column(self.name)
         if self.levels is None and column.levels is None:
             values = column.values
         elif self.levels is None:
@@ -140,16 +140,19 @@ def refuse_identifier(table: Table, name: str, count: Array) -> None:
     like_identifier = len(levels) > 50 and len(levels) > n_rows / 2
     # Converting would merge versions such as 1.1 and 1.10, or long ids.
     would_merge = len(set(map(checks.as_number, np.array(levels)[numeric]))) < numeric.sum()
-    is_numeric = len(levels) > 20 and numeric.mean() > 0.9 and not would_merge
+    is_padded = any(level[:1] == "0" and level[1:2].isdigit() for level in levels)
+    is_numeric = len(levels) > 20 and numeric.mean() > 0.9 and not (would_merge or is_padded)
     if is_numeric and (fractional or like_identifier):
         example = levels[int(np.argmin(numeric))]
         raise DataError(
             f"feature column {name!r} holds numbers as text, such as {example!r}, and would be "
-            f"read as {len(levels):,} categories; convert it with pandas.to_numeric"
+            f"read as {len(levels):,} categories; convert it with pandas.to_numeric or, if "
+            "these are codes of products or the like, put a letter before each"
         )
     # Pairs are still of use, with fixed effects, even if many have lost a member.
     if like_identifier and len(levels) > 0.75 * n_rows:
         raise DataError(
             f"feature column {name!r} looks like an identifier: {len(levels):,} different texts "
-            f"in {n_rows:,.0f} rows, such as {levels[0]!r}; leave it out of the features"
+            f"in {n_rows:,.0f} rows, such as {levels[0]!r}; leave it out of the features or, "
+            "for fixed effects, keep only the levels that have several rows"
         )

@@ -28,11 +28,12 @@ _MOST_LEVERAGE = 0.9
 
 @dataclass(frozen=True)
 class ManyLevels:
-    """A feature with many levels, of text or of whole numbers, most of them in several rows."""
+    """A feature with many levels: of text, of whole numbers, or of the clusters' own ids."""
 
     feature: int
     name: str
     is_number: bool
+    """Whether it may be an amount, such as an age, and not an id."""
     values: Array
     """The distinct ones, in order and with NaN last."""
     level: Array
@@ -71,6 +72,16 @@ class ManyLevels:
     @cached_property
     def is_thin(self) -> bool:
         return bool(self.people.sum() < _ROWS_FOR_INTERACTIONS * np.count_nonzero(self.people))
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        """Whether it is a number that most rows have to themselves, as they would an income."""
+        return self.is_number and self.people[self.people > 1].sum() <= self.people.sum() / 2
+
+    def confounds(self, treatments: Sequence[Array], outcomes: Sequence[Array]) -> bool:
+        """Whether it needs fixed effects: some effect can be seen within levels that are ids."""
+        varies = any(self.share_varying(each) > 0 for each in treatments)
+        return varies and (not self.is_number or any(map(self.is_rough, [*treatments, *outcomes])))
 
     def explains(self, column: Array) -> bool:
         """Whether a column's mean clearly differs between the levels, by analysis of variance."""
@@ -121,7 +132,7 @@ def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> Iterator[Man
     the root of the rows. So levels are many once their number nears that root."""
     most = np.clip(np.sqrt(sample.n_units) / 2, FEW_VALUES, LEARNED_LEVELS)
     for at, (feature, column) in enumerate(zip(encoder.features, matrix.T, strict=True)):
-        is_number = feature.levels is None
+        is_number = feature.levels is None and feature.name != sample.cluster_column
         if is_number and any(total(np.count_nonzero(c % 1 > 0)) for c in (column[:100], column)):
             continue
         values = np.unique(np.concatenate(gather(pd.unique(column))))
@@ -129,28 +140,14 @@ def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> Iterator[Man
             continue
         level = np.searchsorted(values, column)
         found = ManyLevels(at, feature.name, is_number, values, level, sample)
-        if np.count_nonzero(found.people) <= most and not found.is_nested:
-            continue
-        if not is_number or found.people[found.people > 1].sum() > found.people.sum() / 2:
+        if np.count_nonzero(found.people) > most or found.is_nested:
             yield found
-
-
-def absorbable(
-    columns: Sequence[ManyLevels], treatments: Sequence[Array], outcomes: Sequence[Array]
-) -> list[ManyLevels]:
-    """Those within whose levels some effect can be seen. A number must also behave like an id."""
-    chosen = [
-        each
-        for each in columns
-        if any(each.share_varying(treatment) > 0 for treatment in treatments)
-        and (not each.is_number or any(map(each.is_rough, [*treatments, *outcomes])))
-    ]
-    return sorted(chosen, key=lambda each: -len(each.values))
 
 
 def fixed_effects_of(columns: Sequence[ManyLevels]) -> FixedEffects | None:
     if not columns:
         return None
+    columns = sorted(columns, key=lambda each: -len(each.values))
     starts = np.cumsum([0, *(len(each.values) for each in columns[:-1])])
     return FixedEffects(
         features=tuple(each.feature for each in columns),
@@ -162,7 +159,7 @@ def fixed_effects_of(columns: Sequence[ManyLevels]) -> FixedEffects | None:
 
 def unlearnable(columns: Sequence[ManyLevels], needed: Collection[str]) -> list[str]:
     """Those of which nothing but the fixed effects can be learned, unless they are ``needed``."""
-    found = (c.name for c in columns if c.is_nested or (c.is_thin and not c.is_number))
+    found = (c.name for c in columns if not c.is_number and (c.is_nested or c.is_thin))
     return [name for name in found if name not in needed]
 
 

@@ -32,6 +32,7 @@ class Sample:
     n_folds: int = 1
     fixed: FixedEffects | None = None
     """Any function that is learned on these rows has these effects beside it."""
+    cluster_column: str | None = None
 
     @classmethod
     def of(
@@ -62,7 +63,8 @@ class Sample:
         count = np.where(weight > 0, count, 0.0)
         weight = weight * (total(count.sum()) / total(weight.sum()))
         cluster = None if clusters is None else checks.groups(table, clusters, "clusters")[0]
-        return cls(table, count, weight, cluster, np.zeros(table.n_rows, dtype=np.intp))
+        fold = np.zeros(table.n_rows, dtype=np.intp)
+        return cls(table, count, weight, cluster, fold, cluster_column=clusters)
 
     @property
     def n_rows(self) -> int:
@@ -131,6 +133,7 @@ class Sample:
             cluster,
             np.concatenate([np.full(self.n_rows, NO_FOLD), train.fold]),
             train.n_folds,
+            cluster_column=self.cluster_column,
         )
 
     @cached_property

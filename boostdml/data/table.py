@@ -146,7 +146,7 @@ class Table:
         added = [name for name in replacements if name not in self._copies]
         return Table(self.names + added, self.n_rows, fetch)
 
-    def with_dates_as_text(self, names: Collection[Any]) -> Table:
+    def with_labels(self, names: Collection[Any]) -> Table:
         """For columns that label groups, as a month labels a cohort and a long number a shop."""
 
         def fetch(name: Any) -> pd.Series:

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from boostdml.data.features import Encoder, Feature
 from boostdml.data.fixed_effects import FixedEffects
-from boostdml.data.many_levels import (
-    ManyLevels,
-    absorbable,
-    fixed_effects_of,
-    many_levels,
-    unlearnable,
-)
+from boostdml.data.many_levels import ManyLevels, fixed_effects_of, many_levels, unlearnable
 from boostdml.data.sample import Sample
 from boostdml.estimators.problem import Problem
-from boostdml.guards.levels import examine_levels, warn_of_confounding_levels
+from boostdml.guards.levels import (
+    examine_absorbed,
+    warn_of_confounding_levels,
+    warn_of_doubtful_ids,
+    warn_of_unvarying,
+)
 from boostdml.losses.base import Loss
 from boostdml.notes import Notes
 from objectives.base import Array
@@ -26,63 +27,39 @@ from objectives.base import Array
 class Absorption:
     sample: Sample
     """With its fixed effects, if any."""
-    hidden: list[str]
+    hidden: Sequence[str] = ()
     """The columns that no learner is to see, as their fixed effects are all that they give."""
-    left: list[ManyLevels]
+    thin: Sequence[str] = ()
+    """Those whose levels are too small to show how an effect differs between them."""
+    left: Sequence[ManyLevels] = ()
     """Those with many levels that are learned as any other feature is."""
-    wanted: FixedEffects | None = None
-    """The fixed effects that the loss would have had, if it could."""
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        losses: Sequence[Loss],
-        treatments: Sequence[str],
-        encoder: Encoder,
-        matrix: Array,
-        sample: Sample,
-        notes: Notes,
-        *,
-        absorbs: bool,
-    ) -> Absorption:
-        def read(name: str) -> Array:
-            return Feature.learn(sample.table, name).encode(sample.table)
-
-        columns = many_levels(encoder, matrix, sample) if treatments else ()
-        found = [each for each in columns if each.name not in treatments]
-        values = {name: read(name) for name in treatments} if found else {}
-        names = [name for each in losses for name in each.outcome_columns()[:1]]
-        outcomes = [read(name) for name in names] if found else []
-        wanted = absorbable(found, [*values.values()], outcomes)
-        if unable := [type(each).__name__ for each in losses if not each.takes_fixed_effects]:
-            for each in wanted:
-                warn_of_confounding_levels(each, values, outcomes, unable[0], notes)
-        chosen = wanted if absorbs else []
-        absorbed = [each.name for each in chosen]
-        for each in found:
-            examine_levels(each, values, each.name in absorbed, notes)
-        grouped_by = {name for target in problem.targets for name in target.grouped_by()}
-        left = [
-            each
-            for each in found
-            if each.name not in absorbed and any(map(each.share_varying, values.values()))
-        ]
-        sample = replace(sample, fixed=fixed_effects_of(chosen))
-        hidden = unlearnable(chosen, grouped_by | set(problem.set_columns))
-        return cls(sample, hidden, left, None if absorbs else fixed_effects_of(wanted))
+    centred: FixedEffects | None = None
+    """Those of them that would have had fixed effects, if the loss could."""
 
 
 def in_model(
     problem: Problem, matrix: Array, sample: Sample, notes: Notes, *, absorbs: bool
 ) -> Absorption:
-    """Only an effect can be confounded, so a model from which none is asked gets none."""
+    """Levels can confound only an effect, or a mean of outcomes that some of them lack."""
     losses = list(problem.loss.leaves().values())
-    treatments = problem.set_columns
-    absorbs &= all(each.takes_fixed_effects and not each.is_effect for each in losses)
-    return Absorption.of(
-        problem, losses, treatments, problem.encoder, matrix, sample, notes, absorbs=absorbs
-    )
+    obstacle = ""
+    for each in losses:
+        if not each.takes_fixed_effects or each.is_effect:
+            absorbs, obstacle = False, f"{type(each).__name__} has no fixed effects"
+    if obstacle:
+        obstacle += (
+            ", so neither have the other parts of its Product; fit those by themselves"
+            if len(losses) > 1
+            else _OTHER_LOSS
+        )
+    gappy = (name for each in losses if not each.is_effect for name in each.missable_columns())
+    seen = {
+        f"whether {name} is seen": 1.0 * ~np.isnan(sample.table.column(name).values)
+        for name in gappy
+        if problem.missing
+    }
+    columns = _Columns(problem, losses, problem.set_columns, seen, sample, notes)
+    return columns.absorb(problem.encoder, matrix, absorbs=absorbs, obstacle=obstacle)
 
 
 def in_nuisances(
@@ -90,10 +67,76 @@ def in_nuisances(
 ) -> Absorption:
     """A user's own nuisance is not centred within levels, and would not match one that is."""
     if not loss.is_effect:
-        return Absorption(sample, [], [])
+        return Absorption(sample)
     encoder = Encoder.learn(sample.table, columns)
-    absorbs = loss.takes_fixed_effects and not getattr(loss, "nuisances", None)
-    treatments, matrix = loss.own_columns()[1:], encoder.encode(sample.table)
-    return Absorption.of(
-        problem, [loss], treatments, encoder, matrix, sample, notes, absorbs=absorbs
+    return _Columns(problem, [loss], loss.own_columns()[1:], {}, sample, notes).absorb(
+        encoder,
+        encoder.encode(sample.table),
+        absorbs=loss.takes_fixed_effects and not getattr(loss, "nuisances", None),
+        obstacle=""
+        if loss.takes_fixed_effects
+        else f"{type(loss).__name__} has no fixed effects{_OTHER_LOSS}",
     )
+
+
+_OTHER_LOSS = "; use a loss that has them, such as SquaredError, Poisson or RLearner"
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """Those that many levels may confound."""
+
+    problem: Problem
+    losses: Sequence[Loss]
+    treatments: Sequence[str]
+    seen: Mapping[str, Array]
+    """For each outcome that may be missing, 1 where it is not."""
+    sample: Sample
+    notes: Notes
+
+    def absorb(
+        self, encoder: Encoder, matrix: Array, *, absorbs: bool, obstacle: str
+    ) -> Absorption:
+        """``obstacle`` says why there are no fixed effects, where that deserves a warning."""
+        if not (self.treatments or self.seen):
+            return Absorption(self.sample)
+        found = list(many_levels(encoder, matrix, self.sample))
+        if not found:
+            return Absorption(self.sample)
+        treatments = {name: self._read(name) for name in self.treatments}
+        outcomes = [self._read(c) for each in self.losses for c in each.outcome_columns()[:1]]
+        wanted, left = [], []
+        for column in found:
+            own = {name: each for name, each in treatments.items() if name != column.name}
+            causes = own | {name: each for name, each in self.seen.items() if column.explains(each)}
+            is_wanted = column.confounds([*causes.values()], outcomes)
+            warn_of_doubtful_ids(column, own, outcomes, self.notes)
+            if column.is_sparse:
+                continue
+            if column.name in treatments:
+                if is_wanted:
+                    fault = "a target sets that column, so it has no fixed effects; fit that apart"
+                    warn_of_confounding_levels(column, causes, outcomes, fault, self.notes)
+                continue
+            if is_wanted or not column.is_number:
+                warn_of_unvarying(column, own, self.notes, is_absorbed=is_wanted and absorbs)
+            if is_wanted:
+                wanted.append(column)
+            if is_wanted and absorbs:
+                examine_absorbed(column, causes, self.notes)
+                continue
+            if is_wanted and obstacle:
+                warn_of_confounding_levels(column, causes, outcomes, obstacle, self.notes)
+            if any(map(column.share_varying, causes.values())):
+                left.append(column)
+        fixed = fixed_effects_of(wanted)
+        # A number that describes whole clusters, such as their size, can still shape an effect.
+        thin = [c.name for c in wanted if c.is_thin and not (c.is_number and c.is_nested)]
+        if not absorbs:
+            return Absorption(self.sample, thin=thin, left=left, centred=fixed)
+        grouped_by = {name for target in self.problem.targets for name in target.grouped_by()}
+        hidden = unlearnable(wanted, grouped_by | set(self.problem.set_columns))
+        return Absorption(replace(self.sample, fixed=fixed), hidden, [*thin, *hidden], left)
+
+    def _read(self, name: str) -> Array:
+        return Feature.learn(self.sample.table, name).encode(self.sample.table)

@@ -264,7 +264,7 @@ class Estimator(BaseEstimator):
 
         def sample_of(frame: Any) -> Sample:
             return Sample.of(
-                Table.of(frame).with_dates_as_text(grouped_by),
+                Table.of(frame).with_labels(grouped_by),
                 self.weights,
                 self.counts,
                 self.clusters,

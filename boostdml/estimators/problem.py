@@ -22,7 +22,7 @@ from boostdml.guards.unseen_columns import unseen_columns
 from boostdml.learners.structure import NAMES, Structure
 from boostdml.losses.base import Loss
 from boostdml.losses.hazard import with_timelines
-from boostdml.losses.missing import strata_of
+from boostdml.losses.missing import fold_strata
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Linearized
 from boostdml.targets.scope import Request, RuleReading, Scope
@@ -45,6 +45,10 @@ class Problem:
     missing: bool = False
     """Whether outcomes may be missing, at random."""
     set_columns: tuple[str, ...] = ()
+    apart: frozenset[str] = frozenset()
+    """The columns that a rule added, and that the structure keeps from changing an effect."""
+    read: tuple[tuple[str, ...], ...] = ()
+    """For each target, the columns that it reads."""
     unseen: tuple[tuple[str, ...], ...] = ()
     """For each target, the columns that it reads and the model cannot see."""
     candidates: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -91,6 +95,7 @@ class Problem:
         for request in requests:
             for column, value in request.set_values:
                 encoder.features[names.index(column)].encode_setting(value, sample.n_rows)
+        set_columns = tuple(dict.fromkeys(c for each in requests for c, _ in each.set_values))
         step = _LINEAR_STEP if parsed.is_linear else _STEP
         steps = {
             feature.name: step * sample.deviation(feature.name)
@@ -106,7 +111,15 @@ class Problem:
             parsed,
             steps,
             missing,
-            set_columns=tuple(dict.fromkeys(c for each in requests for c, _ in each.set_values)),
+            set_columns=set_columns,
+            apart=frozenset(
+                name
+                for name in of_rules - set(features)
+                if not any(
+                    parsed.lets_interact(names.index(name), names.index(c)) for c in set_columns
+                )
+            ),
+            read=tuple(tuple(read) for read, _ in rehearsal.read),
             unseen=tuple(
                 unseen_columns(read, by_rules, [*names, *known], loss, sample)
                 for read, by_rules in rehearsal.read
@@ -168,7 +181,7 @@ def _rehearse(
     """Checks the columns, and collects every request that the fit will make of the model."""
     for name in [*features, *loss.named_columns()]:
         sample.table.series(name)
-    strata_of(loss, sample, features, missing)
+    fold_strata(loss, sample, features, missing)
     rehearsal = _Rehearsal()
     scope = Scope(loss, sample.table, rehearsal, sample, rows_will_change=rows_will_change)
     scope = replace(scope, rule_readings=rehearsal.rules)

@@ -17,7 +17,7 @@ from boostdml.estimators.view import Debiased
 from boostdml.guards.spell_misfit import warn_of_misfit
 from boostdml.guards.thin_data import warn_of_missing_intervals
 from boostdml.guards.training_sample import warn_of_unlike_training
-from boostdml.guards.unseen_columns import warn_of_unseen_columns
+from boostdml.guards.unseen_columns import warn_of_idle_columns, warn_of_unseen_columns
 from boostdml.inference.diagnostics import Diagnostics, examine_influence
 from boostdml.inference.result import Result
 from boostdml.inference.rows import RowResults
@@ -54,6 +54,8 @@ class Repeat:
     functions: tuple[Ensemble, ...]
     notes: Notes
     norms: SplitNorms | str
+    thin: Sequence[str]
+    """See ``Absorption.thin``."""
 
     @classmethod
     def of(
@@ -89,6 +91,7 @@ class Repeat:
             functions=tuple(function for _, function, _ in models),
             notes=split.notes,
             norms=split_norms(split, found, whole, means, models),
+            thin=split.levels.thin,
         )
 
     @property
@@ -150,8 +153,12 @@ def pool(
     values = {name: np.where(is_share, each.clip(0, 1), each) for name, each in values.items()}
     warn_of_missing_intervals(names, [each.no_interval for each in standing], notes)
     places = np.split(np.arange(len(rows)), np.cumsum([len(each) for each in first.keys])[:-1])
-    for columns, place in zip(problem.unseen, places, strict=True):
-        warn_of_unseen_columns(rows[place[0]].target_name, columns, place.tolist(), notes)
+    for (_, target), read, unseen, place in zip(
+        targets, problem.read, problem.unseen, places, strict=True
+    ):
+        name, thin = rows[place[0]].target_name, {*first.thin} - {*target.grouped_by()}
+        warn_of_unseen_columns(name, unseen, place.tolist(), notes)
+        warn_of_idle_columns(name, read, thin, problem.apart, place.tolist(), notes)
     warn_of_misfit(problem, rows, values[method], notes)
     examine_influence(names, influence[methods.index(method)] * has_interval, sample, index, notes)
     details = [

@@ -26,7 +26,7 @@ def rule_columns(
 ) -> tuple[set[str], set[str]]:
     """Those that join, and those that tell the model nothing new. Any other stays unseen."""
     joining, known = set(), set()
-    # The loss's columns would leak the outcome, and a whole table holds all sorts.
+    # The loss's columns would leak the outcome. A rule that takes the whole table names none.
     for reading in (each for each in readings if not each.is_whole_table):
         for name in (name for name in reading.names if name not in loss.own_columns()):
             if not _can_be_feature(name, sample):
@@ -47,6 +47,7 @@ def rule_columns(
 def _can_be_feature(name: str, sample: Sample) -> bool:
     try:
         refuse_identifier(sample.table, name, sample.count)
+        Feature.learn(sample.table, name).encode(sample.table)
     except ValueError:
         return False
     return True

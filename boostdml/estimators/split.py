@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,17 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from boostdml.data.features import require_few_levels
-from boostdml.data.fixed_effects import FixedEffects
 from boostdml.data.folds import given_folds, random_folds, rare_levels
-from boostdml.data.many_levels import ManyLevels, leverage
+from boostdml.data.many_levels import leverage
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
-from boostdml.estimators.absorption import in_model, in_nuisances
+from boostdml.estimators.absorption import Absorption, in_model, in_nuisances
 from boostdml.estimators.problem import Problem
 from boostdml.learners.engine import Engine
 from boostdml.learners.structure import Structure
 from boostdml.losses.base import Loss, Workspace
-from boostdml.losses.missing import Gaps, strata_of
+from boostdml.losses.missing import Gaps, fold_strata
 from boostdml.losses.nuisances import Nuisances
 from boostdml.notes import Notes
 from boostdml.targets.scope import Reader, Scope
@@ -72,12 +71,8 @@ class Split:
     """The row of the user's table behind each row that is estimated on."""
     points: Points
     notes: Notes
-    hidden: Sequence[str] = ()
-    """The features that give the model nothing but their fixed effects."""
-    many_levels: Sequence[ManyLevels] = ()
-    """The features with many levels that have no fixed effects."""
-    centred: FixedEffects | None = None
-    """Those of them within which representers are centred instead."""
+    levels: Absorption
+    """What the model does with the features that have many levels."""
 
     @classmethod
     def of(
@@ -90,7 +85,7 @@ class Split:
             learning = given_folds(learning, folds)
         elif n_folds > 1 or problem.has_nuisances:
             count = n_folds if n_folds > 1 else _NUISANCE_FOLDS
-            strata = strata_of(problem.loss, learning, problem.encoder.names, problem.missing)
+            strata = fold_strata(problem.loss, learning, problem.encoder.names, problem.missing)
             strata.append(rare_levels(matrix, learning, count))
             learning, origin = random_folds(learning, strata, count, generator)
             if len(origin) > len(matrix):
@@ -106,7 +101,8 @@ class Split:
         sample = folded
         if n_folds == 1:
             sample = replace(folded, fold=np.where(folded.fold == NO_FOLD, NO_FOLD, 0), n_folds=1)
-        return cls(problem, folded, sample, origin, Points.of(problem.encoder, matrix), Notes())
+        points = Points.of(problem.encoder, matrix)
+        return cls(problem, folded, sample, origin, points, Notes(), Absorption(sample))
 
     def with_levels(self, *, absorbs: bool) -> Split:
         """Finds the features with many levels, and gives them fixed effects if it ``absorbs``."""
@@ -115,13 +111,7 @@ class Split:
         found = in_model(
             self.problem, self.points.observed, self.sample, self.notes, absorbs=absorbs
         )
-        return replace(
-            self,
-            sample=found.sample,
-            hidden=found.hidden,
-            many_levels=found.left,
-            centred=found.wanted,
-        )
+        return replace(self, sample=found.sample, levels=found)
 
     def scope(self, reader: Reader) -> Scope:
         problem = self.problem
@@ -154,7 +144,7 @@ class Split:
         problem, sample, features = self.problem, self.sample, self.problem.encoder.names
         columns = list(dict.fromkeys(features + leaf.control_columns()))
         found = in_nuisances(problem, leaf, columns, self.folded, self.notes)
-        hidden = {*self.hidden, *found.hidden}
+        hidden = {*self.levels.hidden, *found.hidden}
         columns = [each for each in columns if each not in hidden]
         require_few_levels(sample.table, columns)
         nuisances = Nuisances(
@@ -167,8 +157,8 @@ class Split:
             many_levels=found.left,
         )
         if problem.missing and (gaps := Gaps.of(leaf, sample, features)):
-            # On a copy, as trees in this chance are no cause to fit the other nuisances again.
-            weights = gaps.weights(replace(nuisances, _starts={}))
+            # Afresh, as trees in this chance are no cause to fit the other nuisances again.
+            weights = gaps.weights(nuisances.afresh())
             sample = gaps.among_seen(weights)
             nuisances.seen_weight = weights
         grouped_by = sorted({c for each in problem.targets for c in each.grouped_by()}, key=str)

@@ -27,6 +27,8 @@ _ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!"
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?[^\d-]+")
 # With more distinct numbers than this, a column is a measurement rather than a set of codes.
 _MOST_CODES = 10
+_MOST_SLOTS = 96
+"""So many times may name the slots of a day: its quarters of an hour."""
 
 
 @dataclass(frozen=True)
@@ -243,7 +245,7 @@ def _as_named_times(reading: _Reading, texts: list[str]) -> Array:
 
 def _check_times(cells: Cells, is_text: Array, words: list[str], kind: str) -> None:
     found = f"{cells.describe(is_text)}, {kind}"
-    if len(words) > _MOST_CODES or not times.may_be_names(words):
+    if len(words) > _MOST_SLOTS or not times.may_be_names(words):
         raise DataError(
             f"{found}; give a number instead, such as the days since a fixed date or the whole "
             "periods from start to end"

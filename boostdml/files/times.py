@@ -18,8 +18,8 @@ _TIME = re.compile(
     r"|\d\d?:[0-5]\d ?[ap]m|-?P(\d+D)?T(\d+H)?(\d+M)?([\d.]+S)?",
     re.IGNORECASE,
 )
-# These may be names too: a dilution of 1:10, or the plan "30 days".
 _SHORT_TIME = re.compile(r"\d+:[0-5]\d|-?\d+ days?|-?P\d+D")
+_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-4]):[0-5]\d(:00)?( ?[ap]m)?", re.IGNORECASE)
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _EMPTY_FRACTION = re.compile(r"(?<=:\d\d)\.0+(?!\d)")
 
@@ -47,4 +47,5 @@ def kind_of_time(words: Sequence[str]) -> str | None:
 
 
 def may_be_names(words: Sequence[str]) -> bool:
-    return all(map(_SHORT_TIME.fullmatch, words))
+    """Such as a dilution of 1:10, the plan "30 days", or the delivery slot 08:00:00."""
+    return all(_SHORT_TIME.fullmatch(each) or _TIME_OF_DAY.fullmatch(each) for each in words)

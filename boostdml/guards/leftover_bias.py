@@ -114,7 +114,7 @@ def warn_of_unlearned_levels(
     for column in columns:
         sample = column.sample
         weight = sample.estimating_weight
-        # A row's own cluster shares its noise. Where that holds the whole level, α's own does not.
+        # Rows of one cluster share their noise, so only other clusters count, if a level has any.
         cell = np.arange(len(weight)) if column.is_nested else column.cell
 
         def others(terms: Array, column: ManyLevels = column, cell: Array = cell) -> Array:
@@ -130,8 +130,8 @@ def warn_of_unlearned_levels(
         if error > 0 and bias > max(_CLEAR * noise, error):
             message = (
                 f"the levels of {column.name!r} have too few rows to be learned, and they still "
-                f"confound {name}: its bias is about {bias / error:.1f} standard errors; give the "
-                "column as text under a loss that has fixed effects, such as SquaredError, Poisson "
-                "or RLearner with its own nuisances, or merge levels"
+                f"confound {name}: its bias is about {bias / error:.1f} standard errors; for fixed "
+                "effects, give the column as text under a loss such as SquaredError, Poisson or "
+                "RLearner, and supply no nuisances"
             )
             notes.warn(f"levels of {column.name}", ModelWarning(message))

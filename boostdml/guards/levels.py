@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from boostdml.data.many_levels import ManyLevels
-from boostdml.data.sums import weighted_mean
+from boostdml.data.series import EXACT_UP_TO
+from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ModelWarning, OverlapWarning
 from boostdml.learners.algebra import quotient
+from boostdml.learners.within import Within
 from boostdml.notes import Notes
 from objectives.base import Array
 
@@ -24,17 +26,27 @@ _LEAST_VARYING = 0.5
 """Below this share of the rows, an effect is more carried over than measured."""
 
 
-def examine_levels(
-    column: ManyLevels, treatments: Mapping[str, Array], is_absorbed: bool, notes: Notes
+def examine_absorbed(column: ManyLevels, treatments: Mapping[str, Array], notes: Notes) -> None:
+    levels = np.count_nonzero(column.people)
+    for name, values in treatments.items():
+        row = {"column": column.name, "levels": levels, "treatment": name}
+        notes.record("fixed_effects", **row, varying=column.share_varying(values))
+    blank = column.people[np.isnan(column.values)].sum()
+    # No more rows than a usual level has can do no more harm than one such level.
+    if blank > column.people.sum() / levels:
+        message = (
+            f"{column.name!r} is missing in {blank:,.0f} rows, which share one fixed effect, so "
+            "what differs between their levels still confounds the estimate; fill in those ids, "
+            "or remove the rows"
+        )
+        notes.warn(f"missing levels of {column.name}", ModelWarning(message))
+
+
+def warn_of_unvarying(
+    column: ManyLevels, treatments: Mapping[str, Array], notes: Notes, *, is_absorbed: bool
 ) -> None:
-    if column.is_number and not is_absorbed:
-        return
     for name, values in treatments.items():
         share = column.share_varying(values)
-        if is_absorbed:
-            levels = np.count_nonzero(column.people)
-            row = {"column": column.name, "levels": levels, "treatment": name, "varying": share}
-            notes.record("fixed_effects", **row)
         if share == 0:
             message = (
                 f"{name!r} never changes within a level of {column.name!r}, so their effects "
@@ -53,14 +65,38 @@ def examine_levels(
         notes.warn(f"levels of {column.name}", OverlapWarning(message))
 
 
+def warn_of_doubtful_ids(
+    column: ManyLevels, treatments: Mapping[str, Array], outcomes: Sequence[Array], notes: Notes
+) -> None:
+    """Of numbers that may be ids, but that cannot be given fixed effects as they stand."""
+    if not (column.is_number and treatments):
+        return
+    values = column.values[np.abs(column.values) >= EXACT_UP_TO]
+    if np.any(np.diff(values) <= np.spacing(np.abs(values[1:]))):
+        fault = "holds numbers so long that neighbouring ones have been merged"
+    elif (
+        column.is_sparse
+        and column.confounds([*treatments.values()], [])
+        and any(map(column.is_rough, outcomes))
+    ):
+        fault = "was read as an amount, but rows that share a value are alike, as if it were an id"
+    else:
+        return
+    message = (
+        f"{column.name!r} {fault}, so it may still confound the estimate; if it labels customers, "
+        "shops or the like, give it as text"
+    )
+    notes.warn(f"ids in {column.name}", ModelWarning(message))
+
+
 def warn_of_confounding_levels(
     column: ManyLevels,
     treatments: Mapping[str, Array],
     outcomes: Sequence[Array],
-    loss: str,
+    obstacle: str,
     notes: Notes,
 ) -> None:
-    """For a column whose fixed effects the loss cannot solve for.
+    """For a column that needs fixed effects. ``obstacle`` says why it has none, and what to do.
 
     An estimate of the bias that it leaves is too noisy to clear it, where its levels are small.
     """
@@ -69,32 +105,52 @@ def warn_of_confounding_levels(
     name = next((name for name, values in treatments.items() if column.explains(values)), None)
     if name is not None and (not outcomes or any(map(column.explains, outcomes))):
         message = (
-            f"the levels of {column.name!r} have too few rows to be learned, they differ in both "
-            f"{name!r} and the outcome, and {loss} has no fixed effects, so the estimate may be "
-            "biased; ask under a loss that has them, such as SquaredError, Poisson or RLearner, "
-            "or merge levels"
+            f"the levels of {column.name!r} have too few rows to be learned, and they differ in "
+            f"both {name!r} and the outcome, so the estimate may be biased: {obstacle}"
         )
-        notes.warn(f"levels of {column.name}", ModelWarning(message))
+        notes.warn(f"confounding by {column.name}", ModelWarning(message))
+
+
+def warn_of_unseen_levels(
+    view: View, name: str, linear: Array, offset: Array, error: float
+) -> None:
+    """A level with no outcome has no constant, which matters unless it cancels in the target.
+
+    ``linear`` is ``(points,)``, and ``offset`` is what each row's levels add to the model.
+    """
+    sample, fixed, seen = view.sample, view.sample.fixed, view.part.seen_weight
+    if fixed is None or seen is None:
+        return
+    is_unseen = fixed.at_rows(1.0 * (fixed.sums(sample.weight * seen) == 0)) > 0
+    exposed = total(view.weight @ (linear * is_unseen[view.points.row]))
+    if abs(exposed) * np.sqrt(weighted_mean(offset**2, sample.weight * seen)) > error / 2 > 0:
+        message = (
+            f"{sample.mean(is_unseen * 1.0):.0%} of the rows lie in levels of {fixed.names[0]!r} "
+            f"that have no outcome at all, and {name} takes those levels to be average, so it "
+            "may be biased; merge small levels, or describe them by other columns instead"
+        )
+        view.part.workspace.notes.warn("unseen levels", ModelWarning(message))
 
 
 def warn_of_uneven_effects(
-    view: View, name: str, representer: Array, linear: Array, error: float, notes: Notes
+    within: Within, name: str, representer: Array, gradient: Array, error: float, notes: Notes
 ) -> None:
     """Levels whose treatment hardly changes get less than their share of the weight.
 
     That is a bias if their effects differ, which a trend among the other levels would show.
-    ``representer`` and ``linear`` are ``(points,)``.
+    ``representer`` and the loss's ``gradient`` are ``(rows,)``.
     """
-    fixed, points, n_rows = view.sample.fixed, view.points, view.sample.n_rows
+    sample, points, linear = within.sample, within.points, within.linear
+    fixed, n_rows = sample.fixed, sample.n_rows
     if fixed is None or len(points.set_features) != 1:
         return
-    within = view.within(linear)
-    weight, treatment = view.weight, within.treatment
+    weight = sample.estimating_weight[points.row] / total(sample.estimating_weight.sum())
+    treatment = within.treatment
     mean = quotient(within.sums(weight[:n_rows] * treatment[:n_rows]), within.sums(weight[:n_rows]))
     gap = treatment - mean[fixed.level[points.row, 0]]
     asked = within.sums(weight * linear * gap)
-    given = within.sums(weight * within.curvature * representer * gap)
-    excess = -within.sums((weight * representer)[:n_rows] * view.gradient[:, 0])
+    given = within.sums((weight * within.curvature * gap)[:n_rows] * representer)
+    excess = -within.sums(weight[:n_rows] * representer * gradient)
     if asked.sum() * given.sum() <= 0:
         return
     missed = asked - given * asked.sum() / given.sum()
@@ -103,12 +159,12 @@ def warn_of_uneven_effects(
         centred = trait - given @ trait / given.sum()
         spread, terms = abs(given @ centred**2), excess * centred
         is_clear = abs(terms.sum()) > _CLEAR * np.sqrt(terms @ terms)
-        if is_clear and (bias := abs(terms.sum() * (missed @ centred)) / spread) > error > 0:
+        if is_clear and abs(terms.sum() * (missed @ centred)) / spread > error > 0:
             column, changed = fixed.names[0], points.encoder.names[points.set_features[0]]
             message = (
                 f"{name} is measured mostly in the levels of {column!r} within which {changed!r} "
                 "changes, and the effect differs with how a level is treated, so the mean over "
-                f"all rows may lie about {bias / error:.0f} standard errors away; add features "
+                "all rows may lie several standard errors away; add features "
                 f"that describe the levels, or keep only those in which {changed!r} changes often"
             )
             notes.warn("uneven effects", ModelWarning(message))

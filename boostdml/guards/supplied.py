@@ -1,4 +1,4 @@
-"""Warns where a user's own nuisance, a column or a learner, predicts worse than a constant."""
+"""Warns where a user's own nuisance, a column or a learner, may bias the estimate."""
 
 from __future__ import annotations
 
@@ -9,13 +9,16 @@ import numpy as np
 from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ModelWarning
 from boostdml.guards.arms import numbers_in
-from objectives.base import Array
+from boostdml.notes import Notes
+from objectives.base import Array, Objective
 
 if TYPE_CHECKING:
-    from boostdml.losses.base import Workspace
+    from boostdml.losses.base import Loss, Workspace
 
 _CLEAR = 3.0
 """In standard errors. A true propensity in an experiment is itself no better than a constant."""
+_FAR = 1.5
+"""In standard errors of the effect."""
 _EXCESS = 0.02
 _EXCESS_OF_LEARNER = 0.1
 """A learner that has nothing to find overfits by a few percent, which does no harm."""
@@ -47,3 +50,38 @@ def warn_of_poor_nuisance(
             f"may be biased; {fix}, or leave it to boostdml"
         )
         workspace.notes.warn(f"poor nuisance {name}", ModelWarning(message))
+
+
+def warn_of_disagreement(
+    loss: Loss, workspace: Workspace, objective: Objective, held_out: Array
+) -> None:
+    """Fits the nuisances by our own engine too, and compares the mean gradients of the two losses.
+
+    An overfitted learner, or a column that was not held out, can beat a constant and still bias an
+    effect. Sound nuisances differ only by noise, unless they know more than the controls do.
+    """
+    theirs, sample = workspace.nuisances, workspace.nuisances.sample
+    ours = theirs.afresh(given={}, notes=Notes(), free_coefficients=[])
+    gradient = objective.gradient(held_out)
+    gaps = gradient - loss.objective(workspace.sample.table, ours).gradient(held_out)
+
+    def mean_and_error(terms: Array) -> tuple[float, float]:
+        mean = weighted_mean(terms, sample.estimating_weight)
+        return mean, np.sqrt(sample.covariance_of_mean((terms - mean)[:, None])[0, 0])
+
+    for name, column in zip(("propensity", "instrument"), loss.own_columns()[1:], strict=False):
+        cause, key = numbers_in(sample.table, column), theirs.prefix + name
+        given, own = ((cause - each.notes.nuisances[key]) ** 2 for each in (theirs, ours))
+        gain, noise = mean_and_error(own - given)
+        # One error is enough: a known propensity must not be doubted for our own one's faults.
+        if gain > noise:
+            return
+    (gap, noise), error = mean_and_error(gaps[:, 0]), mean_and_error(gradient[:, 0])[1]
+    if abs(gap) > max(_CLEAR * noise, _FAR * error):
+        message = (
+            f"the nuisances that were given, {list(theirs.given)}, move the effect far from where "
+            "boostdml's own put it, and predict the treatment no better, so the estimate may be "
+            "biased; regularise a learner, check that a column was predicted without its own row, "
+            "or leave them to boostdml"
+        )
+        workspace.notes.warn("disagreeing nuisances", ModelWarning(message))

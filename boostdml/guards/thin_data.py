@@ -70,6 +70,7 @@ def examine_support(scope: Scope, request: Request, found: Linearized) -> None:
     arms = [arm for setting in settings for arm in arms_under(scope, setting, whole)]
     arms = list({each.labels: each for each in arms}.values())
     where = f" in the group {', '.join(each.label for each in groups)}" if groups else ""
+    asked = scope.notes.claimants[0] if scope.notes.claimants else repr(request.target)
     for loss in _losses_read(scope.loss, request):
         if _allows_for_few_events(loss, request, found):
             continue
@@ -77,7 +78,7 @@ def examine_support(scope: Scope, request: Request, found: Linearized) -> None:
         for name, values, own in _comparisons(scope, loss, request, arms):
             if fault := next(_faults(sample, loss, name, values, own, whole, adds_up), None):
                 message = (
-                    f"{request.target!r} rests on {fault[0]}{where}{fault[1]}, so its interval "
+                    f"{asked} rests on {fault[0]}{where}{fault[1]}, so its interval "
                     "may be far too narrow; add data, or merge small groups"
                 )
                 scope.notes.warn("thin data", InfluenceWarning(message))
@@ -221,7 +222,7 @@ def _lack_of_events(
     needed = plain * np.exp(min(2 * tally.spread * share, 10))
     which = " and ".join([*tally.arm.labels, event])
     if round(count) < round(plain):
-        yield f"about {count:.0f} rows with {which}", ""
+        yield f"{f'about {count:.0f}' if count else 'no'} rows with {which}", ""
     elif round(count) < round(needed):
         yield f"about {count:.0f} rows with {which}", ", too few for amounts that are so uneven"
     elif sample.cluster is not None and (units := sample.units_among(tally.events)) < _FEW_APART:

@@ -48,3 +48,29 @@ def warn_of_unseen_columns(
         "not read the outcome"
     )
     notes.warn("unseen column", ModelWarning(message), rows)
+
+
+def warn_of_idle_columns(
+    target: str,
+    read: Iterable[str],
+    thin: Collection[str],
+    apart: Collection[str],
+    rows: Sequence[int],
+    notes: Notes,
+) -> None:
+    """Of features that the model sees, but with which it cannot let an effect vary."""
+    for name in read:
+        if name in thin:
+            fault = (
+                "its levels have too few rows; give a rule's choices as a column, or let the "
+                "target read the traits of the levels"
+            )
+        elif name in apart:
+            fault = "structure= keeps it apart from the treatment; put the two in one group"
+        else:
+            continue
+        message = (
+            f"{target} reads {name!r}, but the estimate ignores how an effect may differ with "
+            f"that, as {fault}"
+        )
+        notes.warn("idle column", ModelWarning(message), rows)

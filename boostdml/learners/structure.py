@@ -58,6 +58,9 @@ class Structure:
         )
         return Structure(tuple(block for block in blocks if block.outputs), self.n_features)
 
+    def lets_interact(self, *features: int) -> bool:
+        return any(not block.linear and block.allows(features) for block in self.blocks)
+
     @property
     def n_outputs(self) -> int:
         return sum(len(block.outputs) for block in self.blocks)

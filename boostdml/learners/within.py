@@ -22,6 +22,7 @@ from objectives.base import Array
 _ROWS_OF_DOUBT = 2.0
 """A level's variation is drawn toward the usual one by this many rows. Dividing by the variance of
 two or three values would give an estimate with no variance of its own."""
+_ROUNDING = 1e-6
 
 
 def overlap_floor(share: float, n_units: int) -> float:
@@ -95,6 +96,11 @@ class Within:
         bend, linear = weight * self.curvature, weight * self.linear
         between = fixed.at_rows(fixed.solve(bend, fixed.sums(linear)[:, None]))[:, 0]
         centred = learned - fixed.between(learned[:, None], bend * size)[:, 0]
+        # A level with no outcome has nothing to centre on, and its weights count for nothing.
+        is_unseen = fixed.at_rows(1.0 * (fixed.sums(bend) == 0)) > 0
+        centred = centred - centred[row] * is_unseen
+        if total(bend @ centred**2) <= _ROUNDING**2 * total(bend @ learned**2):
+            centred = np.zeros(len(centred))
         own, change = (size * centred)[row], centred - centred[row]
         sums = [linear @ centred, bend @ (size * centred**2), bend @ own**2, linear @ own]
         asked, given, information, settled, moved = total(np.array([*sums, linear @ change]))

@@ -77,7 +77,7 @@ class Loss:
         return []
 
     def events(self, table: Table, scale: str) -> dict[str, Array]:
-        """The kinds of row that each arm needs, for a "ratio" or an "odds_ratio" of responses."""
+        """Kept for subclasses that call it. A fit counts events from the outcome column itself."""
         return {}
 
     def response(self, raw: Array) -> tuple[Array, Array]:
@@ -140,8 +140,13 @@ class Loss:
         return self._columns(self.outcome_fields)
 
     def missable_columns(self) -> list[str]:
-        """Those that may have gaps under ``missing="at_random"``."""
-        return self._columns(("outcome",)) if "outcome" in self.outcome_fields else []
+        """Those that may have gaps under ``missing="at_random"``.
+
+        Weights would undo the orthogonality of a loss with nuisances, which must allow for gaps
+        by itself.
+        """
+        is_plain = "outcome" in self.outcome_fields and not self.has_nuisances
+        return self._columns(("outcome",)) if is_plain else []
 
     def named_columns(self) -> list[str]:
         return self.own_columns() + list(self.control_columns())

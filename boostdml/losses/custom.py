@@ -11,8 +11,7 @@ import numpy as np
 import objectives
 from boostdml import limits
 from boostdml.data import checks
-from boostdml.data.features import Encoder
-from boostdml.data.points import Points, Setting, as_setting
+from boostdml.data.points import Points, as_setting
 from boostdml.data.row import Columns, YesNo
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
@@ -20,7 +19,7 @@ from boostdml.describe import call_of
 from boostdml.errors import ModelWarning
 from boostdml.guards.supplied import warn_of_poor_nuisance
 from boostdml.losses.base import Loss, Workspace, column_list, nuisance_sources
-from boostdml.losses.nuisances import Nuisances
+from boostdml.losses.nuisances import Nuisances, rows_at
 from objectives.base import Array, Objective
 from objectives.orthogonality import cross_derivatives
 
@@ -49,13 +48,6 @@ class Nuisance:
 
     def __repr__(self) -> str:
         return call_of(self)
-
-
-def _rows_at(table: Table, at: Setting) -> Array:
-    rows = np.ones(table.n_rows, dtype=bool)
-    for feature in Encoder.learn(table, list(at)).features:
-        rows &= feature.encode(table) == feature.encode_setting(at[feature.name], 1)
-    return rows
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,7 +147,7 @@ class Custom(Loss):
         sample = workspace.sample
         for name, source in (self.nuisances or {}).items():
             if isinstance(source, Nuisance) and source.learner is not None:
-                rows = _rows_at(sample.table, source.at or {})
+                rows = rows_at(sample.table, source.at or {})
                 warn_of_poor_nuisance(workspace, name, source.learner, source.outcome, rows)
         fitted = {name: objective.columns[name] for name in self.nuisances or {}}
 

@@ -15,7 +15,7 @@ from boostdml.data.table import Table, nearest, require_name
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.guards.denominators import warn_of_weak_instrument
 from boostdml.guards.leftover_bias import warn_of_unlearned_levels
-from boostdml.guards.supplied import warn_of_poor_nuisance
+from boostdml.guards.supplied import warn_of_disagreement, warn_of_poor_nuisance
 from boostdml.losses.arms import clipped_propensity, debiased_arms
 from boostdml.losses.base import Loss, Workspace, nuisance_sources
 from boostdml.losses.nuisances import CLIP, Nuisances
@@ -94,6 +94,8 @@ class EffectLoss(Loss):
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         self._examine_levels(workspace, held_out)
+        if self.nuisances:
+            warn_of_disagreement(self, workspace, objective, held_out)
         given, table = dict(self.nuisances or {}), workspace.sample.table
         if "outcome" in given and self.nuisance_names == _ARM_NUISANCES:
             given = dict.fromkeys(_ARM_NUISANCES[2:], given.pop("outcome")) | given
@@ -115,7 +117,17 @@ class EffectLoss(Loss):
         given = (self.nuisances or {}).values()
         return super().named_columns() + [each for each in given if isinstance(each, str)]
 
-    def arms(self, table: Table, nuisances: Nuisances) -> tuple[Array, Array]:
+    def missable_columns(self) -> list[str]:
+        # A subclass with an objective of its own would learn from the gaps' filling.
+        return [self.outcome] if type(self).objective.__module__ == __name__ else []
+
+    def arms(self, table: Table, nuisances: Nuisances) -> tuple[Array, ...]:
+        """The outcome, the treatment, the clipped propensity, and the mean in each arm."""
+        outcome, treatment = self.read_outcome(table), self.read_treatment(table)
+        propensity = clipped_propensity(nuisances, treatment)
+        return outcome, treatment, propensity, *nuisances.arm_means(outcome, self.treatment)
+
+    def _debiased_arms(self, table: Table, nuisances: Nuisances) -> tuple[Array, Array]:
         outcome, treatment = self.read_outcome(table), self.read_treatment(table)
         for_ratio = self.ratio_scale is not None
         return debiased_arms(nuisances, outcome, treatment, self.treatment, for_ratio=for_ratio)
@@ -132,13 +144,13 @@ class EffectLoss(Loss):
         treatment, outcome = self.read_treatment(table), self.read_outcome(table)
         moved = treatment - fitted("propensity")
         if self.nuisance_names == _ARM_NUISANCES:
-            left = outcome - np.where(treatment, *map(fitted, _ARM_NUISANCES[:1:-1]))
+            left = outcome - np.where(
+                treatment, fitted("outcome_treated"), fitted("outcome_control")
+            )
         else:
             left = outcome - fitted("outcome") - held_out[:, 0] * moved
-        if "instrument" in self.nuisance_names:
-            moved = checks.numbers(table, self.own_columns()[2], "instrument") - fitted(
-                "instrument"
-            )
+        if (instrument := getattr(self, "instrument", None)) is not None:
+            moved = checks.numbers(table, instrument, "instrument") - fitted("instrument")
         left, sample = left * nuisances.seen_weight, nuisances.sample
         terms = (moved * left - sample.mean(moved * left))[:, None]
         error = float(np.sqrt(sample.covariance_of_mean(terms)[0, 0]))
@@ -204,7 +216,7 @@ class DRLearner(EffectLoss):
     adjusting_nuisances = ("propensity",)
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
-        control, treated = self.arms(table, nuisances)[1]
+        control, treated = self._debiased_arms(table, nuisances)[1]
         return objectives.PseudoOutcome(treated - control)
 
 
@@ -226,9 +238,7 @@ class LogOddsRatio(EffectLoss):
         return checks.proportions(table, self.outcome, "outcome")
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
-        outcome, treatment = self.read_outcome(table), self.read_treatment(table)
-        propensity = clipped_propensity(nuisances, treatment)
-        control, treated = nuisances.arm_means(outcome, self.treatment)
+        outcome, treatment, propensity, control, treated = self.arms(table, nuisances)
         nuisances.warn_of_impossible("outcome_control", control, 1.0)
         nuisances.warn_of_impossible("outcome_treated", treated, 1.0)
         control = nuisances.clipped("outcome_control", control)
@@ -274,7 +284,7 @@ class LogRelativeRisk(EffectLoss):
         return checks.non_negative(table, self.outcome, "outcome")
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
-        return _RatioOfArms(*self.arms(table, nuisances))
+        return _RatioOfArms(*self._debiased_arms(table, nuisances))
 
 
 @dataclass(frozen=True, repr=False)

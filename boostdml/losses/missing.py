@@ -67,7 +67,9 @@ class Gaps:
 
     def weights(self, nuisances: Nuisances) -> Array:
         """One over each seen row's held-out chance of being seen, and zero for the others."""
-        causes = self.loss.own_columns()[1:] if self.loss.is_effect else []
+        # A column of known propensities may stand in for controls that were not given.
+        named = (name for name in self.loss.named_columns() if name not in self.outcomes)
+        causes = [name for name in named if self.loss.is_effect and name not in nuisances.columns]
         objective, sample = objectives.Logistic(self.seen), nuisances.sample
         log_odds = nuisances.minimiser("seen", objective, also=causes, divides=True)[0]
         chance = nuisances.keep("seen", expit(log_odds))
@@ -84,12 +86,17 @@ class Gaps:
         return self.seen / nuisances.limit("seen", chance, chance.clip(min=least), least)
 
 
-def strata_of(loss: Loss, sample: Sample, features: Collection[str], missing: bool) -> list[Array]:
+def fold_strata(
+    loss: Loss, sample: Sample, features: Collection[str], missing: bool
+) -> list[Array]:
     """``Loss.strata``, where outcomes may be ``missing``."""
     found = []
     for part in loss.leaves().values():
         if missing and (gaps := Gaps.of(part, sample, features)):
-            found += [gaps.seen, *part.strata(gaps.among_seen())]
+            try:
+                found += [gaps.seen, *part.strata(gaps.among_seen())]
+            except DataError as error:
+                raise DataError(f"where {gaps.outcomes[0]!r} is not missing, {error}") from None
         else:
             found += part.strata(sample)
     return found

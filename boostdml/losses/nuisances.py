@@ -16,6 +16,7 @@ from boostdml.data.many_levels import ManyLevels
 from boostdml.data.points import Points, Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
+from boostdml.data.table import Table
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
 from boostdml.learners import external
 from boostdml.learners.engine import CrossFit, Engine
@@ -28,6 +29,14 @@ from objectives.base import Array, Objective
 CLIP = 0.01
 """How far a probability that divides is kept from 0 and 1; at most a tenth of the rarer share."""
 _CLIPPED_SHARE = 0.02
+
+
+def rows_at(table: Table, setting: Setting) -> Array:
+    """Marks the rows whose columns have the given values."""
+    rows = np.ones(table.n_rows, dtype=bool)
+    for feature in Encoder.learn(table, list(setting)).features:
+        rows &= feature.encode(table) == feature.encode_setting(setting[feature.name], 1)
+    return rows
 
 
 @dataclass
@@ -80,12 +89,7 @@ class Nuisances:
 
     def mean_at(self, name: str, outcome: Array, setting: Setting, source: Any) -> Array:
         """The mean of ``outcome`` where some columns, which are not controls, have given values."""
-        rows = np.ones(self.sample.n_rows, dtype=bool)
-        for feature in Encoder.learn(self.sample.table, list(setting)).features:
-            rows &= feature.encode(self.sample.table) == feature.encode_setting(
-                setting[feature.name], 1
-            )
-        rows &= np.asarray(self.seen_weight) > 0
+        rows = rows_at(self.sample.table, setting) & (np.asarray(self.seen_weight) > 0)
         units = self.sample.units_among(rows & (self.sample.learning_weight > 0))
         fault = f"nuisance {name!r} is read at {setting}, which only {units} rows or clusters have"
         if source is None:
@@ -159,6 +163,10 @@ class Nuisances:
         replay = _Replay(**vars(self))
         replay.notes = Notes(nuisances=dict(self.notes.nuisances))
         return replay
+
+    def afresh(self, **changes: Any) -> Nuisances:
+        """A copy that remembers no fit."""
+        return replace(self, _starts={}, _outgrew_starts=False, _learned={}, **changes)
 
     def once(self, name: str, learn: Callable[[], Array]) -> Array:
         """For what stays the same ``without_trees``."""

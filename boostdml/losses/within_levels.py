@@ -15,6 +15,7 @@ from scipy.special import expit
 import objectives
 from boostdml.data.many_levels import leverage
 from boostdml.data.sums import total
+from boostdml.guards.levels import warn_of_uneven_effects
 from boostdml.learners.smooth.start import Hints
 from boostdml.learners.structure import Structure
 from boostdml.learners.within import Within, overlap_floor
@@ -44,15 +45,21 @@ def arms_within_levels(
     curvature[: len(outcome)] = (
         np.where(treatment == 1, slopes[1], slopes[0]) * nuisances.seen_weight
     )
-    residual, debiased = outcome - np.where(treatment == 1, means[1], means[0]), means.copy()
-    for arm, name in enumerate(["control", "treated"]):
+    residual = nuisances.seen_weight * (outcome - np.where(treatment == 1, means[1], means[0]))
+    linears, representers = np.zeros((2, len(points))), np.zeros(means.shape)
+    for arm, (name, linear) in enumerate(zip(["control", "treated"], linears, strict=True)):
         nuisances.keep(f"outcome_{name}", means[arm])
-        linear = np.zeros(len(points))
         linear[points.locate(settings[arm])] = slopes[arm]
         within = Within(points, nuisances.sample, curvature, linear)
         name = f"weights_{name}"
-        weights = nuisances.once(name, partial(_weights, nuisances, name, within, guess))
-        debiased[arm] += weights * nuisances.seen_weight * residual
+        representers[arm] = nuisances.once(name, partial(_weights, nuisances, name, within, guess))
+    debiased = means + representers * residual
+    if not multiplies:
+        sample, effect = nuisances.sample, debiased[1] - debiased[0]
+        error = np.sqrt(sample.covariance_of_mean((effect - sample.mean(effect))[:, None])[0, 0])
+        within = Within(points, sample, curvature, linears[1] - linears[0])
+        name, representer = f"the effect of {column!r}", representers[1] - representers[0]
+        warn_of_uneven_effects(within, name, representer, -residual, error, nuisances.notes)
     return means, debiased
 
 

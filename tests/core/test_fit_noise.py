@@ -8,18 +8,18 @@ from boostdml.losses import SquaredError
 from boostdml.targets import Effect, Mean
 
 
-def widening(table):
+def widening(table, train):
     """The standard deviation of the one-step correction, over the paper's."""
     model = bd.AutoDML(SquaredError("y"), Mean(at={"a": 1}), ["x", "z"], method="one_step")
-    result = model.fit(table, train=table.assign(y=table.y + table.z / 100)).result_
+    result = model.fit(table, train=train).result_
     values = model.predict(table.assign(a=1)).iloc[:, 0]
     paper = result.representer.iloc[:, 0] * (table.y - result.theta["mean"])
     return (result.influence.iloc[:, 0] - values).std() / paper.std()
 
 
 def test_the_allowance_fades_with_the_rows(trial):
-    assert 1.01 < widening(trial(300)) <= 1.3**0.5
-    assert 1 <= widening(trial(8000)) < 1.005
+    assert 1.01 < widening(trial(300), trial(300, seed=1)) <= 1.3**0.5
+    assert 1 <= widening(trial(300), trial(8000, seed=1)) < 1.005
 
 
 def test_a_plain_mean_has_its_textbook_error(trial):

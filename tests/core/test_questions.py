@@ -127,7 +127,7 @@ def test_a_training_sample_unlike_the_table_warns(trial, change, fault):
 def test_an_arm_without_events_warns_under_every_loss(trial, loss, target):
     table = trial(2000).assign(a=lambda t: 1 * (t.index < 60))
     table["y"] = 1 * (table.index % 50 == 0) * (1 - table.a)
-    assert "about 0 rows with a=1 and y>0" in said(fit(loss, target, ["x"], table))
+    assert "no rows with a=1 and y>0" in said(fit(loss, target, ["x"], table))
 
 
 def test_uneven_amounts_need_more_buyers_than_even_ones(trial):
@@ -146,3 +146,30 @@ def test_rows_that_are_almost_never_followed_to_the_horizon_warn(trial, lost, wa
     table = table.assign(time=np.minimum(life, end), event=life <= end)
     model = fit(losses.Hazard("time", "event"), targets.Survival(8), ["x", "abroad"], table)
     assert ("almost never followed" in said(model)) == warns
+
+
+def test_a_rule_whose_column_the_structure_keeps_apart_warns(trial):
+    rule = Policy("a", lambda row: row["z"] > 0)
+    assert "keeps it apart" in said(fit(SQUARED, rule, ["x"], trial(), structure=[["x", "a"]]))
+
+
+def test_a_rule_may_read_a_column_that_cannot_be_a_feature(trial):
+    table = trial().assign(ratio=lambda t: t.z.mask(t.z > 0.9, np.inf))
+    rule = Policy("a", lambda row: row["ratio"] > 0)
+    assert "which the model cannot see" in said(fit(SQUARED, rule, ["x"], table))
+
+
+@pytest.mark.parametrize(
+    ("nuisances", "warns"),
+    [
+        ({"propensity": "half"}, True),
+        ({"outcome": "in_sample"}, True),
+        ({"propensity": "propensity"}, False),
+        ({"outcome": LinearRegression()}, False),
+    ],
+    ids=str,
+)
+def test_nuisances_that_beat_a_constant_and_still_bias_the_effect_warn(trial, nuisances, warns):
+    table = trial(2000).eval("y = y + 5 * a").assign(half=0.5, in_sample=lambda t: (t.y + t.x) / 2)
+    loss = losses.RLearner("y", "a", controls=["x", "z"], nuisances=nuisances)
+    assert ("move the effect far" in said(fit(loss, Mean(), [], table))) == warns

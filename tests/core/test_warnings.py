@@ -59,11 +59,11 @@ CASES = {
     ),
     "ratio without events": (
         losses.Logistic("b"), Effect("a", scale="ratio"), {}, lambda t: t.assign(b=t.b * (1 - t.a)),
-        INFLUENCE, "0 rows with a=1 and b>0",
+        INFLUENCE, "no rows with a=1 and b>0",
     ),
     "odds without events": (
         losses.LogOddsRatio("b", "a"), Mean(), {}, lambda t: t.assign(b=t.b | t.a),
-        INFLUENCE, "0 rows with a=1 and b<1",
+        INFLUENCE, "no rows with a=1 and b<1",
     ),
     "round limit": (
         SQUARED, Mean(), {"learner": bd.XGBoost(start="constant", max_rounds=3)}, unchanged,

@@ -77,7 +77,7 @@ def table_from(source, column, roles=FEATURE):
 
 def group_names(table):
     """Each row's group, and the groups in the order of a summary."""
-    table = table.with_dates_as_text(["x"])
+    table = table.with_labels(["x"])
     group, names = checks.groups(table, "x", "group")
     order = checks.in_category_order(table, "x", names, np.arange(len(names)))
     return [names[at] for at in group], [names[at] for at in order]
@@ -177,8 +177,12 @@ TIMES = {
 @pytest.mark.parametrize("kind", TIMES)
 def test_times_are_no_feature_but_name_groups(source, kind):
     values, names = TIMES[kind]
-    with pytest.raises(DataError, match=r"a date|duration"):
-        table_from(source, pa.array(values)).column("x")
+    if source in ("csv", "workbook") and kind == "times":
+        with pytest.warns(UserWarning, match="a time or a duration, read as categories"):
+            assert list(table_from(source, pa.array(values)).column("x").levels) == sorted(names)
+    else:
+        with pytest.raises(DataError, match=r"a date|duration"):
+            table_from(source, pa.array(values)).column("x")
     assert group_names(table_from(source, pa.array(values), GROUP)) == (names, names)
 
 

@@ -26,7 +26,11 @@ from boostdml.guards.leftover_bias import (
     warn_of_leftover_bias,
     warn_of_unbalanced_levels,
 )
-from boostdml.guards.levels import warn_of_noisy_levels, warn_of_uneven_effects
+from boostdml.guards.levels import (
+    warn_of_noisy_levels,
+    warn_of_uneven_effects,
+    warn_of_unseen_levels,
+)
 from boostdml.guards.overlap import examine_representer
 from boostdml.guards.settings import warn_of_unseen_values
 from boostdml.learners.engine import CrossFit, Engine
@@ -195,10 +199,10 @@ class Debiaser:
             [model.free_coefficients, found.free_coefficients, *others], view.sample
         )
         directions, loadings = found.times(product_of(outer, n_rows), view, whole)
-        if self.split.centred and view.scores.shape[1] == 1 and view.n_own == n_rows:
+        if self.split.levels.centred and view.scores.shape[1] == 1 and view.n_own == n_rows:
             for direction, mixture in zip(directions, found.mixtures, strict=True):
                 own = whole.swapaxes(1, 2) @ mixture
-                direction[:] = centred(self.split.centred, view, direction, own)
+                direction[:] = centred(self.split.levels.centred, view, direction, own)
         return directions, loadings, noise
 
     def _examine(
@@ -247,7 +251,7 @@ class Debiaser:
         """Of the features with many levels. The arrays are those of the last component."""
         view, notes = views[at], self.split.notes
         name, sample = view.name_of(request), view.sample
-        if sample.fixed is None and not self.split.many_levels:
+        if sample.fixed is None and not self.split.levels.left:
             return
         error = float(np.sqrt(sample.covariance_of_mean(influence[:, None])[0, 0]))
 
@@ -257,5 +261,8 @@ class Debiaser:
             return weighted(reading, request.weights)[0][:, -1] - correction
 
         warn_of_noisy_levels(view, name, terms, error, notes)
-        warn_of_uneven_effects(view, name, representer[:, 0], linear[:, 0], error, notes)
-        warn_of_unbalanced_levels(self.split.many_levels, view, name, representer, linear, error)
+        if (offset := self.models[at][1].offset) is not None:
+            within, own = view.within(linear[:, 0]), representer[: sample.n_rows, 0]
+            warn_of_uneven_effects(within, name, own, view.gradient[:, 0], error, notes)
+            warn_of_unseen_levels(view, name, linear[:, 0], offset[:, 0], error)
+        warn_of_unbalanced_levels(self.split.levels.left, view, name, representer, linear, error)

@@ -66,7 +66,7 @@ class Represented:
         """The loadings after the scaling of equation (6)."""
         return best_loadings(self.view, self.directions, self.linear, self.exact)
 
-    def widening(self, loadings: Array) -> Array:
+    def inflation(self, loadings: Array) -> Array:
         """For the errors of a correction with these loadings, ``(components,)``.
 
         Noise in α calls for a scale s below 1. The target's derivative along the unscaled α still
@@ -135,7 +135,7 @@ def _corrected(values: Array, representers: Sequence[tuple[Represented, Array]])
         # A loss that holds a constant estimated from these rows adds its error here.
         errors = view.part.loss.centre(corrections, view.sample) @ loadings
         spread = errors - weighted_mean(errors, view.sample.estimating_weight)
-        influence = influence - errors - spread * (part.widening(loadings) - 1)
+        influence = influence - errors - spread * (part.inflation(loadings) - 1)
     return RowEstimate(terms, influence)
 
 

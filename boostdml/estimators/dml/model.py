@@ -19,7 +19,7 @@ from boostdml.learners.structure import Structure
 from objectives.base import Objective
 
 _FLOOR = 1.0
-"""Times √(share / rows). Twice a target's representer's, as the mean of θ squares its error."""
+"""Times √(share / rows): twice ``overlap_floor``, since here a wild value is squared in a mean."""
 
 
 def learn_model(split: Split, part: Part, engine: Engine, choose_structure: bool) -> CrossFit:

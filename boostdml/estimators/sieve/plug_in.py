@@ -49,7 +49,7 @@ class SieveReader:
             if not exists:
                 warn_of_absent_representer(name, notes)
             examine_representer(view, name, representer[:, -1], linear[:, -1], 0.0, notes)
-            if columns := self.split.many_levels:
+            if columns := self.split.levels.left:
                 spread = values[:, -1:] - own[:, -1:]
                 spread -= weighted_mean(spread, sample.estimating_weight)
                 error = np.sqrt(sample.covariance_of_mean(spread)[0, 0])

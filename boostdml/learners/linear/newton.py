@@ -95,7 +95,9 @@ def step_length(
 def best_constant(risk: Risk) -> Array:
     """``(outputs,)``."""
     objective = risk.objective
-    starts = gather(first_guess(objective) if objective.n_rows else None)
+    # One worker's rows may all lack their outcomes.
+    has_rows = objective.n_rows if objective.weights is None else objective.weights.any()
+    starts = gather(first_guess(objective) if has_rows else None)
     constant = np.mean([start for start in starts if start is not None], axis=0)
     shape = (objective.n_rows, objective.n_outputs)
     value = risk.value(np.broadcast_to(constant, shape))

@@ -1,0 +1,114 @@
+"""Shops of a few rows each, beside awkward ids, rules, lists of targets and missing outcomes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import boostdml as bd
+from boostdml.losses import DRLearner, SquaredError
+from boostdml.targets import AverageDerivative, Effect, Mean, Policy
+
+SALES, SLOPE = SquaredError("sales"), AverageDerivative("price")
+
+
+def shops(sizes=(4,) * 400):
+    """Better shops charge more and sell more. The slope in the price is -1."""
+    random, number = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    quality, size = random.normal(size=(2, len(sizes)))[:, number]
+    x, noise, cost = random.normal(size=(3, len(number)))
+    price = quality + cost / 2
+    columns = {
+        "number": number,
+        "shop": [f"s{each}" for each in number],
+        "quality": quality,
+        "revenue": (10_000 * size).round(),
+        "x": x,
+        "a": random.integers(2, size=len(x)),
+        "price": price,
+        "sales": 2 * quality - price + x + noise,
+        "luck": random.random(len(x)),
+    }
+    return pd.DataFrame(columns)
+
+
+def fit(loss, target, features, table, **arguments):
+    return bd.AutoDML(loss, target, features, n_jobs=1, **arguments).fit(table)
+
+
+def said(model):
+    return "\n".join(map(str, model.result_.warnings))
+
+
+def assert_right(model, truth, widest):
+    found = model.summary().iloc[0]
+    assert abs(found.estimate - truth) < 3 * found.std_error < 3 * widest
+
+
+def mostly_single():
+    return shops(np.random.default_rng(1).geometric(0.78, 1500))
+
+
+@pytest.mark.parametrize("step", [1, 0.01])
+def test_the_column_of_the_clusters_is_an_id_whatever_its_numbers(step):
+    table = mostly_single().eval("number = number * @step")
+    assert_right(fit(SALES, SLOPE, ["number", "x"], table, clusters="number"), -1, 0.15)
+
+
+def test_codes_with_leading_zeros_are_labels():
+    table = shops((1, 2) * 500).assign(code=lambda t: t.number.map("{:06d}".format))
+    assert_right(fit(SALES, SLOPE, ["code", "x"], table), -1, 0.15)
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        (mostly_single, "was read as an amount"),
+        (lambda: shops().assign(number=lambda t: t.number + 1e17), "have been merged"),
+        (lambda: shops().assign(number=lambda t: t.number.mask(t.luck < 0.1)), "share one fixed"),
+    ],
+)
+def test_ids_that_leave_rows_confounded_warn(table, words):
+    assert words in said(fit(SALES, SLOPE, ["number", "x"], table()))
+
+
+def test_a_whole_number_that_describes_clusters_still_shapes_the_effect():
+    table = shops().eval("sales = sales + a * revenue / 5000")
+    model = fit(DRLearner("sales", "a"), Mean(), ["revenue"], table, clusters="shop")
+    assert np.corrcoef(model.predict(table).iloc[:, 0], table.revenue)[0, 1] > 0.9
+
+
+def test_a_rule_that_picks_small_shops_warns_and_its_column_of_choices_is_right():
+    table = shops().eval("pilot = number % 2").eval("sales = sales + a * (4 * pilot - 2)")
+    pilots, none = table.shop[table.pilot == 1].unique(), Mean(at={"a": 0})
+    rule = Policy("a", lambda row: np.isin(row["shop"], pilots))
+    assert "its levels have too few rows" in said(fit(SALES, rule - none, ["x"], table))
+    assert_right(fit(SALES, Policy("a", "pilot") - none, ["x", "shop"], table), 1, 0.1)
+
+
+def test_a_target_that_sets_the_shop_does_not_silence_the_others():
+    model = fit(SALES, [SLOPE, Mean(at={"shop": "s1"})], ["shop"], shops())
+    assert "a target sets that column" in model.summary(details=True).warning[0]
+
+
+def test_a_mean_allows_for_shops_that_report_more_seldom():
+    table = shops((12,) * 150)
+    gappy = table.assign(sales=table.sales.where(table.luck < expit(1 + table.quality)))
+    assert gappy.sales.mean() - table.sales.mean() > 0.15
+    model = fit(SALES, Mean(), ["x", "shop"], gappy, missing="at_random")
+    assert_right(model, table.sales.mean(), 0.05)
+
+
+@pytest.mark.parametrize(("target", "warns"), [(Mean(at={"a": 1}), True), (Effect("a"), False)])
+def test_shops_with_no_outcome_warn_unless_their_level_cancels(target, warns):
+    table = shops().assign(sales=lambda t: t.sales.where(t.number % 4 > 0))
+    model = fit(SALES, target, ["x", "shop"], table, missing="at_random")
+    assert ("have no outcome at all" in said(model)) == warns
+    assert model.summary().std_error[0] < 0.2
+
+
+def test_the_doubly_robust_loss_warns_of_effects_that_follow_a_shops_size():
+    table = shops((2,) * 1000 + (30,) * 60).eval("a = luck < 1 / (1 + exp(-quality))")
+    table["sales"] += table.price + 3 * table.a * (table.number >= 1000)
+    model = fit(DRLearner("sales", "a", controls=["shop", "x"]), Mean(), [], table)
+    assert "is measured mostly in the levels" in said(model)
