@@ -116,7 +116,7 @@ class _Columns:
             if column.name in treatments:
                 if is_wanted:
                     fault = "a target sets that column, so it has no fixed effects; fit that apart"
-                    warn_of_confounding_levels(column, causes, outcomes, fault, self.notes)
+                    warn_of_confounding_levels(column, causes, fault, self.notes)
                 continue
             if is_wanted or not column.is_number:
                 warn_of_unvarying(column, own, self.notes, is_absorbed=is_wanted and absorbs)
@@ -126,7 +126,7 @@ class _Columns:
                 examine_absorbed(column, causes, self.notes)
                 continue
             if is_wanted and obstacle:
-                warn_of_confounding_levels(column, causes, outcomes, obstacle, self.notes)
+                warn_of_confounding_levels(column, causes, obstacle, self.notes)
             if any(map(column.share_varying, causes.values())):
                 left.append(column)
         fixed = fixed_effects_of(wanted)

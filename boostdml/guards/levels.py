@@ -90,23 +90,20 @@ def warn_of_doubtful_ids(
 
 
 def warn_of_confounding_levels(
-    column: ManyLevels,
-    treatments: Mapping[str, Array],
-    outcomes: Sequence[Array],
-    obstacle: str,
-    notes: Notes,
+    column: ManyLevels, treatments: Mapping[str, Array], obstacle: str, notes: Notes
 ) -> None:
     """For a column that needs fixed effects. ``obstacle`` says why it has none, and what to do.
 
     An estimate of the bias that it leaves is too noisy to clear it, where its levels are small.
+    So is a test of whether they differ in a censored or rare outcome.
     """
     if not (column.is_thin or column.is_nested):
         return
     name = next((name for name, values in treatments.items() if column.explains(values)), None)
-    if name is not None and (not outcomes or any(map(column.explains, outcomes))):
+    if name is not None:
         message = (
             f"the levels of {column.name!r} have too few rows to be learned, and they differ in "
-            f"both {name!r} and the outcome, so the estimate may be biased: {obstacle}"
+            f"{name!r}, so the estimate may be biased: {obstacle}"
         )
         notes.warn(f"confounding by {column.name}", ModelWarning(message))
 

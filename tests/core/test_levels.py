@@ -6,8 +6,8 @@ import pytest
 from scipy.special import expit
 
 import boostdml as bd
-from boostdml.losses import DRLearner, SquaredError
-from boostdml.targets import AverageDerivative, Effect, Mean, Policy
+from boostdml.losses import DRLearner, Hazard, SquaredError
+from boostdml.targets import AverageDerivative, Effect, Mean, Policy, Survival
 
 SALES, SLOPE = SquaredError("sales"), AverageDerivative("price")
 
@@ -89,6 +89,13 @@ def test_a_rule_that_picks_small_shops_warns_and_its_column_of_choices_is_right(
 def test_a_target_that_sets_the_shop_does_not_silence_the_others():
     model = fit(SALES, [SLOPE, Mean(at={"shop": "s1"})], ["shop"], shops())
     assert "a target sets that column" in model.summary(details=True).warning[0]
+
+
+def test_clusters_that_differ_in_price_warn_under_a_loss_without_fixed_effects():
+    table = shops((25,) * 40).eval("left = luck < 0.3").assign(months=lambda t: 1 + t.index % 6)
+    slope = AverageDerivative("price", of=Survival(3))
+    model = fit(Hazard("months", "left"), slope, ["shop"], table, clusters="shop")
+    assert "Hazard has no fixed effects" in said(model)
 
 
 def test_a_mean_allows_for_shops_that_report_more_seldom():
