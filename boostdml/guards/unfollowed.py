@@ -19,6 +19,9 @@ _CUTS = (-1.2, -0.6, 0.0, 0.6, 1.2)
 _RARELY = 0.05
 """Rows are almost unfollowed if their chance of being followed is this share of the usual one."""
 _SHARE = 0.1
+_GUESSED = 3
+"""A bin's hazard of censoring is drawn by this many rows toward a multiple of the whole's. Its own
+curve would fall to zero whenever its last row happened to be lost."""
 _FEWEST_LOST = 20
 """In a bin, and a fifth of its rows: where nearly all have left, the last few decide nothing."""
 
@@ -50,7 +53,11 @@ def warn_of_unfollowed(
     def followed(bins: Array, size: int) -> Array:
         joined, gone = (by_stretch(bins, size, each, weight) for each in (first, end))
         losses = by_stretch(bins, size, last, weight * lost)
-        return np.prod(1 - quotient(losses, np.cumsum(joined - gone, axis=1)).clip(0, 1), axis=1)
+        at_risk = np.cumsum(joined - gone, axis=1)
+        hazard = quotient(losses.sum(axis=0), at_risk.sum(axis=0))
+        guess = np.outer(quotient(losses.sum(axis=1), at_risk @ hazard), hazard)
+        steady = (losses + _GUESSED * guess) / (at_risk + _GUESSED)
+        return np.prod(1 - steady.clip(0, 1), axis=1)
 
     usual = followed(np.zeros(len(rows), dtype=np.intp), 1)
     for at, column in enumerate(points.encoder.names):
