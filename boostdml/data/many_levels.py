@@ -22,6 +22,7 @@ _ROWS_FOR_INTERACTIONS = 20
 """In the average level. With fewer, what else differs between levels cannot be learned."""
 _CLEAR = 3.0
 """The z-score past which levels are taken to differ."""
+_LIKELY = 2.0
 _MOST_LEVERAGE = 0.9
 """Leverage is summed over the columns, and so can pass 1 in a row that has no residual left."""
 
@@ -80,8 +81,14 @@ class ManyLevels:
 
     def confounds(self, treatments: Sequence[Array], outcomes: Sequence[Array]) -> bool:
         """Whether it needs fixed effects: some effect can be seen within levels that are ids."""
-        varies = any(self.share_varying(each) > 0 for each in treatments)
-        return varies and (not self.is_number or any(map(self.is_rough, [*treatments, *outcomes])))
+        if not any(self.share_varying(each) > 0 for each in treatments):
+            return False
+        if not self.is_number:
+            return True
+        # An amount can jump about in one of the two, by heaping or by chance, but seldom in both.
+        sides = [max(map(self._roughness, side)) for side in (treatments, outcomes) if side]
+        together = (self._shared_roughness(each, y) for each in treatments for y in outcomes)
+        return max(sides) > _CLEAR and (min(sides) > _LIKELY or max(together) > _CLEAR)
 
     def explains(self, column: Array) -> bool:
         """Whether a column's mean clearly differs between the levels, by analysis of variance."""
@@ -92,21 +99,25 @@ class ManyLevels:
         critical = fdtri(len(size) - 1, np.sum(size - 1), ndtr(_CLEAR))
         return bool(between > critical * squares.sum() / np.sum(size - 1))
 
-    def is_rough(self, column: Array) -> bool:
-        """Whether a column's mean jumps about from each number to the next, as between ids.
-
-        A level's gap from the one below, times its gap from the one above, has the variance of
-        the levels' own effects as its mean. A trend or a single step adds nothing to it.
-        """
+    def _roughness(self, column: Array) -> float:
+        """The z-score of a column's jumps from each number to the next, as between ids."""
         size, mean, squares = self._moments(column)
         if len(size) <= FEW_VALUES or not squares.any():
-            return False
+            return 0.0
         noise = squares / (size - 1) / size
-        products = (mean[1:-1] - mean[:-2]) * (mean[1:-1] - mean[2:]) - noise[1:-1]
         steady = np.maximum(noise, squares.sum() / (size - 1).sum() / size)
         # By chance alone, each of these ratios adds about 8 to the variance of their sum.
-        ratios = products / np.convolve(steady, np.ones(3) / 3, "valid")
-        return bool(ratios.sum() > _CLEAR * np.sqrt(8 * len(ratios)))
+        ratios = _jumps(size, mean, squares) / np.convolve(steady, np.ones(3) / 3, "valid")
+        return float(ratios.sum() / np.sqrt(8 * len(ratios)))
+
+    def _shared_roughness(self, first: Array, second: Array) -> float:
+        """The size of the z-score for two columns' jumping together, which is what confounds."""
+        plus, minus = self._moments(first + second), self._moments(first - second)
+        if len(plus[0]) <= FEW_VALUES:
+            return 0.0
+        terms = (_jumps(*plus) - _jumps(*minus)) / np.convolve(1 / plus[0], np.ones(3), "valid")
+        # Neighbouring terms share a gap, which about doubles the variance of their sum.
+        return float(abs(terms.sum()) / (np.sqrt(2 * len(terms)) * terms.std() or np.inf))
 
     def _moments(self, column: Array) -> tuple[Array, Array, Array]:
         """The size, the mean and the sum of squares about it, of each level with several rows."""
@@ -125,6 +136,15 @@ class ManyLevels:
         mean = sums(column) / size.clip(min=1)
         squares, repeated = sums((column - mean[level]) ** 2), size > 1
         return size[repeated], mean[repeated], squares[repeated]
+
+
+def _jumps(size: Array, mean: Array, squares: Array) -> Array:
+    """A level's gap from the one below, times its gap from the one above, less its own noise.
+
+    That averages to the variance of the levels' own effects. A trend or a step adds nothing.
+    """
+    noise = squares / (size - 1) / size
+    return np.asarray((mean[1:-1] - mean[:-2]) * (mean[1:-1] - mean[2:]) - noise[1:-1])
 
 
 def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> Iterator[ManyLevels]:

@@ -74,11 +74,7 @@ def warn_of_doubtful_ids(
     values = column.values[np.abs(column.values) >= EXACT_UP_TO]
     if np.any(np.diff(values) <= np.spacing(np.abs(values[1:]))):
         fault = "holds numbers so long that neighbouring ones have been merged"
-    elif (
-        column.is_sparse
-        and column.confounds([*treatments.values()], [])
-        and any(map(column.is_rough, outcomes))
-    ):
+    elif column.is_sparse and column.confounds([*treatments.values()], outcomes):
         fault = "was read as an amount, but rows that share a value are alike, as if it were an id"
     else:
         return

@@ -55,6 +55,16 @@ def test_the_column_of_the_clusters_is_an_id_whatever_its_numbers(step):
     assert_right(fit(SALES, SLOPE, ["number", "x"], table, clusters="number"), -1, 0.15)
 
 
+def test_an_amount_that_is_jagged_only_in_the_outcome_is_no_id():
+    table = shops().assign(age=lambda t: (60 * t.luck).round()).eval("sales = sales + age % 2 * 3")
+    assert fit(SALES, Effect("a"), ["age", "x"], table).result_.diagnostics.fixed_effects.empty
+
+
+def test_integer_ids_that_barely_move_the_treatment_still_get_fixed_effects():
+    table = shops().eval("a = luck < 0.5 + quality / 12").eval("sales = sales + price + a")
+    assert_right(fit(SALES, Effect("a"), ["number", "x"], table), 1, 0.07)
+
+
 def test_codes_with_leading_zeros_are_labels():
     table = shops((1, 2) * 500).assign(code=lambda t: t.number.map("{:06d}".format))
     assert_right(fit(SALES, SLOPE, ["code", "x"], table), -1, 0.15)
