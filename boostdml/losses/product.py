@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from boostdml.data.sample import Sample
 from boostdml.data.table import nearest
 from boostdml.losses.base import Loss
 from boostdml.targets.scope import Scope
+from objectives.base import Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,6 +53,9 @@ class Product(Loss):
             start += len(part.output_names)
         fault = "the target must name a part=" if name is None else f"there is no part {name!r}"
         raise ValueError(f"under a Product loss, {fault}; {nearest(name, self.parts)}")
+
+    def strata(self, sample: Sample) -> list[Array]:
+        return [each for part in self.parts.values() for each in part.strata(sample)]
 
     def rehearse(self, scope: Scope) -> None:
         for part in self.parts.values():
