@@ -53,6 +53,10 @@ class FixedEffects:
         """The sum of each row's effects, from ``(levels, ...)`` to ``(rows, ...)``."""
         return self._indicators @ effects
 
+    def in_empty_level(self, weight: Array) -> Array:
+        """Marks the rows that lie in a level with no weight."""
+        return self.at_rows(1.0 * (self.sums(weight) == 0)) > 0
+
     def solve(self, weight: Array, sums: Array, ridge: Array | float = 0.0) -> Array:
         """The u of (ZᵀWZ + ridge) u = sums, where Z marks each row's levels. ``(levels, k)``.
 

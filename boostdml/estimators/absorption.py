@@ -108,11 +108,11 @@ class _Columns:
         wanted, left = [], []
         for column in found:
             own = {name: each for name, each in treatments.items() if name != column.name}
-            causes = own | {name: each for name, each in self.seen.items() if column.explains(each)}
-            is_wanted = column.confounds([*causes.values()], outcomes)
             warn_of_doubtful_ids(column, own, outcomes, self.notes)
             if column.is_sparse:
                 continue
+            causes = own | {name: each for name, each in self.seen.items() if column.explains(each)}
+            is_wanted = column.confounds([*causes.values()], outcomes)
             if column.name in treatments:
                 if is_wanted:
                     fault = "a target sets that column, so it has no fixed effects; fit that apart"

@@ -114,7 +114,7 @@ def warn_of_unseen_levels(
     sample, fixed, seen = view.sample, view.sample.fixed, view.part.seen_weight
     if fixed is None or seen is None:
         return
-    is_unseen = fixed.at_rows(1.0 * (fixed.sums(sample.weight * seen) == 0)) > 0
+    is_unseen = fixed.in_empty_level(sample.weight * seen)
     exposed = total(view.weight @ (linear * is_unseen[view.points.row]))
     if abs(exposed) * np.sqrt(weighted_mean(offset**2, sample.weight * seen)) > error / 2 > 0:
         message = (

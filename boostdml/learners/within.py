@@ -97,8 +97,7 @@ class Within:
         between = fixed.at_rows(fixed.solve(bend, fixed.sums(linear)[:, None]))[:, 0]
         centred = learned - fixed.between(learned[:, None], bend * size)[:, 0]
         # A level with no outcome has nothing to centre on, and its weights count for nothing.
-        is_unseen = fixed.at_rows(1.0 * (fixed.sums(bend) == 0)) > 0
-        centred = centred - centred[row] * is_unseen
+        centred = centred - centred[row] * fixed.in_empty_level(bend)
         if total(bend @ centred**2) <= _ROUNDING**2 * total(bend @ learned**2):
             centred = np.zeros(len(centred))
         own, change = (size * centred)[row], centred - centred[row]
