@@ -41,7 +41,7 @@ FEATURES = feature_names(3)
 N_FOLDS = 10
 REPLICATIONS = {
     "boosted": {500: 300, 2_000: 300, 5_000: 300},
-    "sieves": {500: 100, 2_000: 100, 5_000: 100},
+    "sieves": {500: 200, 2_000: 200, 5_000: 200},
 }
 QUICK_REPLICATIONS = {"boosted": {500: 10, 1_000: 10}, "sieves": {500: 10, 1_000: 10}}
 METHODS = {

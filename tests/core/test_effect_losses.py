@@ -10,6 +10,7 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
 
 import boostdml as bd
+from benchmarks.designs.catalogue import LOSSES
 from boostdml import losses, targets
 
 ARMS = {"propensity": "p", "outcome_control": "m0", "outcome_treated": "m1"}
@@ -174,3 +175,11 @@ def test_a_known_propensity_replaces_controls(classical, trial, loss):
     known = loss("y", "a", nuisances={"propensity": "propensity"})
     found = classical(known, targets.Mean(), [], trial(5000)).summary().iloc[0]
     assert abs(found.estimate - 1) < 3 * found.std_error < 0.2
+
+
+def test_a_corner_without_the_second_sample_does_not_run_a_density_ratio_away():
+    problem = LOSSES["density_ratio_squared"]
+    (cell,) = problem.cells("density_ratio_squared", "defaults", {2_000: 1})
+    # In this table the ratio is learned as 70 in one corner, where its truth is under 10.
+    for found in cell.run(cell.generator(11), cell.rows):
+        assert found["estimate"] == pytest.approx(problem.truths()["mean"], abs=0.3)

@@ -23,7 +23,7 @@ _FLOOR = 1.0
 
 
 def learn_model(split: Split, part: Part, engine: Engine, choose_structure: bool) -> CrossFit:
-    name, objective = part.name or "theta", _bounded(part)
+    name, objective = part.name or "theta", bounded(part)
     hints = Hints(tolerance=part.loss.least_gain, undersmooth=objective is part.objective)
     learn = partial(engine.learn, objective, part.points, split.sample, hints=hints)
     if choose_structure:
@@ -38,8 +38,8 @@ def learn_model(split: Split, part: Part, engine: Engine, choose_structure: bool
     return learned
 
 
-def _bounded(part: Part) -> Objective:
-    """The objective that θ is learned on. Its estimates are debiased for the loss as it is.
+def bounded(part: Part) -> Objective:
+    """The objective that θ and α are learned on. Its estimates are debiased for the loss as it is.
 
     A Riesz loss only rewards θ at a point that was not observed, so one wild prediction there can
     pass for a good fit. As for a target's representer, a little curvature that vanishes as the
@@ -72,7 +72,7 @@ def _best_structure(
     for name in split.problem.candidates[part.name]:
         structure = Structure.parse(name, features, part.loss.output_names)
         fits[name] = learn(replace(structure, mixes_outputs=part.loss.mixes_outputs))
-    objective = _bounded(part)
+    objective = bounded(part)
     losses = {name: objective.value(each.held_out) for name, each in fits.items()}
     best = min(fits, key=lambda name: total(weight @ losses[name]))
     for name, learned in fits.items():

@@ -10,6 +10,7 @@ import numpy as np
 
 import objectives
 from boostdml.data.sums import gather, total
+from boostdml.estimators.dml.model import bounded
 from boostdml.estimators.dml.propensity import Size
 from boostdml.estimators.view import View
 from boostdml.learners.algebra import diagonal_scale, inverse_root
@@ -81,8 +82,9 @@ def learn_representer(
     own = view.scores[: view.n_own]
     exact = hessian == "exact" or (hessian == "auto" and model.structure.is_linear)
     matrices = np.zeros((len(view.points), *[objective.n_outputs] * 2))
-    curvature = objective.curvature(own)
-    matrices[: view.n_own] = objective.hessian(own) if exact else curvature
+    learned_on = bounded(view.part)
+    curvature = learned_on.curvature(own)
+    matrices[: view.n_own] = learned_on.hessian(own) if exact else curvature
     if sample.n_folds > 1:
         matrices[: view.n_own] += np.diag(_anchor(view))
     typical = _mean(view, curvature) + np.diag(_anchor(view))
