@@ -140,7 +140,7 @@ def refuse_identifier(table: Table, name: str, count: Array) -> None:
     like_identifier = len(levels) > 50 and len(levels) > n_rows / 2
     # Converting would merge versions such as 1.1 and 1.10, or long ids.
     would_merge = len(set(map(checks.as_number, np.array(levels)[numeric]))) < numeric.sum()
-    is_padded = any(level[:1] == "0" and level[1:2].isdigit() for level in levels)
+    is_padded = not fractional and any(each[:1] == "0" and each[1:2].isdigit() for each in levels)
     is_numeric = len(levels) > 20 and numeric.mean() > 0.9 and not (would_merge or is_padded)
     if is_numeric and (fractional or like_identifier):
         example = levels[int(np.argmin(numeric))]

@@ -23,13 +23,16 @@ _ROWS_FOR_INTERACTIONS = 20
 _CLEAR = 3.0
 """The z-score past which levels are taken to differ."""
 _LIKELY = 2.0
+_OVERWHELMING = 6.0
+_GLANCE = 2_000
+"""So many rows show a few dozen repeats in a column with up to 50,000 levels."""
 _MOST_LEVERAGE = 0.9
 """Leverage is summed over the columns, and so can pass 1 in a row that has no residual left."""
 
 
 @dataclass(frozen=True)
 class ManyLevels:
-    """A feature with many levels: of text, of whole numbers, or of the clusters' own ids."""
+    """A feature with many levels: of text, of numbers that repeat, or of the clusters' own ids."""
 
     feature: int
     name: str
@@ -79,6 +82,10 @@ class ManyLevels:
         """Whether it is a number that most rows have to themselves, as they would an income."""
         return self.is_number and self.people[self.people > 1].sum() <= self.people.sum() / 2
 
+    @cached_property
+    def is_fractional(self) -> bool:
+        return self.is_number and bool(np.any(self.values % 1 > 0))
+
     def confounds(self, treatments: Sequence[Array], outcomes: Sequence[Array]) -> bool:
         """Whether it needs fixed effects: some effect can be seen within levels that are ids."""
         if not any(self.share_varying(each) > 0 for each in treatments):
@@ -88,6 +95,11 @@ class ManyLevels:
         # An amount can jump about in one of the two, by heaping or by chance, but seldom in both.
         sides = [max(map(self._roughness, side)) for side in (treatments, outcomes) if side]
         together = (self._shared_roughness(each, y) for each in treatments for y in outcomes)
+        if self.is_fractional:
+            return max(together, default=0.0) > _CLEAR and min(sides) > _CLEAR
+        # Small levels that differ this much bias an effect through a link too weak to be seen.
+        if outcomes and self.is_thin and sides[-1] > _OVERWHELMING:
+            return True
         return max(sides) > _CLEAR and (min(sides) > _LIKELY or max(together) > _CLEAR)
 
     def explains(self, column: Array) -> bool:
@@ -153,7 +165,7 @@ def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> Iterator[Man
     most = np.clip(np.sqrt(sample.n_units) / 2, FEW_VALUES, LEARNED_LEVELS)
     for at, (feature, column) in enumerate(zip(encoder.features, matrix.T, strict=True)):
         is_number = feature.levels is None and feature.name != sample.cluster_column
-        if is_number and any(total(np.count_nonzero(c % 1 > 0)) for c in (column[:100], column)):
+        if is_number and _is_measured(column):
             continue
         values = np.unique(np.concatenate(gather(pd.unique(column))))
         if len(values) < 2:
@@ -162,6 +174,14 @@ def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> Iterator[Man
         found = ManyLevels(at, feature.name, is_number, values, level, sample)
         if np.count_nonzero(found.people) > most or found.is_nested:
             yield found
+
+
+def _is_measured(column: Array) -> bool:
+    """Fractions that seldom repeat. Ids that have been rescaled are fractions too, but do."""
+    first = column[:_GLANCE][~np.isnan(column[:_GLANCE])]
+    if total(np.count_nonzero(np.unique(first, return_counts=True)[1] > 1)) > FEW_VALUES:
+        return False
+    return any(total(np.count_nonzero(each % 1 > 0)) for each in (first, column))
 
 
 def fixed_effects_of(columns: Sequence[ManyLevels]) -> FixedEffects | None:

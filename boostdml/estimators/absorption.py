@@ -19,6 +19,7 @@ from boostdml.guards.levels import (
     warn_of_unvarying,
 )
 from boostdml.losses.base import Loss
+from boostdml.losses.hazard import TimedHazard
 from boostdml.notes import Notes
 from objectives.base import Array
 
@@ -45,13 +46,14 @@ def in_model(
     obstacle = ""
     for each in losses:
         if not each.takes_fixed_effects or each.is_effect:
-            absorbs, obstacle = False, f"{type(each).__name__} has no fixed effects"
-    if obstacle:
-        obstacle += (
-            ", so neither have the other parts of its Product; fit those by themselves"
-            if len(losses) > 1
-            else _OTHER_LOSS
-        )
+            name = "Hazard" if isinstance(each, TimedHazard) else type(each).__name__
+            absorbs, obstacle = False, f"{name} has no fixed effects"
+    if obstacle and len(losses) > 1:
+        obstacle += ", so neither have the other parts of its Product; fit those by themselves"
+    elif obstacle and losses[0].takes_fixed_effects:
+        obstacle += " for a column other than its own treatment; ask under SquaredError"
+    elif obstacle:
+        obstacle += _OTHER_LOSS
     gappy = (name for each in losses if not each.is_effect for name in each.missable_columns())
     seen = {
         f"whether {name} is seen": 1.0 * ~np.isnan(sample.table.column(name).values)
@@ -109,9 +111,14 @@ class _Columns:
         for column in found:
             own = {name: each for name, each in treatments.items() if name != column.name}
             warn_of_doubtful_ids(column, own, outcomes, self.notes)
-            if column.is_sparse:
+            if column.is_sparse or column.is_fractional:
                 continue
-            causes = own | {name: each for name, each in self.seen.items() if column.explains(each)}
+            # Where levels differ in the outcome, a link too weak to be seen is enough for a bias.
+            causes = own | {
+                name: each
+                for name, each in self.seen.items()
+                if any(map(column.explains, [each, *outcomes]))
+            }
             is_wanted = column.confounds([*causes.values()], outcomes)
             if column.name in treatments:
                 if is_wanted:

@@ -45,8 +45,8 @@ class Problem:
     missing: bool = False
     """Whether outcomes may be missing, at random."""
     set_columns: tuple[str, ...] = ()
-    apart: frozenset[str] = frozenset()
-    """The columns that a rule added, and that the structure keeps from changing an effect."""
+    apart: tuple[frozenset[str], ...] = ()
+    """For each target, its rules' columns that the structure keeps from changing their effect."""
     read: tuple[tuple[str, ...], ...] = ()
     """For each target, the columns that it reads."""
     unseen: tuple[tuple[str, ...], ...] = ()
@@ -112,20 +112,29 @@ class Problem:
             steps,
             missing,
             set_columns=set_columns,
-            apart=frozenset(
-                name
-                for name in of_rules - set(features)
-                if not any(
-                    parsed.lets_interact(names.index(name), names.index(c)) for c in set_columns
-                )
-            ),
+            apart=tuple(_kept_apart(rules, names, parsed) for _, rules in rehearsal.read),
             read=tuple(tuple(read) for read, _ in rehearsal.read),
             unseen=tuple(
-                unseen_columns(read, by_rules, [*names, *known], loss, sample)
-                for read, by_rules in rehearsal.read
+                unseen_columns(read, _names_in(rules), [*names, *known], loss, sample)
+                for read, rules in rehearsal.read
             ),
             candidates=_candidates(loss, names, refuse) if is_auto else {},
         )
+
+
+def _names_in(rules: list[RuleReading]) -> list[str]:
+    return [name for rule in rules for name in rule.names]
+
+
+def _kept_apart(rules: list[RuleReading], names: list[str], given: Structure) -> frozenset[str]:
+    """Under an effect's loss the treatment is no feature, and every feature changes its effect."""
+    pairs = ((name, rule.column) for rule in rules for name in rule.names if name != rule.column)
+    return frozenset(
+        name
+        for name, column in pairs
+        if {name, column} <= set(names)
+        and not given.lets_interact(names.index(name), names.index(column))
+    )
 
 
 def _refuse_forced(
@@ -161,8 +170,8 @@ class _Rehearsal:
 
     requests: list[Request] = field(default_factory=list)
     rules: list[RuleReading] = field(default_factory=list)
-    read: list[tuple[list[str], list[str]]] = field(default_factory=list)
-    """For each target, every column that it read, and those that its rules did."""
+    read: list[tuple[list[str], list[RuleReading]]] = field(default_factory=list)
+    """For each target, every column that it read, and its rules that name theirs."""
 
     def mean(self, request: Request) -> Linearized:
         self.requests.append(request)
@@ -190,8 +199,8 @@ def _rehearse(
         for target in targets:
             watched, earlier = WatchedTable(sample.table), len(rehearsal.rules)
             target.estimate(replace(scope, observed=watched))
-            rules = (each for each in rehearsal.rules[earlier:] if not each.is_whole_table)
-            rehearsal.read.append((watched.read, [name for each in rules for name in each.names]))
+            rules = [each for each in rehearsal.rules[earlier:] if not each.is_whole_table]
+            rehearsal.read.append((watched.read, rules))
     return rehearsal
 
 

@@ -153,12 +153,12 @@ def pool(
     values = {name: np.where(is_share, each.clip(0, 1), each) for name, each in values.items()}
     warn_of_missing_intervals(names, [each.no_interval for each in standing], notes)
     places = np.split(np.arange(len(rows)), np.cumsum([len(each) for each in first.keys])[:-1])
-    for (_, target), read, unseen, place in zip(
-        targets, problem.read, problem.unseen, places, strict=True
+    for (_, target), read, unseen, apart, place in zip(
+        targets, problem.read, problem.unseen, problem.apart, places, strict=True
     ):
         name, thin = rows[place[0]].target_name, {*first.thin} - {*target.grouped_by()}
         warn_of_unseen_columns(name, unseen, place.tolist(), notes)
-        warn_of_idle_columns(name, read, thin, problem.apart, place.tolist(), notes)
+        warn_of_idle_columns(name, read, thin, apart, place.tolist(), notes)
     warn_of_misfit(problem, rows, values[method], notes)
     examine_influence(names, influence[methods.index(method)] * has_interval, sample, index, notes)
     details = [

@@ -12,7 +12,6 @@ from boostdml.data.series import EXACT_UP_TO
 from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ModelWarning, OverlapWarning
 from boostdml.learners.algebra import quotient
-from boostdml.learners.within import Within
 from boostdml.notes import Notes
 from objectives.base import Array
 
@@ -72,9 +71,10 @@ def warn_of_doubtful_ids(
     if not (column.is_number and treatments):
         return
     values = column.values[np.abs(column.values) >= EXACT_UP_TO]
+    is_amount = column.is_sparse or column.is_fractional
     if np.any(np.diff(values) <= np.spacing(np.abs(values[1:]))):
         fault = "holds numbers so long that neighbouring ones have been merged"
-    elif column.is_sparse and column.confounds([*treatments.values()], outcomes):
+    elif is_amount and column.confounds([*treatments.values()], outcomes):
         fault = "was read as an amount, but rows that share a value are alike, as if it were an id"
     else:
         return
@@ -123,45 +123,6 @@ def warn_of_unseen_levels(
             "may be biased; merge small levels, or describe them by other columns instead"
         )
         view.part.workspace.notes.warn("unseen levels", ModelWarning(message))
-
-
-def warn_of_uneven_effects(
-    within: Within, name: str, representer: Array, gradient: Array, error: float, notes: Notes
-) -> None:
-    """Levels whose treatment hardly changes get less than their share of the weight.
-
-    That is a bias if their effects differ, which a trend among the other levels would show.
-    ``representer`` and the loss's ``gradient`` are ``(rows,)``.
-    """
-    sample, points, linear = within.sample, within.points, within.linear
-    fixed, n_rows = sample.fixed, sample.n_rows
-    if fixed is None or len(points.set_features) != 1:
-        return
-    weight = sample.estimating_weight[points.row] / total(sample.estimating_weight.sum())
-    treatment = within.treatment
-    mean = quotient(within.sums(weight[:n_rows] * treatment[:n_rows]), within.sums(weight[:n_rows]))
-    gap = treatment - mean[fixed.level[points.row, 0]]
-    asked = within.sums(weight * linear * gap)
-    given = within.sums((weight * within.curvature * gap)[:n_rows] * representer)
-    excess = -within.sums(weight[:n_rows] * representer * gradient)
-    if asked.sum() * given.sum() <= 0:
-        return
-    missed = asked - given * asked.sum() / given.sum()
-    excess -= given * excess.sum() / given.sum()
-    for trait in (mean, quotient(np.abs(given), np.abs(asked)).clip(max=2)):
-        centred = trait - given @ trait / given.sum()
-        spread, terms = abs(given @ centred**2), excess * centred
-        is_clear = abs(terms.sum()) > _CLEAR * np.sqrt(terms @ terms)
-        if is_clear and abs(terms.sum() * (missed @ centred)) / spread > error > 0:
-            column, changed = fixed.names[0], points.encoder.names[points.set_features[0]]
-            message = (
-                f"{name} is measured mostly in the levels of {column!r} within which {changed!r} "
-                "changes, and the effect differs with how a level is treated, so the mean over "
-                "all rows may lie several standard errors away; add features "
-                f"that describe the levels, or keep only those in which {changed!r} changes often"
-            )
-            notes.warn("uneven effects", ModelWarning(message))
-            return
 
 
 def warn_of_noisy_levels(

@@ -62,26 +62,39 @@ def warn_of_disagreement(
     """
     theirs, sample = workspace.nuisances, workspace.nuisances.sample
     ours = theirs.afresh(given={}, notes=Notes(), free_coefficients=[])
-    gradient = objective.gradient(held_out)
-    gaps = gradient - loss.objective(workspace.sample.table, ours).gradient(held_out)
+    rival = loss.objective(workspace.sample.table, ours)
 
     def mean_and_error(terms: Array) -> tuple[float, float]:
         mean = weighted_mean(terms, sample.estimating_weight)
         return mean, np.sqrt(sample.covariance_of_mean((terms - mean)[:, None])[0, 0])
 
-    for name, column in zip(("propensity", "instrument"), loss.own_columns()[1:], strict=False):
-        cause, key = numbers_in(sample.table, column), theirs.prefix + name
-        given, own = ((cause - each.notes.nuisances[key]) ** 2 for each in (theirs, ours))
-        gain, noise = mean_and_error(own - given)
+    def knows_more(name: str, column: str) -> bool:
+        given, own = (each.notes.nuisances.get(theirs.prefix + name) for each in (theirs, ours))
+        if given is None or own is None:
+            return False
+        cause = numbers_in(sample.table, column)
+        gain, noise = mean_and_error((cause - own) ** 2 - (cause - given) ** 2)
+        # A prediction that has seen its own row errs on the side of that row's value.
+        excess, spread = mean_and_error((cause - given) * (given - own))
         # One error is enough: a known propensity must not be doubted for our own one's faults.
-        if gain > noise:
+        return bool(gain > noise and excess <= _CLEAR * spread)
+
+    causes = zip(("propensity", "instrument"), loss.own_columns()[1:], strict=False)
+    trusted = {n: theirs.given[n] for n, c in causes if n in theirs.given and knows_more(n, c)}
+    if trusted:
+        # The others can be judged only if, beside these, any honest fit of them would do.
+        suffice = getattr(loss, "adjusting_nuisances", ())
+        if len(trusted) == len(theirs.given) or not suffice or not trusted.keys() >= set(suffice):
             return
-    (gap, noise), error = mean_and_error(gaps[:, 0]), mean_and_error(gradient[:, 0])[1]
-    if abs(gap) > max(_CLEAR * noise, _FAR * error):
+        ours = theirs.afresh(given=trusted, notes=Notes(), free_coefficients=[])
+        rival = loss.objective(workspace.sample.table, ours)
+    gradient = objective.gradient(held_out)[:, 0]
+    gap, noise = mean_and_error(gradient - rival.gradient(held_out)[:, 0])
+    if abs(gap) > max(_CLEAR * noise, _FAR * mean_and_error(gradient)[1]):
+        doubted = [name for name in theirs.given if name not in trusted]
         message = (
-            f"the nuisances that were given, {list(theirs.given)}, move the effect far from where "
-            "boostdml's own put it, and predict the treatment no better, so the estimate may be "
-            "biased; regularise a learner, check that a column was predicted without its own row, "
-            "or leave them to boostdml"
+            f"the nuisances that were given, {doubted}, move the effect far from where boostdml's "
+            "own put it, so the estimate may be biased; regularise a learner, check that a column "
+            "was predicted without its own row, or leave them to boostdml"
         )
         workspace.notes.warn("disagreeing nuisances", ModelWarning(message))

@@ -33,13 +33,13 @@ _NEGLIGIBLE = 0.2
 """An arm that could make no more than this share of a variance cannot spoil the interval."""
 
 
-def examine_group(scope: Scope) -> None:
+def examine_group(scope: Scope, *, refuses: bool = True) -> None:
     sample = scope.sample
     assert sample is not None
     units = sample.units_among(scope.membership * sample.estimating_weight > 0)
     name = ", ".join(each.label for each in scope.weights)
     kind = "rows" if sample.cluster is None else "clusters"
-    if units < 2:
+    if units < 2 and refuses:
         raise DataError(
             f"the group {name} has {units} of the {kind} that carry weight, too few for an "
             "interval; merge it with another group, or bin a continuous column"

@@ -62,8 +62,8 @@ def warn_of_idle_columns(
     for name in read:
         if name in thin:
             fault = (
-                "its levels have too few rows; give a rule's choices as a column, or let the "
-                "target read the traits of the levels"
+                "its levels have too few rows or clusters; give a rule's choices as a column, or "
+                "let the target read the traits of the levels"
             )
         elif name in apart:
             fault = "structure= keeps it apart from the treatment; put the two in one group"

@@ -68,7 +68,8 @@ class Gaps:
     def weights(self, nuisances: Nuisances) -> Array:
         """One over each seen row's held-out chance of being seen, and zero for the others."""
         # A column of known propensities may stand in for controls that were not given.
-        named = (name for name in self.loss.named_columns() if name not in self.outcomes)
+        apart = {*self.outcomes, *self.loss.control_columns()}
+        named = (name for name in self.loss.named_columns() if name not in apart)
         causes = [name for name in named if self.loss.is_effect and name not in nuisances.columns]
         objective, sample = objectives.Logistic(self.seen), nuisances.sample
         log_odds = nuisances.minimiser("seen", objective, also=causes, divides=True)[0]

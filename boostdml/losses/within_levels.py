@@ -15,7 +15,7 @@ from scipy.special import expit
 import objectives
 from boostdml.data.many_levels import leverage
 from boostdml.data.sums import total
-from boostdml.guards.levels import warn_of_uneven_effects
+from boostdml.guards.level_slopes import warn_of_uneven_slopes
 from boostdml.learners.smooth.start import Hints
 from boostdml.learners.structure import Structure
 from boostdml.learners.within import Within, overlap_floor
@@ -59,7 +59,7 @@ def arms_within_levels(
         error = np.sqrt(sample.covariance_of_mean((effect - sample.mean(effect))[:, None])[0, 0])
         within = Within(points, sample, curvature, linears[1] - linears[0])
         name, representer = f"the effect of {column!r}", representers[1] - representers[0]
-        warn_of_uneven_effects(within, name, representer, -residual, error, nuisances.notes)
+        warn_of_uneven_slopes(within, name, representer, -residual, error, nuisances.notes)
     return means, debiased
 
 

@@ -106,6 +106,10 @@ class Projection(Target):
             scope.weighted_mean(self.of, RowWeight(weight, columns, f"term {name}"))
             for name, weight in zip(names, weights.T, strict=True)
         ]
+        for column in columns:
+            feature = Feature.learn(scope.observed, column)
+            if feature.levels is not None or checks.is_binary(feature.encode(scope.observed)):
+                scope.examine_levels(self.of, means[0], column)
         fitted = np.einsum("rt,tmc->mrc", design, np.array([each.value for each in means]))
         # The weights are estimated too: each row counts by its gap from the fitted line.
         coefficients = [

@@ -148,10 +148,26 @@ class Scope:
 
     def within(self, member: Array, column: str, level: Any) -> Scope:
         """Only the rows of one group."""
-        group = RowWeight(member.astype(float), (column,), f"{column}={level}", is_group=True)
-        scope = replace(self, weights=(*self.weights, group))
+        scope = self._among(member, column, level)
         examine_group(scope)
         return scope
+
+    def _among(self, member: Array, column: str, level: Any) -> Scope:
+        group = RowWeight(member.astype(float), (column,), f"{column}={level}", is_group=True)
+        return replace(self, weights=(*self.weights, group))
+
+    def examine_levels(self, target: Target, found: Linearized, column: str) -> None:
+        """Counts the rows and events at each level of a column whose levels ``found`` compares."""
+        if not self.has_influence(found):
+            return
+        group, levels = checks.groups(self.observed, column, "projection")
+        functional = target.functional(self)
+        for at, level in enumerate(levels):
+            scope = self._among(group == at, column, level)
+            if self.average(scope.membership):
+                examine_group(scope, refuses=False)
+                request = Request(target, functional, self.changes, scope.weights)
+                examine_support(scope, request, found)
 
     @property
     def has_features(self) -> bool:

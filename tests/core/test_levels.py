@@ -129,3 +129,34 @@ def test_the_doubly_robust_loss_warns_of_effects_that_follow_a_shops_size():
     table["sales"] += table.price + 3 * table.a * (table.number >= 1000)
     model = fit(DRLearner("sales", "a", controls=["shop", "x"]), Mean(), [], table)
     assert "is measured mostly in the levels" in said(model)
+
+
+def test_small_numbered_shops_that_barely_differ_in_treatment_get_fixed_effects():
+    table = shops((3,) * 1000).eval("a = 1 * (luck < 0.5 + 0.04 * quality)")
+    table["sales"] += table.price + table.quality + table.a
+    assert_right(fit(SALES, Effect("a"), ["number", "x"], table), 1, 0.06)
+
+
+def test_shops_that_barely_differ_in_their_gaps_get_fixed_effects():
+    table = shops((6,) * 400).eval("sales = sales + price")
+    gappy = table.assign(sales=table.sales.where(table.luck < 0.7 + 0.05 * table.quality))
+    model = fit(SALES, Mean(), ["shop", "x"], gappy, missing="at_random")
+    assert model.summary().estimate.iloc[0] == pytest.approx(table.sales.mean(), abs=0.06)
+
+
+def test_standardised_ids_are_named():
+    table = shops().eval("number = (number - 200) / 115")
+    assert "'number' was read as an amount" in said(fit(SALES, SLOPE, ["number", "x"], table))
+
+
+@pytest.mark.parametrize(
+    ("further", "warning"),
+    [("a * quality", "the effect differs"), ("x * quality", "bearing of 'x'"), ("a * x", "")],
+)
+def test_slopes_that_trend_with_a_shops_treatment_warn_of_a_policys_gain(further, warning):
+    table = shops((50,) * 40)
+    table["a"] = 1 * (table.luck < expit(table.quality))
+    table = table.eval(f"sales = sales + price + {further}")
+    gain = Policy("a", lambda row: row["x"] > 0) - Mean()
+    told = said(fit(SALES, gain, ["shop", "x"], table, clusters="shop"))
+    assert warning in told if warning else not told

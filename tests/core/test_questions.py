@@ -164,6 +164,7 @@ def test_a_rule_may_read_a_column_that_cannot_be_a_feature(trial):
     [
         ({"propensity": "half"}, True),
         ({"outcome": "in_sample"}, True),
+        ({"propensity": "leaked"}, True),
         ({"propensity": "propensity"}, False),
         ({"outcome": LinearRegression()}, False),
     ],
@@ -171,5 +172,25 @@ def test_a_rule_may_read_a_column_that_cannot_be_a_feature(trial):
 )
 def test_nuisances_that_beat_a_constant_and_still_bias_the_effect_warn(trial, nuisances, warns):
     table = trial(2000).eval("y = y + 5 * a").assign(half=0.5, in_sample=lambda t: (t.y + t.x) / 2)
+    table["leaked"] = 0.7 * table.propensity + 0.3 * table.a
     loss = losses.RLearner("y", "a", controls=["x", "z"], nuisances=nuisances)
     assert ("move the effect far" in said(fit(loss, Mean(), [], table))) == warns
+
+
+@pytest.mark.parametrize(("share", "warns"), [(0.0, False), (0.5, True)])
+def test_a_known_propensity_does_not_excuse_an_outcome_that_saw_its_row(trial, share, warns):
+    table = trial(2000).eval(f"guess = x + {share} * (y - x)")
+    loss = losses.RLearner("y", "a", nuisances={"propensity": "propensity", "outcome": "guess"})
+    assert ("['outcome'], move" in said(fit(loss, Mean(), [], table))) == warns
+
+
+def test_a_projection_counts_the_arms_in_each_of_its_levels(trial):
+    table = trial().assign(few=lambda t: (t.a == 0) & (t.index < 50))
+    model = fit(losses.DRLearner("y", "a", controls=["x"]), Projection(["few"]), [], table)
+    assert "about 0 rows with a=1 in the group few=" in said(model)
+
+
+def test_another_target_does_not_hide_that_a_rule_is_kept_from_its_treatment(trial):
+    asked = [Policy("a", lambda row: row["z"] > 0), Effect("b")]
+    model = fit(SQUARED, asked, ["x", "z"], trial(), structure=[["x", "a"], ["z", "b"]])
+    assert "reads 'z', but" in said(model)

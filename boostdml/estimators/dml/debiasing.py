@@ -26,9 +26,9 @@ from boostdml.guards.leftover_bias import (
     warn_of_leftover_bias,
     warn_of_unbalanced_levels,
 )
+from boostdml.guards.level_slopes import warn_of_uneven_slopes
 from boostdml.guards.levels import (
     warn_of_noisy_levels,
-    warn_of_uneven_effects,
     warn_of_unseen_levels,
 )
 from boostdml.guards.overlap import examine_representer
@@ -263,6 +263,6 @@ class Debiaser:
         warn_of_noisy_levels(view, name, terms, error, notes)
         if (offset := self.models[at][1].offset) is not None:
             within, own = view.within(linear[:, 0]), representer[: sample.n_rows, 0]
-            warn_of_uneven_effects(within, name, own, view.gradient[:, 0], error, notes)
+            warn_of_uneven_slopes(within, name, own, view.gradient[:, 0], error, notes)
             warn_of_unseen_levels(view, name, linear[:, 0], offset[:, 0], error)
         warn_of_unbalanced_levels(self.split.levels.left, view, name, representer, linear, error)
