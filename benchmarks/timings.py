@@ -21,9 +21,9 @@ import boostdml as bd
 from benchmarks.designs.survival import wide_subscribers
 from benchmarks.designs.treatments import RIPPLES, SMOOTH
 from benchmarks.peers import doubleml_effect
-from boostdml.learners.trees import backends
 from examples.populations import Array
 from examples.subscribers import PAPER
+from objectives.trees import growers
 
 EFFECTS = {"effect": replace(SMOOTH, n_features=20), "rough": replace(RIPPLES, n_features=20)}
 RETENTION = {
@@ -41,12 +41,12 @@ IMPORTS = {
 }
 """Loaded before the clock starts. Our two back ends are arms named after their boosters."""
 BOOSTER_CALLS = (
-    (backends.XGBoostGrower, "__init__"),
-    (backends.XGBoostGrower, "grow"),
-    (backends.XGBoostTrees, "predict"),
-    (backends.LightGBMGrower, "__init__"),
-    (backends.LightGBMGrower, "grow"),
-    (backends.LightGBMTrees, "predict"),
+    (growers.XGBoostGrower, "__init__"),
+    (growers.XGBoostGrower, "grow"),
+    (growers.XGBoostTrees, "predict"),
+    (growers.LightGBMGrower, "__init__"),
+    (growers.LightGBMGrower, "grow"),
+    (growers.LightGBMTrees, "predict"),
 )
 
 

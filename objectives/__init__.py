@@ -2,6 +2,7 @@
 
 from objectives.base import Objective
 from objectives.beta_geometric import BetaGeometric
+from objectives.boosted_model import BoostedModel
 from objectives.constraints import interaction_constraints
 from objectives.custom import Custom
 from objectives.effects import DRIV, DRLearner, LogOddsRatio, LogRelativeRisk, RLearner
@@ -10,10 +11,12 @@ from objectives.product import Product
 from objectives.quantile import Quantile
 from objectives.regression import Logistic, Poisson, PseudoOutcome, SquaredError
 from objectives.riesz import DensityRatio, Representer, Riesz
+from objectives.rows import row_labels
 
 __all__ = [
     "DRIV",
     "BetaGeometric",
+    "BoostedModel",
     "Custom",
     "DRLearner",
     "DensityRatio",
@@ -31,4 +34,5 @@ __all__ = [
     "Riesz",
     "SquaredError",
     "interaction_constraints",
+    "row_labels",
 ]

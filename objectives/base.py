@@ -56,9 +56,20 @@ class Objective(ABC):
         return np.full(self.n_outputs, _LOG_SCALE_ANCHOR * self.has_log_outputs)
 
     def _booster_derivatives(self, raw: Array) -> tuple[Array, Array]:
-        """The weighted gradient and the diagonal that a plain booster divides it by."""
-        gradient, curvature = self.derivatives(raw)
-        return gradient, np.diagonal(curvature, axis1=1, axis2=2)
+        """The weighted gradient, and the diagonal that a plain booster divides it by."""
+        gradient, curvature = self._derivatives(raw)
+        diagonal = np.diagonal(curvature, axis1=1, axis2=2)
+        if self.weights is None:
+            return gradient, diagonal
+        return self._weighted(gradient), self._weighted(diagonal)
+
+    def _booster_labels(self) -> tuple[Array, ...]:
+        """The outcomes that a user would also give a plain booster as its labels, if any."""
+        return ()
+
+    def _as_in(self, training: Self) -> Self:
+        """With outputs that mean what those of ``training`` do, where the rows shape them."""
+        return self
 
     def value(self, raw: ArrayLike) -> Array:
         """Each row's weighted loss, ``(rows,)``."""
@@ -107,27 +118,30 @@ class Objective(ABC):
         return minimise_constant(self)
 
     def for_xgboost(self, *, offset: ArrayLike = 0.0) -> boosters.Gradients:
-        """The ``obj`` of ``xgboost.train``. The raw score is its margin plus ``offset``."""
+        """The ``obj`` of ``xgboost.train`` and ``cv``, or the ``objective`` of ``XGBRegressor``.
+
+        The raw score is the booster's margin plus ``offset``.
+        """
         return boosters.Gradients(self, offset)
 
     def for_lightgbm(self, *, offset: ArrayLike = 0.0) -> boosters.Gradients:
-        """The ``objective`` parameter of ``lightgbm.train``, with ``offset`` as for XGBoost."""
+        """The ``objective`` of ``lightgbm.train``, ``cv`` or ``LGBMRegressor``, as for XGBoost."""
         return boosters.Gradients(self, offset)
 
     def xgboost_metric(
         self, *, offset: ArrayLike = 0.0, others: Mapping[Any, Objective] | None = None
     ) -> boosters.XGBoostMetric:
-        """The mean loss, as the ``custom_metric`` of ``xgboost.train``.
+        """The mean loss, as XGBoost's ``custom_metric``, or its wrapper's ``eval_metric``.
 
-        ``others`` maps each evaluation matrix that holds other rows to the objective on them.
+        ``others`` maps an evaluation matrix whose labels do not tell its rows to their objective.
         """
-        return boosters.XGBoostMetric(self, offset, others or {})
+        return boosters.XGBoostMetric(self, offset, others)
 
     def lightgbm_metric(
         self, *, offset: ArrayLike = 0.0, others: Mapping[Any, Objective] | None = None
     ) -> boosters.LightGBMMetric:
         """The mean loss, as the ``feval`` of ``lightgbm.train``, with ``others`` as for XGBoost."""
-        return boosters.LightGBMMetric(self, offset, others or {})
+        return boosters.LightGBMMetric(self, offset, others)
 
     def xgboost_parameters(self) -> dict[str, Any]:
         """The parameters that ``xgboost.train`` needs for this objective."""

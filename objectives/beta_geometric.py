@@ -50,6 +50,9 @@ class BetaGeometric(Objective):
         )
         require(self.survived >= 0, "time", time, expected)
 
+    def _booster_labels(self) -> tuple[Array, ...]:
+        return self.entry + self.survived + self.event, self.event
+
     def _value(self, raw: Array) -> Array:
         value = np.empty(len(raw))
         for rows, alpha, beta in _chunks(raw):

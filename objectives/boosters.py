@@ -1,17 +1,20 @@
-"""Callables and parameters for plain ``xgboost.train`` and ``lightgbm.train``.
+"""Callables and parameters for plain XGBoost and LightGBM, and their scikit-learn wrappers.
 
 The callables are classes, not closures, so that a model that keeps one can be pickled.
 """
 
 from __future__ import annotations
 
+import warnings
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from objectives.rows import Batch, on_rows, weighted
 from objectives.start import first_guess, log_outputs
 from objectives.validation import Array
 
@@ -20,53 +23,126 @@ if TYPE_CHECKING:
 
 # Points without curvature still have a gradient, so a leaf must hold real curvature.
 _ROWS_IN_LEAF = 20
-_LARGEST_LOG_LEAF = 1.0
+_LARGEST_LOG_LEAF = 2.0
+_REMEMBERED = 40
+"""Sets of rows: both parts of 20 folds."""
+_FAR = 100
+"""In standard deviations of the gradient. The usual 100 rounds at 0.1 close that gap."""
+_STALLED_ROUNDS = 10
+_START_THERE = "pass offset=objective.best_constant(), and add that to the predictions"
 
 
-@dataclass(frozen=True, eq=False)
-class Gradients:
+@dataclass
+class _Rows:
+    """One set of rows that a booster asks about, round after round."""
+
+    batch: Batch
+    objective: Objective
+    offset: Array
+    rounds: int = 0
+    last_sums: Array | None = None
+    still: Array | int = 0
+    """For each output, the rounds since its margins last moved."""
+
+    def raw(self, margin: Array) -> Array:
+        shape = (self.objective.n_rows, self.objective.n_outputs)
+        if len(margin) != shape[0] or margin.size != shape[0] * shape[1]:
+            raise ValueError(
+                f"the booster's margins have shape {margin.shape}, but the objective has "
+                f"{shape[0]} rows and {shape[1]} outputs; build it on the same rows as the data, "
+                f"and set num_target (XGBoost) or num_class (LightGBM) to {shape[1]}"
+            )
+        return np.add(margin.reshape(shape), self.offset, dtype=float)
+
+
+class _Callable:
+    def __init__(
+        self, objective: Objective, offset: ArrayLike, others: Mapping[Any, Objective] | None = None
+    ) -> None:
+        self.objective, self.offset, self.others = objective, offset, others or {}
+        self._seen: deque[_Rows] = deque(maxlen=_REMEMBERED)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        # LightGBM and scikit-learn copy their parameters, and a copy would not know the matrices.
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.objective, self.offset, self.others)
+
+    def _find(self, batch: Batch, *, trains: bool) -> _Rows:
+        rows = next((each for each in tuple(self._seen) if batch.repeats(each.batch)), None)
+        if rows is None or rows.batch.n_rows != batch.n_rows:
+            objective, offset = self.others.get(batch.matrix and batch.matrix()), self._offset()
+            if objective is None:
+                objective, offset = on_rows(self.objective, offset, batch, trains=trains)
+            elif offset.ndim == 2 and objective is not self.objective:
+                raise ValueError(
+                    "an offset for each row does not fit the rows in `others`; give each matrix "
+                    "its own as base_margin (XGBoost) or init_score (LightGBM)"
+                )
+            rows = _Rows(batch, weighted(objective, batch), offset)
+            self._seen.appendleft(rows)
+        return rows
+
+    def _offset(self) -> Array:
+        """Two-dimensional if each row has its own."""
+        offset, objective = np.asarray(self.offset, dtype=float), self.objective
+        if offset.size > objective.n_outputs:
+            by_row = offset.reshape(len(offset), -1)
+            return objective._scores(np.zeros((objective.n_rows, objective.n_outputs)) + by_row)
+        return offset.ravel()
+
+
+class Gradients(_Callable):
     """Margins to the gradient and the diagonal of the curvature, in the margins' own shape."""
 
-    objective: Objective
-    offset: ArrayLike
-
-    def __call__(self, margin: Array, data: Any) -> tuple[Array, Array]:
-        raw = _raw(self.objective, margin, self.offset)
+    # The wrappers read this signature, and pass weights only to one that takes them.
+    def __call__(
+        self, margin: Any, data: Any, sample_weight: ArrayLike | None = None
+    ) -> tuple[Array, Array]:
+        margin, batch = Batch.of(margin, data, sample_weight)
+        rows = self._find(batch, trains=True)
+        objective, raw = rows.objective, rows.raw(margin)
         # Neither library checks for overflow: LightGBM takes it for convergence.
         with np.errstate(over="ignore", invalid="ignore"):
             gradient, diagonal = (
-                terms.astype(np.float32) for terms in self.objective._booster_derivatives(raw)
+                terms.astype(np.float32) for terms in objective._booster_derivatives(raw)
             )
-        broken = np.flatnonzero(~(np.isfinite(gradient) & np.isfinite(diagonal)).all(axis=1))
-        if len(broken):
-            raise ValueError(
-                f"the derivatives of {type(self.objective).__name__} are not finite in single "
-                f"precision in {len(broken)} rows (first: row {broken[0]}, at raw score "
-                f"{raw[broken[0]]}); rescale the outcome, or lower the learning rate"
-            )
+            slope, bend = _sums(gradient), _sums(diagonal)
+        if not np.isfinite(slope + bend).all():
+            _refuse_overflow(objective, raw, gradient, diagonal)
+        if batch.matrix or batch.is_wrapped:
+            _watch(rows, raw)
+        # Far from its minimum, a log scale's Newton step overshoots. Where the limit on a step
+        # holds back every leaf alike, LightGBM finds no split and never moves.
+        is_far = log_outputs(objective) & (np.abs(slope) > _LARGEST_LOG_LEAF * bend) & (bend > 0)
+        if is_far.any():
+            diagonal[:, is_far] *= np.abs(slope[is_far]) / (_LARGEST_LOG_LEAF * bend[is_far])
         return gradient.reshape(margin.shape), diagonal.reshape(margin.shape)
 
 
-@dataclass(frozen=True, eq=False)
-class _Metric:
-    objective: Objective
-    offset: ArrayLike
-    others: Mapping[Any, Objective]
+class _Metric(_Callable):
+    # XGBoost's wrapper names a metric by this.
+    __name__ = "loss"
 
-    def _loss(self, margin: Array, data: Any) -> float:
-        objective = self.others.get(data, self.objective)
-        return objective.mean_value(_raw(objective, margin, self.offset))
+    def _loss(self, margin: Any, data: Any, weights: ArrayLike | None) -> float:
+        margin, batch = Batch.of(margin, data, weights)
+        rows = self._find(batch, trains=False)
+        return rows.objective.mean_value(rows.raw(margin))
 
 
 class XGBoostMetric(_Metric):
-    def __call__(self, margin: Array, data: Any) -> tuple[str, float]:
-        return "loss", self._loss(margin, data)
+    def __call__(self, margin: Any, data: Any, sample_weight: ArrayLike | None = None) -> Any:
+        loss = self._loss(margin, data, sample_weight)
+        return loss if isinstance(data, np.ndarray) else ("loss", loss)
 
 
 class LightGBMMetric(_Metric):
-    def __call__(self, margin: Array, data: Any) -> tuple[str, float, bool]:
+    def __call__(
+        self, margin: Any, data: Any, sample_weight: ArrayLike | None = None
+    ) -> tuple[str, float, bool]:
         higher_is_better = False
-        return "loss", self._loss(margin, data), higher_is_better
+        return "loss", self._loss(margin, data, sample_weight), higher_is_better
 
 
 def xgboost_parameters(objective: Objective) -> dict[str, Any]:
@@ -77,36 +153,71 @@ def xgboost_parameters(objective: Objective) -> dict[str, Any]:
         "base_score": 0.0,
         "disable_default_eval_metric": True,
         "min_child_weight": _ROWS_IN_LEAF * row,
-        "reg_lambda": row,
+        # By the name that gives way to the other, reg_lambda, if the user sets that.
+        "lambda": row,
         "max_delta_step": _largest_step(objective),
     }
 
 
 def lightgbm_parameters(objective: Objective) -> dict[str, Any]:
-    row = _curvature_of_one_row(objective)
+    """Limits go by their last aliases, which give way to any other name that the user sets.
+
+    There is no penalty on leaves: far from the outcome, it makes every split a loss.
+    """
     return {
         "num_class": objective.n_outputs,
-        "metric": "None",
+        "metric_types": "None",
         # On a small table the filter can drop every feature, which a custom objective cannot bear.
         "feature_pre_filter": False,
-        "min_sum_hessian_in_leaf": _ROWS_IN_LEAF * row,
-        "lambda_l2": row,
-        "max_delta_step": _largest_step(objective),
+        "min_sum_hessian_per_leaf": _ROWS_IN_LEAF * _curvature_of_one_row(objective),
+        "max_tree_output": _largest_step(objective),
     }
 
 
-def _raw(objective: Objective, margin: Array, offset: ArrayLike) -> Array:
-    if len(margin) != objective.n_rows or margin.size != objective.n_rows * objective.n_outputs:
+def _sums(terms: Array) -> Array:
+    """Over the rows. NumPy is slow along a short last axis."""
+    return np.array([column.sum() for column in terms.T], dtype=float)
+
+
+def _refuse_overflow(objective: Objective, raw: Array, gradient: Array, diagonal: Array) -> None:
+    broken = np.flatnonzero(~(np.isfinite(gradient) & np.isfinite(diagonal)).all(axis=1))
+    if len(broken):
         raise ValueError(
-            f"the booster's margins have shape {margin.shape}, but the objective has "
-            f"{objective.n_rows} rows and {objective.n_outputs} outputs; build it on the same rows "
-            "as the data (a metric takes other rows through `others`), and set num_target "
-            f"(XGBoost) or num_class (LightGBM) to {objective.n_outputs}"
+            f"the derivatives of {type(objective).__name__} are not finite in single "
+            f"precision in {len(broken)} rows (first: row {broken[0]}, at raw score "
+            f"{raw[broken[0]]}); rescale the outcome, or lower the learning rate"
         )
-    shift = np.asarray(offset, dtype=float)
-    if shift.ndim == 1 and objective.n_outputs == 1:
-        shift = shift[:, None]
-    return objective._scores(objective._scores(margin) + shift)
+
+
+def _watch(rows: _Rows, raw: Array) -> None:
+    """Speaks up where boosting starts too far from the outcome, or does not move at all."""
+    name, sums = type(rows.objective).__name__, _sums(raw)
+    rows.still = (rows.still + 1) * (sums == rows.last_sums)
+    rows.last_sums, rows.rounds = sums, rows.rounds + 1
+    if rows.rounds == 1 and np.any(_distance(rows.objective, raw) > _FAR):
+        message = f"boosting of {name} starts so far from the outcome that it may not get there"
+        warnings.warn(f"{message}; {_START_THERE}", UserWarning, stacklevel=2)
+    is_stalled = rows.still == _STALLED_ROUNDS
+    if not np.any(is_stalled):
+        return
+    limits = "lower the limits and penalties on a leaf, which are in units of summed curvature"
+    clear = max(0.25, 5 / np.sqrt(len(raw)))
+    if np.any(is_stalled & (_distance(rows.objective, raw) > clear)):
+        raise ValueError(
+            f"boosting of {name} is stuck short of even the best constant, as no tree finds a "
+            f"split; {_START_THERE}, or {limits}"
+        )
+    if np.all(is_stalled) and rows.rounds == _STALLED_ROUNDS + 1:
+        message = f"boosting of {name} has found no split in {_STALLED_ROUNDS} rounds; {limits}"
+        warnings.warn(message, UserWarning, stacklevel=2)
+
+
+def _distance(objective: Objective, raw: Array) -> Array:
+    """Each output's mean gradient, in standard deviations of the gradient."""
+    gradient = objective._derivatives(raw)[0]
+    mean = objective._mean(gradient)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(np.abs(mean) / np.sqrt(objective._mean((gradient - mean) ** 2)))
 
 
 def _curvature_of_one_row(objective: Objective) -> float:

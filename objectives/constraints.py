@@ -18,6 +18,15 @@ def interaction_constraints(
     """
     if library not in ("xgboost", "lightgbm"):
         raise ValueError(f"library is {library!r}; expected 'xgboost' or 'lightgbm'")
+    groups = groups_of(structure, features)
+    # XGBoost reads a list as names, and positions only from JSON.
+    return json.dumps(groups) if library == "xgboost" else groups
+
+
+def groups_of(
+    structure: str | Iterable[Iterable[int | str]], features: int | Sequence[str]
+) -> list[list[int]]:
+    """The positions of the features that may interact. Every feature is in some group."""
     names = list(features) if isinstance(features, Iterable) else []
     count = len(names) if isinstance(features, Iterable) else features
     if count < 1 or isinstance(features, str):
@@ -35,9 +44,7 @@ def interaction_constraints(
 
     # LightGBM never uses a feature that is in no group.
     alone = set(range(count)).difference(*groups)
-    groups = [group for group in groups if group] + [[feature] for feature in sorted(alone)]
-    # XGBoost reads a list as names, and positions only from JSON.
-    return json.dumps(groups) if library == "xgboost" else groups
+    return [group for group in groups if group] + [[feature] for feature in sorted(alone)]
 
 
 def _positions(group: Iterable[int | str], names: list[str], count: int) -> list[int]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self, cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -52,6 +54,15 @@ class Hazard(Objective):
         last = spells.end.clip(max=len(timeline.times) - 1)
         self.cause, self.kind = spells.cause, timeline.kind[last]
         self.last_hazard = timeline.hazard[last].clip(min=1e-12)
+        self._given = np.column_stack([time, cause, entry])
+
+    def _as_in(self, training: Self) -> Self:
+        time, cause, entry = self._given.T
+        moved = Hazard(time, cause, entry=entry, timeline=training.timeline, weights=self.weights)
+        return cast(Self, moved)
+
+    def _booster_labels(self) -> tuple[Array, ...]:
+        return self._given[:, 0], self._given[:, 1]
 
     def survival(self, raw: ArrayLike, time: float) -> Array:
         """The chance of being there at a time inside the data, for ``(rows, outputs)`` scores."""

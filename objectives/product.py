@@ -69,6 +69,14 @@ class Product(Objective):
         )
         return self._weighted(np.hstack(gradients)), self._weighted(np.hstack(diagonals))
 
+    def _booster_labels(self) -> tuple[Array, ...]:
+        by_part = [part._booster_labels() for part in self.parts]
+        return sum(by_part, ()) if all(by_part) else ()
+
+    def _as_in(self, training: Self) -> Self:
+        parts = (own._as_in(other) for own, other in zip(self.parts, training.parts, strict=True))
+        return type(self)(list(parts), weights=self.weights)
+
     def _initial(self) -> Array:
         return np.concatenate([part._initial() for part in self._weighted_parts()])
 

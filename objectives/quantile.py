@@ -69,6 +69,9 @@ class Quantile(Objective):
         step = np.full_like(raw, np.sqrt(self.q * (1 - self.q)) / size)
         return self._weighted((excess >= 0) - self.q), self._weighted(step)
 
+    def _booster_labels(self) -> tuple[Array, ...]:
+        return (self.y,)
+
     def _bandwidth(self, excess: Array) -> float:
         if self.bandwidth is not None:
             return self.bandwidth

@@ -47,7 +47,8 @@ class PseudoOutcome(Objective):
         return 0.5 * self.pseudo_weight * (raw[:, 0] - self.y) ** 2
 
     def _derivatives(self, raw: Array) -> tuple[Array, Array]:
-        gradient = self.pseudo_weight * (raw[:, 0] - self.y)
+        gradient = raw[:, 0] - self.y
+        gradient *= self.pseudo_weight
         return gradient[:, None], read_only(self.pseudo_weight[:, None, None])
 
     def _initial(self) -> Array:
@@ -60,6 +61,9 @@ class SquaredError(PseudoOutcome):
 
     def __init__(self, y: ArrayLike, *, weights: ArrayLike | None = None) -> None:
         super().__init__(y, weights=weights)
+
+    def _booster_labels(self) -> tuple[Array, ...]:
+        return (self.y,)
 
 
 class Logistic(Objective):
@@ -81,6 +85,9 @@ class Logistic(Objective):
 
     def _initial(self) -> Array:
         return np.array([logit(self._smoothed_mean(self.y, 0.5))])
+
+    def _booster_labels(self) -> tuple[Array, ...]:
+        return (self.y,)
 
 
 class Poisson(Objective):
@@ -115,3 +122,6 @@ class Poisson(Objective):
     def _initial(self) -> Array:
         count = self._mean(self.y) or self._smoothed_mean(self.y, 0.5)
         return np.array([np.log(count / (self._mean(self.exposure) or 1.0))])
+
+    def _booster_labels(self) -> tuple[Array, ...]:
+        return (self.y,)

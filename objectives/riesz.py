@@ -142,6 +142,9 @@ class DensityRatio(Objective):
         weight = self.numerator + self.denominator
         return (weight * mean - self.numerator)[:, None], (weight * slope)[:, None, None]
 
+    def _booster_labels(self) -> tuple[Array, ...]:
+        return (self.numerator > 0,)
+
     def _initial(self) -> Array:
         return np.array([1.0 if self.quadratic else 0.0])
 

@@ -15,12 +15,12 @@ from boostdml.estimators.dml.methods import METHODS
 from boostdml.estimators.dml.model import learn_model
 from boostdml.estimators.problem import Problem
 from boostdml.estimators.repeats import Repeat
-from boostdml.estimators.resources import thread_count
 from boostdml.estimators.split import Split
 from boostdml.learners.engine import Engine
 from boostdml.learners.level_effects import for_prediction
 from boostdml.learners.trees.config import Learner, as_learner
 from boostdml.losses.base import Loss
+from objectives.trees.threads import thread_count
 
 
 class AutoDML(Estimator):

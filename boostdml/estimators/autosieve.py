@@ -11,7 +11,6 @@ from boostdml.data.arguments import require_choice
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.problem import Problem
 from boostdml.estimators.repeats import Repeat
-from boostdml.estimators.resources import thread_count
 from boostdml.estimators.sieve.builders import BUILDERS
 from boostdml.estimators.sieve.model import SieveModel
 from boostdml.estimators.sieve.plug_in import METHODS, SieveReader
@@ -20,6 +19,7 @@ from boostdml.learners.engine import Engine
 from boostdml.learners.trees.config import as_learner
 from boostdml.losses.base import Loss
 from boostdml.losses.hazard import Hazard
+from objectives.trees.threads import thread_count
 
 
 class AutoSieve(Estimator):

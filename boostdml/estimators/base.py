@@ -31,6 +31,7 @@ from boostdml.inference.result import Result
 from boostdml.inference.sensitivity import sensitivity
 from boostdml.losses.base import Loss, column_list
 from boostdml.targets.base import Target
+from objectives.trees.threads import thread_count
 
 
 # Not a dataclass: Dask would know a model by its arguments alone, and mix up two fits.
@@ -251,7 +252,7 @@ class Estimator(BaseEstimator):
         require_whole("n_repeats", self.n_repeats, 1)
         if self.random_state is not None:
             require_whole("random_state", self.random_state, 0)
-        resources.thread_count(self.n_jobs)
+        thread_count(self.n_jobs)
         for name in ("weights", "counts", "clusters", "folds"):
             if np.ndim(getattr(self, name)):
                 raise TypeError(f"{name} must be the name of a column; add its values to the table")

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from objectives.base import Array
+from objectives.whitening import diagonal_scale
 
 _CHUNK = 8192
 """Points evaluated at once. Fewer cost more in calls than they gain from the cache."""
@@ -33,25 +34,6 @@ def product(small: Array, large: Array) -> Array:
     # A gradient has the units of the outcome, which may lie beyond single precision's range.
     size = np.abs(small).max(initial=0) or 1.0
     return ((small / size).astype(large.dtype) @ large).astype(float) * size
-
-
-def extremes_of(values: Array) -> Array:
-    """The positions of a least and a greatest value, passing over NaN."""
-    ends = np.array([np.argmin(values), np.argmax(values)])
-    if np.isnan(values[ends[0]]) and not np.isnan(values).all():
-        return np.array([np.nanargmin(values), np.nanargmax(values)])
-    return ends
-
-
-def rotate(matrices: Array, rotation: Array) -> Array:
-    """``rotation.T @ matrix @ rotation`` for each of ``(points, outputs, outputs)``."""
-    size, kept = rotation.shape
-    if size == kept == 1:
-        return matrices * rotation[0, 0] ** 2
-    if size > 4:
-        return rotation.T @ matrices @ rotation
-    flat = matrices.reshape(len(matrices), size * size) @ np.kron(rotation, rotation)
-    return flat.reshape(len(matrices), kept, kept)
 
 
 def inverse(matrix: Array) -> Array:
@@ -80,11 +62,6 @@ def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:
 
 def chunks(indices: Array) -> Iterator[tuple[slice, Array]]:
     return ((part, indices[part]) for part in even_slices(len(indices), _CHUNK))
-
-
-def diagonal_scale(matrix: Array) -> Array:
-    """The units that give a symmetric matrix a diagonal of ones, where it is not zero."""
-    return np.sqrt(np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1.0))
 
 
 def quotient(top: Array, bottom: Array) -> Array:

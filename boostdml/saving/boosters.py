@@ -7,7 +7,7 @@ import re
 from typing import Any
 
 from boostdml.errors import DataError
-from boostdml.learners.trees.backends import LightGBMTrees, Trees, XGBoostTrees
+from objectives.trees.growers import LightGBMTrees, Trees, XGBoostTrees
 
 LIBRARIES: dict[type, str] = {XGBoostTrees: "xgboost", LightGBMTrees: "lightgbm"}
 SUFFIXES = {"xgboost": "ubj", "lightgbm": "txt"}

@@ -10,12 +10,12 @@ from typing import Any
 from boostdml.errors import DataError
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.fitted import Predictor
-from boostdml.estimators.resources import thread_count
 from boostdml.inference.result import Result
 from boostdml.saving import archive, registry
 from boostdml.saving.migrations import VERSION, migrate
 from boostdml.saving.reader import Reader, registered
 from boostdml.saving.writer import Writer
+from objectives.trees.threads import thread_count
 
 FORMAT = "boostdml model"
 

@@ -9,8 +9,9 @@ import boostdml as bd
 from boostdml.learners import algebra, engine
 from boostdml.learners.algebra import even_slices
 from boostdml.learners.smooth import subsample
-from boostdml.learners.trees import backends, margins
+from boostdml.learners.trees import margins
 from boostdml.targets import Effect, Mean, Survival
+from objectives.trees import growers
 
 SQUARED = bd.losses.SquaredError("y")
 
@@ -19,7 +20,7 @@ SQUARED = bd.losses.SquaredError("y")
 def shortcuts(monkeypatch):
     monkeypatch.setattr(subsample, "_SEARCH_ROWS", 500)
     monkeypatch.setattr(engine, "_ROWS_FOR_THREADS", 500)
-    monkeypatch.setattr(backends, "_SKETCHED_POINTS", 500)
+    monkeypatch.setattr(growers, "_SKETCHED_POINTS", 500)
 
 
 def test_a_refit_on_all_rows_reaches_maximum_likelihood(shortcuts, subscribers):

@@ -1,6 +1,9 @@
 """A learner's settings take effect, or the user is told why not."""
 
+import lightgbm
+import numpy as np
 import pytest
+import xgboost
 from numpy.testing import assert_array_equal
 
 import boostdml as bd
@@ -10,13 +13,68 @@ import boostdml as bd
     ("learner", "name"),
     [
         *((bd.LightGBM, name) for name in ("shrinkage_rate", "nthread", "n_iter", "application")),
-        *((bd.LightGBM, name) for name in ("boost", "mc", "random_seed", "early_stopping_rounds")),
+        *((bd.LightGBM, name) for name in ("random_seed", "early_stopping_rounds")),
         *((bd.XGBoost, name) for name in ("eta", "learning_rate", "n_jobs", "random_state")),
     ],
 )
 def test_a_reserved_parameter_is_refused_under_any_alias(learner, name):
     with pytest.raises(ValueError, match=f"'{name}' is set by boostdml"):
         learner(parameters={name: 1})
+
+
+@pytest.mark.parametrize(
+    ("learner", "parameters", "reason"),
+    [
+        (bd.XGBoost, {"device": "cuda"}, "on a GPU"),
+        (bd.XGBoost, {"monotone_constraints": (1,)}, "not the smooth start"),
+        (bd.LightGBM, {"mc": [1]}, "not the smooth start"),
+        (bd.LightGBM, {"boost": "dart"}, "would change earlier trees"),
+    ],
+)
+def test_other_parameters_are_refused_for_their_own_reasons(learner, parameters, reason):
+    with pytest.raises(ValueError, match=reason):
+        learner(parameters=parameters)
+
+
+def fit(learner, table):
+    loss, target = bd.losses.SquaredError("y"), bd.targets.Mean()
+    return bd.AutoDML(loss, target, ["x"], learner=learner, n_folds=2).fit(table)
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [bd.XGBoost(parameters={"tree_method": "exact"}), bd.LightGBM(parameters={"max_bin": 0})],
+)
+def test_a_boosters_own_error_is_one_line_without_its_source(trial, learner):
+    with pytest.raises(ValueError, match=r"^\w+ stopped, [^\n/]*(hist|max_bin)[^\n/]*$"):
+        fit(learner, trial())
+
+
+def test_a_fit_leaves_both_libraries_speaking(trial, capsys):
+    before = xgboost.get_config()
+    fit(bd.XGBoost(parameters={"verbosity": 0}), trial())
+    fit(bd.LightGBM(), trial()).predict(trial())
+    assert (xgboost.get_config(), capsys.readouterr().out) == (before, "")
+    lightgbm.train({"num_leafs": 3}, lightgbm.Dataset(np.eye(50), np.arange(50)), 1)
+    assert "Unknown parameter" in capsys.readouterr().out
+
+
+def test_vector_leaves_keep_each_fold_from_its_own_rows(subscribers, tmp_path):
+    vectors = {"multi_strategy": "multi_output_tree"}
+    learner = bd.XGBoost(start="constant", rounds=5, parameters=vectors)
+    loss, target = bd.losses.BetaGeometric("time", "event"), bd.targets.Survival(6)
+    table = subscribers(600).assign(fold=lambda t: t.index % 2)
+    changed = table.assign(time=table.time.where(table.fold == 0, table.time.clip(upper=2)))
+    first, second = (
+        bd.AutoDML(loss, target, ["x", "z"], learner=learner, folds="fold").fit(each)
+        for each in (table, changed)
+    )
+    own = table.fold == 1
+    assert_array_equal(first.result_.theta[own], second.result_.theta[own])
+    assert not np.allclose(first.result_.theta[~own], second.result_.theta[~own])
+    assert first.result_.theta[own].std().min() > 0.01
+    first.save(tmp_path / "model")
+    assert_array_equal(bd.load(tmp_path / "model").predict(table), first.predict(table))
 
 
 @pytest.mark.parametrize(
@@ -40,9 +98,7 @@ def test_sound_parameters_pass_in_silence():
 def test_an_alias_overrides_the_default_as_its_primary_name_does(trial):
     def predictions(**parameters):
         learner = bd.LightGBM(start="constant", rounds=3, parameters=parameters)
-        loss, target = bd.losses.SquaredError("y"), bd.targets.Mean()
-        model = bd.AutoDML(loss, target, ["x"], learner=learner, n_folds=2)
-        return model.fit(trial()).predict(trial())["mean"]
+        return fit(learner, trial()).predict(trial())["mean"]
 
     assert_array_equal(predictions(reg_lambda=500), predictions(lambda_l2=500))
     assert predictions(reg_lambda=500).std() < predictions().std() / 2

@@ -13,7 +13,7 @@ from boostdml.data.sums import gather, total
 from boostdml.estimators.dml.model import bounded
 from boostdml.estimators.dml.propensity import Size
 from boostdml.estimators.view import View
-from boostdml.learners.algebra import diagonal_scale, inverse_root
+from boostdml.learners.algebra import inverse_root
 from boostdml.learners.engine import CrossFit, Engine, Report
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.newton import WEAKEST_EXACT, is_positive
@@ -21,6 +21,7 @@ from boostdml.learners.smooth.start import Hints
 from boostdml.learners.within import overlap_floor
 from objectives.base import Array
 from objectives.start import anchor_of
+from objectives.whitening import diagonal_scale
 
 _MOST_DIRECTIONS = 6
 _LEFT_OVER = 0.01
@@ -88,7 +89,7 @@ def learn_representer(
     if sample.n_folds > 1:
         matrices[: view.n_own] += np.diag(_anchor(view))
     typical = _mean(view, curvature) + np.diag(_anchor(view))
-    rotation = newton.whitening(typical, model.structure)
+    rotation = newton.block_whitening(typical, model.structure)
     mixtures, loadings = _principal_parts(view, linear @ rotation, complete=sample.n_folds == 1)
     is_guarded = hessian != "exact" and not model.structure.is_linear
     if is_guarded:

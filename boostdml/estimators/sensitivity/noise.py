@@ -16,9 +16,10 @@ import numpy as np
 from boostdml.data.points import Points
 from boostdml.data.sample import Sample
 from boostdml.data.sums import total, weighted_mean
-from boostdml.learners.algebra import chunks, inverse, inverse_root, rotate, solve_scaled
+from boostdml.learners.algebra import chunks, inverse, inverse_root, solve_scaled
 from boostdml.learners.linear.basis import Basis
 from objectives.base import Array
+from objectives.whitening import rotate
 
 _ROWS_PER_CELL = 150
 _MOST_CELLS = 20

@@ -12,8 +12,8 @@ import numpy as np
 
 from boostdml.data.many_levels import LEARNED_LEVELS
 from boostdml.data.sums import gather, total
-from boostdml.learners.algebra import extremes_of
 from objectives.base import Array
+from objectives.trees.growers import extremes_of
 
 _SUMMARY_ROWS = 20_000
 _ROWS_BETWEEN_CUTS = 8

@@ -5,29 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from boostdml.data.sums import gather, total
-from boostdml.learners.algebra import diagonal_scale, inverse, inverse_root, solve_scaled
+from boostdml.learners.algebra import inverse, inverse_root, solve_scaled
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
 from objectives.base import Array
 from objectives.start import first_guess
+from objectives.whitening import whitening
 
 WEAKEST_EXACT = 0.1
 """Where the exact Hessian is less than this share of the curvature, its inverse is noise."""
 _GRAM_POINTS = 2048
-_SMALLEST_EIGENVALUE = 0.01
-"""Of the mean curvature's correlation matrix, when whitening. Flatter directions stay small."""
 
 
-def whitening(mean_curvature: Array, structure: Structure) -> Array:
+def block_whitening(mean_curvature: Array, structure: Structure) -> Array:
     """Maps whitened scores to raw ones. It mixes only outputs that share a structure."""
-    if not structure.mixes_outputs:
-        return np.diag(1 / diagonal_scale(mean_curvature))
     rotation = np.zeros_like(mean_curvature)
     for block in structure.blocks:
         part = np.ix_(block.outputs, block.outputs)
-        scale = diagonal_scale(mean_curvature[part])
-        values, vectors = np.linalg.eigh(mean_curvature[part] / np.outer(scale, scale))
-        rotation[part] = vectors / np.sqrt(values.clip(min=_SMALLEST_EIGENVALUE)) / scale[:, None]
+        rotation[part] = whitening(mean_curvature[part], mixes=structure.mixes_outputs)
     return rotation
 
 
@@ -120,7 +115,7 @@ def whitened_start(risk: Risk, structure: Structure) -> tuple[Array, Array]:
     """The best constant, and the whitening of the mean curvature there."""
     constant = best_constant(risk)
     curvature = risk.derivatives(np.tile(constant, (len(risk.weight), 1)))[1]
-    return constant, whitening(risk.sum(curvature) / total(risk.weight.sum()), structure)
+    return constant, block_whitening(risk.sum(curvature) / total(risk.weight.sum()), structure)
 
 
 def ridge_step(gram: Array, score: Array, ridge: Array, allowed: Array) -> Array:

@@ -13,12 +13,12 @@ import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.errors import DataError
-from boostdml.learners.algebra import rotate
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.terms import Inputs, SmoothModel, Term, design
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
 from objectives.base import Array
+from objectives.whitening import rotate
 
 _FLAT = 1e-8
 """Curvature, relative to that at the best constant, under which a direction has run away."""

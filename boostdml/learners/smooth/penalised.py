@@ -14,13 +14,14 @@ import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.learners.absorbing import Absorber
-from boostdml.learners.algebra import inverse, product, rotate, times
+from boostdml.learners.algebra import inverse, product, times
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.basis import Basis
 from boostdml.learners.linear.terms import CONSTANT, Inputs, SmoothModel, Term, design
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
 from objectives.base import Array
+from objectives.whitening import rotate
 
 MOST_COEFFICIENTS = 400
 """Past this, only linear terms are added: the cost of a fit grows with the cube."""
@@ -61,7 +62,7 @@ class PenalisedFit:
         if self.absorber:
             self.raw = self.absorber.best(self.raw)
         gradient, curvature = risk.derivatives(self.raw)
-        self.rotation = newton.whitening(risk.sum(curvature) / self.size, structure)
+        self.rotation = newton.block_whitening(risk.sum(curvature) / self.size, structure)
         self._score: Array | None = None
         self._keep_derivatives(gradient, curvature)
         self.value = risk.value(self.raw)

@@ -12,7 +12,7 @@ from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
 from boostdml.data.sums import gather, is_shared, preceding, total
 from boostdml.learners.absorbing import Absorber
-from boostdml.learners.algebra import chunks, product, rotate, times
+from boostdml.learners.algebra import chunks, product, times
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.basis import Basis
 from boostdml.learners.linear.terms import Inputs, columns_read, design
@@ -22,6 +22,7 @@ from boostdml.learners.smooth.start import Hints, Start, smooth_start
 from boostdml.learners.structure import Structure
 from boostdml.learners.threads import in_threads
 from objectives.base import Array
+from objectives.whitening import rotate
 
 _SEARCH_ROWS = 6_000
 """Past this, the terms are chosen on a sample that grows as the cube root of the rows."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,22 +12,24 @@ from boostdml.data.points import Points
 from boostdml.data.sums import total
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
-from boostdml.learners.trees.backends import Grower, Shape, Trees, TreeSettings
 from boostdml.learners.trees.config import Learner
+from boostdml.learners.trees.fold_growers import FoldGrowers
 from boostdml.learners.trees.margins import FoldScores, Margins
 from objectives.base import Array
+from objectives.trees.growers import GROWERS, Shape, Trees, TreeSettings
+from objectives.trees.libraries import using
+from objectives.trees.schedule import LARGEST_STEP, has_stalled, usual_depth, usual_rate
 
-_LARGEST_STEP = 10.0
-"""In standard deviations of the gradient. It binds only where the curvature has all but gone."""
-_NEGLIGIBLE = 1e-8
-"""A fall in the held-out loss, as a share of all that has been gained on a constant."""
 _FOCUSED_ROUNDS = 100
 _FOCUSED_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class Forest:
-    """The trees of the outputs that share a structure, with a copy of those outputs a fold."""
+    """The trees of the outputs that share a structure, with a copy of those outputs a fold.
+
+    Trees with vector leaves have one copy, and the rotation is zero for all folds but theirs.
+    """
 
     outputs: tuple[int, ...]
     trees: Trees
@@ -39,7 +42,7 @@ class Forest:
         """``(folds, points, outputs)``."""
         seen = matrix if self.features is None else matrix[:, list(self.features)]
         margin = self.trees.predict(seen.astype(np.float32)).astype(float)
-        by_fold = margin.reshape(len(matrix), len(self.rotation), -1).transpose(1, 0, 2)
+        by_fold = margin.reshape(len(matrix), -1, len(self.outputs)).transpose(1, 0, 2)
         return by_fold @ self.rotation.transpose(0, 2, 1)
 
 
@@ -81,10 +84,12 @@ class Boosting:
 
     def run(self, start: Array, focus: tuple[int, ...], undersmooth: bool) -> Boosted:
         """``start`` is ``(folds, points, outputs)``, and is overwritten."""
-        if self.learner.rounds is not None or not focus:
-            return self._on_all_features(start)
-        first = self._on_focus(start, focus, undersmooth)
-        second = self._on_all_features(start)
+        has_trees = not self.structure.is_linear and self.learner.rounds != 0
+        with using(self.learner.library) if has_trees else nullcontext():
+            if self.learner.rounds is not None or not focus:
+                return self._on_all_features(start)
+            first = self._on_focus(start, focus, undersmooth)
+            second = self._on_all_features(start)
         return replace(
             second,
             forests=first.forests + second.forests,
@@ -128,7 +133,7 @@ class Boosting:
             leaf_curvature=self.learner.min_leaf_rows / 2,
             leaf_penalty=2.5 * root,
             bins=int(np.clip(root / 2.5, 24, 255)),
-            largest_step=_LARGEST_STEP,
+            largest_step=LARGEST_STEP,
             parameters={},
         )
         growers = self._plant(settings, focus)
@@ -156,54 +161,49 @@ class Boosting:
         return Boosted(forests, kept.held_out, kept.number, curve)
 
     def _has_stalled(self, curve: list[float], rate: float, tolerance: float = 0.0) -> bool:
-        best_round = int(np.argmin(curve))
-        if best_round == 0 and len(curve) > 3 and np.all(np.diff(curve[-4:]) >= 0):
+        if np.argmin(curve) == 0 and len(curve) > 3 and np.all(np.diff(curve[-4:]) >= 0):
             return True
-        patience = int(np.ceil(1 / rate)) + best_round // 10
-        if len(curve) <= patience:
-            return False
-        # Where the features fix the outcome, the loss could fall by a steady share for ever.
-        negligible = _NEGLIGIBLE * (self.constant_loss - curve[best_round])
-        worthwhile = max(max(tolerance, self.tolerance) * abs(curve[-1]), negligible)
-        return min(curve[:-patience]) - min(curve[-patience:]) <= worthwhile
+        patience = int(np.ceil(1 / rate))
+        return has_stalled(curve, patience, self.constant_loss, max(tolerance, self.tolerance))
 
     def _n_rows(self) -> float:
         return float(total(np.count_nonzero(self.risk.sample.learning_weight)))
 
     def _settings(self) -> TreeSettings:
-        """More rows bear bolder steps and deeper trees."""
-        learner, decades = self.learner, np.log10(max(self._n_rows(), 1) / 1000)
+        learner, n_rows = self.learner, self._n_rows()
         return TreeSettings(
-            learning_rate=learner.learning_rate or float(np.clip(0.1 + 0.1 * decades, 0.1, 0.3)),
-            max_depth=learner.max_depth or int(np.clip(3.5 + 1.5 * decades, 3, 6)),
+            learning_rate=learner.learning_rate or usual_rate(n_rows),
+            max_depth=learner.max_depth or usual_depth(n_rows),
             leaf_curvature=learner.min_leaf_rows if learner.whiten else 1.0,
-            largest_step=_LARGEST_STEP if learner.whiten else 0.0,
+            largest_step=LARGEST_STEP if learner.whiten else 0.0,
             seed=self.seed,
             threads=self.threads,
             parameters=learner.parameters or {},
+            all_points=int(total(len(self.used))),
         )
 
     def _plant(
         self, settings: TreeSettings, features: tuple[int, ...] | None = None
-    ) -> dict[tuple[int, ...], Grower]:
+    ) -> dict[tuple[int, ...], FoldGrowers]:
         """A booster for each set of outputs that share a structure, with a copy of them a fold."""
         n_levels = self.points.encoder.n_levels
         seen = range(len(n_levels)) if features is None else features
         matrix = self.points.matrix(self.used, np.float32, features)
+        kind, n_folds = GROWERS[self.learner.library], self.risk.sample.n_folds
         growers = {}
         for block in self.structure.blocks:
             groups = [tuple(at for at, each in enumerate(seen) if each in g) for g in block.groups]
             if not block.linear:
                 shape = Shape(
-                    n_outputs=self.risk.sample.n_folds * len(block.outputs),
+                    n_outputs=len(block.outputs),
                     n_levels=tuple(n_levels[at] for at in seen),
                     groups=tuple(dict.fromkeys(filter(None, groups))),
                 )
-                growers[block.outputs] = type(self.learner).grower(matrix, shape, settings)
+                growers[block.outputs] = FoldGrowers(kind, matrix, shape, settings, n_folds)
         return growers
 
     def _rounds(
-        self, folds: FoldScores, growers: dict[tuple[int, ...], Grower], limit: int
+        self, folds: FoldScores, growers: dict[tuple[int, ...], FoldGrowers], limit: int
     ) -> Iterator[_Round]:
         size = total(self.risk.sample.learning_weight.sum())
         margins: Margins = {}
@@ -221,12 +221,12 @@ class Boosting:
 
 def _forests(
     folds: FoldScores,
-    growers: dict[tuple[int, ...], Grower],
+    growers: dict[tuple[int, ...], FoldGrowers],
     rounds: int,
     features: tuple[int, ...] | None = None,
 ) -> tuple[Forest, ...]:
     return tuple(
-        Forest(outputs, trees, folds.to_raw[:, list(outputs)][:, :, list(outputs)], features)
+        Forest(outputs, *kept, features)
         for outputs, grower in growers.items()
-        if (trees := grower.keep(rounds)) is not None
+        for kept in grower.keep(rounds, folds.to_raw[:, list(outputs)][:, :, list(outputs)])
     )

@@ -11,12 +11,13 @@ import numpy as np
 from boostdml.data.sums import total
 from boostdml.errors import DataError
 from boostdml.learners.absorbing import Absorber
-from boostdml.learners.algebra import even_slices, rotate, times
+from boostdml.learners.algebra import even_slices, times
 from boostdml.learners.linear import newton
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
 from boostdml.learners.threads import in_threads
 from objectives.base import Array
+from objectives.whitening import gradient_scale, rotate
 
 _BOOSTING_CHUNK = 16_384
 
@@ -71,9 +72,8 @@ class FoldScores:
         sums = total(sum(by_chunk, np.zeros((n_folds, 2, n_outputs, n_outputs))))
         own = total(np.bincount(sample.fold.clip(min=0), sample.learning_weight, n_folds))
         for fold, (curvature, squares) in enumerate(sums / (own.sum() - own)[:, None, None, None]):
-            rotation = self._rotation[fold] = newton.whitening(curvature, structure)
-            spread = np.sqrt(np.diag(rotation.T @ squares @ rotation).clip(min=0))
-            self._scale[fold] = np.where(spread > 0, spread, 1.0)
+            rotation = self._rotation[fold] = newton.block_whitening(curvature, structure)
+            self._scale[fold] = gradient_scale(rotation, squares)
 
     def differentiate(self, margins: Margins) -> None:
         self._refit_effects(margins)

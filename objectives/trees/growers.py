@@ -9,10 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from boostdml.data.sums import total
-from boostdml.learners.algebra import extremes_of
-from objectives.base import Array
 from objectives.constraints import interaction_constraints
+from objectives.trees.parameters import has_vector_leaves, require_vector_leaves
+from objectives.validation import Array
 
 _SKETCHED_POINTS = 10_000
 """XGBoost places its bins on a sample of this many points, plus 1% of all the points."""
@@ -31,6 +30,8 @@ class TreeSettings:
     """The user's, passed on last."""
     leaf_penalty: float = 1.0
     bins: int = 255
+    all_points: int | None = None
+    """Where workers share a booster, the points that they hold together."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,10 @@ class Shape:
 
 
 class Trees(Protocol):
+    @property
+    def booster(self) -> Any:
+        """The library's own."""
+
     def predict(self, matrix: Array) -> Array:
         """``(points, outputs)``."""
 
@@ -80,6 +85,13 @@ class XGBoostGrower:
     def __init__(self, matrix: Array, shape: Shape, settings: TreeSettings) -> None:
         import xgboost
 
+        if has_vector_leaves(settings.parameters) and shape.n_outputs > 1:
+            uses = {
+                "structure but 'full'": bool(shape.constraints("xgboost")),
+                "categorical features": any(shape.n_levels),
+                "monotone constraints": "monotone_constraints" in settings.parameters,
+            }
+            require_vector_leaves(uses)
         bins = settings.parameters.get("max_bin", settings.bins)
         quantised = partial(
             xgboost.QuantileDMatrix,
@@ -89,7 +101,7 @@ class XGBoostGrower:
             nthread=settings.threads,
         )
         # Placing the bins takes far longer than filling them, and a sample places them as well.
-        if (n_points := total(len(matrix))) > 1.5 * _SKETCHED_POINTS:
+        if (n_points := settings.all_points or len(matrix)) > 1.5 * _SKETCHED_POINTS:
             size = int(np.ceil(len(matrix) * (_SKETCHED_POINTS / n_points + 0.01)))
             sample = _sketch_sample(matrix, size, shape, settings.seed)
             self._data = quantised(matrix, ref=quantised(sample))
@@ -103,8 +115,7 @@ class XGBoostGrower:
             "eta": settings.learning_rate,
             "max_depth": settings.max_depth,
             "min_child_weight": settings.leaf_curvature,
-            # Left out at its default, where a user may give it under either of its names.
-            **({} if settings.leaf_penalty == 1 else {"lambda": settings.leaf_penalty}),
+            "reg_lambda": settings.leaf_penalty,
             "max_bin": bins,
             "max_delta_step": settings.largest_step,
             "seed": settings.seed,
@@ -125,6 +136,14 @@ class XGBoostGrower:
 
     def keep(self, rounds: int) -> Trees | None:
         return XGBoostTrees(self._booster[:rounds]) if rounds else None
+
+
+def extremes_of(values: Array) -> Array:
+    """The positions of a least and a greatest value, passing over NaN."""
+    ends = np.array([np.argmin(values), np.argmax(values)])
+    if np.isnan(values[ends[0]]) and not np.isnan(values).all():
+        return np.array([np.nanargmin(values), np.nanargmax(values)])
+    return ends
 
 
 def _sketch_sample(matrix: Array, size: int, shape: Shape, seed: int) -> Array:
@@ -207,3 +226,6 @@ class LightGBMGrower:
             return None
         text = self._booster.model_to_string(num_iteration=self._iterations[rounds])
         return LightGBMTrees(lightgbm.Booster(model_str=text), self._settings.threads)
+
+
+GROWERS: dict[str, type[Grower]] = {"xgboost": XGBoostGrower, "lightgbm": LightGBMGrower}

@@ -1,0 +1,261 @@
+"""Any objective as a scikit-learn estimator."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from objectives import features
+from objectives.base import Objective
+from objectives.constraints import groups_of
+from objectives.custom import Custom
+from objectives.trees import export
+from objectives.trees import parameters as given
+from objectives.trees.fitting import Fit, Plan, boost
+from objectives.trees.growers import GROWERS, Shape
+from objectives.trees.libraries import using
+from objectives.trees.threads import thread_count
+from objectives.validation import Array, non_negative
+
+_ROUNDS = "is not used; give n_rounds=, or leave that out to stop early"
+_REFUSED = dict.fromkeys(
+    ["num_iterations", "early_stopping_round", "early_stopping_rounds"], _ROUNDS
+)
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+class BoostedModel(RegressorMixin, BaseEstimator):
+    """Boosted trees under an objective, from its best constant and with its outputs whitened.
+
+    Args:
+        objective: A class such as ``BetaGeometric``, or a function that builds an objective. The
+            columns of ``y`` are its positional arguments.
+        learner: "xgboost" or "lightgbm".
+        structure: "full", "additive", or groups of features that may interact.
+        parameters: For the library. ``monotone_constraints`` may map feature names to 1 or -1.
+        n_rounds: By default, rows that are held out choose it.
+        n_jobs: Threads. By default, one for each core.
+
+    Attributes:
+        booster_: The library's own model, whose margins are those of ``predict``.
+        n_rounds_: The rounds that were kept.
+        start_: The best constant, ``(outputs,)``.
+        categories_: The levels of each categorical feature, in the order of their codes.
+        objective_: The training objective without its rows, such as for ``Hazard.survival``.
+    """
+
+    def __init__(
+        self,
+        objective: Callable[..., Objective],
+        *,
+        learner: str = "xgboost",
+        structure: Any = "full",
+        parameters: Mapping[str, Any] | None = None,
+        n_rounds: int | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.objective = objective
+        self.learner = learner
+        self.structure = structure
+        self.parameters = parameters
+        self.n_rounds = n_rounds
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    _fit: Fit
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        # The score is minus a loss, not the R² that scikit-learn's checks hold it to.
+        tags.regressor_tags.poor_score = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fit")
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        # A fit that fails must not leave the last one's trees beside its own features.
+        if hasattr(self, "_fit"):
+            del self._fit
+        if self.learner not in GROWERS:
+            raise ValueError(f"learner is {self.learner!r}; expected 'xgboost' or 'lightgbm'")
+        if self.n_rounds is not None and not (
+            isinstance(self.n_rounds, Integral) and self.n_rounds >= 0
+        ):
+            raise ValueError(f"n_rounds is {self.n_rounds!r}; expected a whole number or None")
+        frame = features.as_pandas(X)
+        self._levels = {} if frame is None else features.levels_of(frame)
+        matrix = self._matrix(X, reset=True)
+        objective = self._objective_on(matrix, y, sample_weight)
+        if isinstance(objective, Custom):
+            objective.check()
+        names = [str(each) for each in (range(matrix.shape[1]) if frame is None else frame.columns)]
+        unordered = {
+            at: len(levels)
+            for at, levels in self._levels.items()
+            if frame is not None and not getattr(frame.dtypes.iloc[at], "ordered", False)
+        }
+        shape = Shape(
+            objective.n_outputs,
+            tuple(unordered.get(at, 0) for at in range(len(names))),
+            tuple(map(tuple, groups_of(self.structure, len(names) if frame is None else names))),
+        )
+        plan = Plan(
+            library=self.learner,
+            shape=shape,
+            parameters=self._parameters(names, shape),
+            rounds=self.n_rounds,
+            seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
+            threads=thread_count(self.n_jobs),
+        )
+        with using(self.learner):
+            fit = boost(objective, matrix, plan)
+        self.n_rounds_, self.start_ = fit.rounds, fit.start
+        self.categories_ = {names[at]: levels for at, levels in self._levels.items()}
+        self.objective_ = objective.take(np.arange(0))
+        self._had_gaps, self._exported = np.isnan(matrix).any(axis=0), list[Any]()
+        self._fit = fit
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Raw scores, with the start: ``(rows,)`` for one output, or else ``(rows, outputs)``."""
+        raw = self._raw(self.encode(X))
+        return raw[:, 0] if raw.shape[1] == 1 else raw
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Minus the mean loss."""
+        matrix = self.encode(X)
+        objective = self._objective_on(matrix, y, sample_weight)._as_in(self.objective_)
+        return -objective.mean_value(self._raw(matrix))
+
+    def encode(self, X: Any) -> Array:
+        """The features as the trees read them, with each level as its code."""
+        check_is_fitted(self)
+        return self._matrix(X, reset=False)
+
+    @property
+    def booster_(self) -> Any:
+        check_is_fitted(self)
+        if not self._exported:
+            fit, names = self._fit, getattr(self, "feature_names_in_", None)
+            rewrite = export.xgboost_model if fit.library == "xgboost" else export.lightgbm_model
+            listed = None if names is None else list(names)
+            found = rewrite(fit.trees.booster, fit.to_raw, fit.start, listed, self.categories_)
+            self._exported.append(found)
+        return self._exported[0]
+
+    def _raw(self, matrix: Array) -> Array:
+        is_new = np.asarray(np.isnan(matrix).any(axis=0) & ~self._had_gaps)
+        # A missing category is an unseen one, which every split knows where to send.
+        is_new[list(self._levels)] = False
+        if is_new.any():
+            name = getattr(self, "feature_names_in_", np.arange(len(is_new)))[is_new].tolist()[0]
+            fate = "count as 0" if self._fit.library == "lightgbm" else "all go one way at a split"
+            message = f"feature {name!r} was never missing in fitting, so its missing values {fate}"
+            warnings.warn(message, UserWarning, stacklevel=3)
+        return self._fit.predict(matrix)
+
+    def _matrix(self, X: Any, *, reset: bool) -> Array:
+        frame = features.as_pandas(X)
+        if frame is None and self._levels:
+            raise ValueError("the model was fitted on a data frame with categories; give it one")
+        if frame is not None:
+            validate_data(self, frame, reset=reset, skip_check_array=True)
+            X = features.encode(frame, self._levels)
+        matrix = check_array(X, dtype=float, ensure_all_finite="allow-nan", input_name="X")
+        if frame is None:
+            validate_data(self, matrix, reset=reset, skip_check_array=True)
+        if np.any(np.abs(matrix) > _LARGEST):
+            raise ValueError(f"X has values beyond {_LARGEST:.0e}, which no booster can hold")
+        return np.asarray(matrix)
+
+    def _objective_on(self, matrix: Array, y: Any, sample_weight: Any) -> Objective:
+        if not callable(self.objective):
+            raise TypeError(
+                "objective must be a class, such as objectives.Poisson, or a function that builds "
+                f"an objective from the columns of y; it is of type {type(self.objective).__name__}"
+            )
+        columns = _columns_of(y)
+        check_consistent_length(matrix, *columns)
+        _require_arguments(self.objective, len(columns))
+        objective = self.objective(*columns)
+        if not isinstance(objective, Objective) or objective.n_rows != len(matrix):
+            raise TypeError(
+                f"objective must build an objective on the {len(matrix):,} rows of y, from y alone"
+            )
+        if sample_weight is None:
+            return objective
+        objective = copy.copy(objective)
+        weights = non_negative(sample_weight, "sample_weight", len(matrix))
+        if not weights.any():
+            raise ValueError("sample_weight must hold at least one non-zero weight")
+        objective.weights = objective._weighted(weights)
+        return objective
+
+    def _parameters(self, names: list[str], shape: Shape) -> dict[str, Any]:
+        found = given.checked(self.learner, self.parameters, _REFUSED)
+        if self.learner == "lightgbm":
+            for message in given.ignored_by_lightgbm(found):
+                warnings.warn(message, UserWarning, stacklevel=3)
+        signs = _signs(found.pop("monotone_constraints", None), names)
+        for name, sign, levels in zip(names, signs, shape.n_levels, strict=True):
+            if sign and levels:
+                raise ValueError(f"{name!r} has no order to be monotone in; make it ordered")
+        return found | ({"monotone_constraints": tuple(signs)} if any(signs) else {})
+
+
+def _columns_of(y: Any) -> list[Array]:
+    if y is None:
+        raise ValueError("BoostedModel requires y to be passed, but the target y is None")
+    frame = features.as_pandas(y)
+    if frame is None and getattr(getattr(y, "dtype", None), "names", None):
+        frame = pd.DataFrame(y)
+    if frame is not None and frame.shape[1] != 1:
+        return [column.to_numpy() for _, column in frame.items()]
+    array = np.asarray(y if frame is None else frame)
+    return (
+        list(array.T)
+        if array.ndim == 2 and array.shape[1] != 1
+        else [column_or_1d(array, warn=True)]
+    )
+
+
+def _require_arguments(build: Callable[..., Objective], n_columns: int) -> None:
+    try:
+        inspect.signature(build).bind(*range(n_columns))
+    except TypeError as error:
+        raise ValueError(
+            f"the columns of y, here {n_columns}, are the objective's positional arguments, but "
+            f"do not fit them ({error}); fix any others with functools.partial"
+        ) from None
+
+
+def _signs(constraints: Any, names: list[str]) -> list[int]:
+    """From names, a sequence, or either library's text."""
+    if constraints is None:
+        return [0] * len(names)
+    if isinstance(constraints, str):
+        constraints = [int(each) for each in re.findall(r"-?\d+", constraints)]
+    if isinstance(constraints, Mapping):
+        by_name = {str(name): sign for name, sign in constraints.items()}
+        for name in sorted(by_name.keys() - set(names)):
+            raise ValueError(f"monotone_constraints names {name!r}, which is not one of {names}")
+        constraints = [by_name.get(name, 0) for name in names]
+    if len(constraints) != len(names) or not set(constraints) <= {-1, 0, 1}:
+        raise ValueError(
+            f"monotone_constraints must be -1, 0 or 1 for each of {len(names)} features"
+        )
+    return [int(each) for each in constraints]

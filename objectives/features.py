@@ -1,0 +1,75 @@
+"""The features of a ``BoostedModel`` as numbers, encoded the same way in fitting and prediction."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from objectives.validation import Array
+
+
+def as_pandas(table: Any) -> pd.DataFrame | None:
+    """Any data frame, or None for what is not one."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    frame = nw.from_native(table, eager_only=True, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        return None
+    # By columns, since a whole frame's conversion needs PyArrow.
+    columns = {
+        name: frame[name].to_numpy() if kind.is_numeric() else pd.Series(frame[name].to_list())
+        for name, kind in frame.schema.items()
+    }
+    return pd.DataFrame(columns)
+
+
+def levels_of(frame: pd.DataFrame) -> dict[int, list[Any]]:
+    """For each column of categories or text, by its position. A category keeps its own order."""
+    levels = {}
+    for at, (name, column) in enumerate(frame.items()):
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels[at] = column.cat.categories.tolist()
+        elif (kind := pd.api.types.infer_dtype(column.dropna())) == "string":
+            levels[at] = sorted(column.dropna().unique().tolist())
+        elif kind == "mixed-integer" or (
+            kind == "mixed" and any(isinstance(v, str) for v in column)
+        ):
+            raise ValueError(f"feature {name!r} holds both text and other values; make it one kind")
+    return levels
+
+
+def encode(frame: pd.DataFrame, levels: Mapping[int, list[Any]]) -> Array:
+    """A level becomes its position in ``levels``, and a missing value NaN."""
+    matrix = np.empty(frame.shape, order="F")
+    for at, (name, column) in enumerate(frame.items()):
+        matrix[:, at] = _codes(name, column, levels[at]) if at in levels else _numbers(name, column)
+    return matrix
+
+
+def _codes(name: Any, column: pd.Series, levels: list[Any]) -> Array:
+    codes = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
+    unseen = column[(codes < 0) & column.notna().to_numpy()]
+    if len(unseen):
+        message = (
+            f"feature {name!r} has a level that fitting did not see in {len(unseen):,} rows "
+            f"(first: {unseen.iloc[0]!r}); it counts as missing"
+        )
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return np.where(codes < 0, np.nan, codes)
+
+
+def _numbers(name: Any, column: pd.Series) -> Array:
+    kind = pd.api.types.infer_dtype(column.dropna())
+    if kind.startswith(("date", "time", "period")):
+        raise ValueError(f"feature {name!r} holds dates or durations; give it as a number of days")
+    if kind == "complex":
+        raise ValueError(f"Complex data not supported, as in feature {name!r}")
+    try:
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    except ValueError as error:
+        raise ValueError(f"feature {name!r} must hold numbers, as in fitting: {error}") from None

@@ -1,0 +1,168 @@
+"""Boosts one objective from its best constant, in whitened coordinates."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from objectives.base import Objective
+from objectives.trees.growers import GROWERS, Grower, Shape, Trees, TreeSettings
+from objectives.trees.schedule import LARGEST_STEP, has_stalled, usual_depth, usual_rate
+from objectives.validation import Array
+from objectives.whitening import gradient_scale, rotate, whitening
+
+_MOST_ROUNDS = 1000
+"""At the usual rate or above. A slower one gets more in proportion."""
+_ROWS_IN_LEAF = 20
+_FEWEST_TO_HOLD_OUT = 10
+_ENOUGH_HELD_OUT = 10_000
+_PATIENCE = 2
+"""Over the learning rate. One part's loss is noisier than that of pooled folds."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    library: str
+    shape: Shape
+    parameters: Mapping[str, Any]
+    """The user's, by their primary names."""
+    rounds: int | None
+    seed: int
+    threads: int
+
+
+@dataclass(frozen=True)
+class Fit:
+    library: str
+    start: Array
+    """In double precision, apart from the trees, which could not hold a large one."""
+    trees: Trees
+    to_raw: Array
+    """From the trees' scores to raw ones, ``(outputs, outputs)``."""
+    rounds: int
+
+    def predict(self, matrix: Array) -> Array:
+        return self.start + self.trees.predict(matrix) @ self.to_raw.T
+
+
+def boost(objective: Objective, matrix: Array, plan: Plan) -> Fit:
+    objective._total_weight()
+    weights = objective.weights
+    rows = np.arange(len(matrix)) if weights is None else np.flatnonzero(weights)
+    n_held_out = 0 if plan.rounds is not None else _held_out_of(len(rows))
+    if n_held_out:
+        rows = np.random.default_rng(plan.seed).permutation(rows)
+    # Held-out rows come first. The booster holds them too, but gets no derivatives for them.
+    held_out, training = objective.take(rows[:n_held_out]), objective.take(rows[n_held_out:])
+    if training.weights is not None:
+        training.weights = training.weights / training.weights.mean()
+    start, settings = objective.best_constant(), _settings(plan, training.n_rows)
+    gradient, curvature = training.derivatives(np.tile(start, (training.n_rows, 1)))
+    # A mixture of monotone functions with either sign is not monotone.
+    rotation = whitening(
+        curvature.mean(axis=0), mixes="monotone_constraints" not in plan.parameters
+    )
+    scale = gradient_scale(rotation, gradient.T @ gradient / len(gradient))
+    grower = GROWERS[plan.library](matrix[rows], plan.shape, settings)
+    steps = _rounds(grower, training, n_held_out, start, rotation, scale)
+    if plan.rounds is None:
+        rounds = _best_round(steps, held_out, start, settings.learning_rate)
+    else:
+        rounds = sum(1 for _ in islice(steps, plan.rounds))
+    trees, to_raw = grower.keep(rounds), rotation * scale
+    if trees is None:
+        trees, to_raw, rounds = _blank(plan, settings), np.zeros(to_raw.shape), 0
+    return Fit(plan.library, start, trees, to_raw, rounds)
+
+
+def _held_out_of(n_rows: int) -> int:
+    """A fifth, falling to a tenth of a large table."""
+    if n_rows < _FEWEST_TO_HOLD_OUT:
+        raise ValueError(
+            f"n_samples = {n_rows} with weight is too few to hold some out; give n_rounds="
+        )
+    return max(min(n_rows // 5, _ENOUGH_HELD_OUT), n_rows // 10)
+
+
+def _settings(plan: Plan, n_rows: int) -> TreeSettings:
+    parameters = dict(plan.parameters)
+    rate = parameters.pop("learning_rate", usual_rate(n_rows))
+    if not (isinstance(rate, Real) and 0 < float(rate) < np.inf):
+        raise ValueError(f"learning_rate is {rate!r}; expected a positive number")
+    # Our depth must not cut short the number of leaves that was asked for.
+    if parameters.get("num_leaves") or parameters.get("max_leaves"):
+        parameters.setdefault("max_depth", 0)
+    depth = parameters.get("max_depth")
+    return TreeSettings(
+        learning_rate=float(rate),
+        max_depth=int(float(depth))
+        if isinstance(depth, Real) and float(depth) > 0
+        else usual_depth(n_rows),
+        leaf_curvature=min(_ROWS_IN_LEAF, n_rows / _ROWS_IN_LEAF),
+        largest_step=LARGEST_STEP,
+        seed=plan.seed,
+        threads=plan.threads,
+        parameters=parameters,
+    )
+
+
+def _rounds(
+    grower: Grower,
+    training: Objective,
+    n_held_out: int,
+    start: Array,
+    rotation: Array,
+    scale: Array,
+) -> Iterator[Array]:
+    """Adds a round of trees each time, and gives the raw scores of the held-out rows."""
+    shape = (n_held_out + training.n_rows, len(start))
+    slopes, bends = (np.zeros(shape, dtype=np.float32, order="F") for _ in range(2))
+    raw, is_first = np.tile(start, (shape[0], 1)), True
+    while True:
+        with np.errstate(all="ignore"):
+            gradient, curvature = training.derivatives(raw[n_held_out:])
+            slopes[n_held_out:] = np.dot(gradient, rotation / scale)
+            if is_first or not training.quadratic:
+                bends[n_held_out:] = np.diagonal(rotate(curvature, rotation), 0, 1, 2).clip(min=0)
+        # Neither library checks: one NaN passes for a round with nothing to learn.
+        if not (np.isfinite(slopes).all() and np.isfinite(bends).all()):
+            raise ValueError(
+                f"the derivatives of {type(training).__name__} became infinite or NaN; look for "
+                "extreme outcomes or weights, or lower the learning_rate"
+            )
+        raw, is_first = start + np.dot(grower.grow(slopes, bends), (rotation * scale).T), False
+        yield raw[:n_held_out]
+
+
+def _best_round(steps: Iterator[Array], held_out: Objective, start: Array, rate: float) -> int:
+    curve = [held_out.mean_value(np.tile(start, (held_out.n_rows, 1)))]
+    limit = int(_MOST_ROUNDS * max(1.0, usual_rate(0) / rate))
+    for raw in islice(steps, limit):
+        with np.errstate(all="ignore"):
+            curve.append(float(np.nan_to_num(held_out.mean_value(raw), nan=np.inf)))
+        if has_stalled(curve, int(np.ceil(_PATIENCE / rate)), curve[0]):
+            return int(np.argmin(curve))
+    best = int(np.argmin(curve))
+    # Where the features fix the outcome, the loss falls for ever, by ever less.
+    if curve[best // 2] - curve[best] > 1e-3 * (curve[0] - curve[best]):
+        message = f"the held-out loss was still falling after {limit} rounds; give n_rounds="
+        warnings.warn(f"{message}, or deeper trees", ConvergenceWarning, stacklevel=4)
+    return best
+
+
+def _blank(plan: Plan, settings: TreeSettings) -> Trees:
+    """A round of trees to stand in where none were kept, since a native model needs some."""
+    matrix = np.repeat([[0.0], [1.0]], 10, axis=0) * np.ones(len(plan.shape.n_levels))
+    grower = GROWERS[plan.library](matrix, plan.shape, replace(settings, parameters={}))
+    gradient = np.zeros((len(matrix), plan.shape.n_outputs), dtype=np.float32)
+    grower.grow(gradient, gradient + 1)
+    trees = grower.keep(1)
+    assert trees is not None
+    return trees

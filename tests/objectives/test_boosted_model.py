@@ -1,0 +1,266 @@
+"""BoostedModel as a scikit-learn estimator, and as a native model."""
+
+import json
+import subprocess
+import sys
+from functools import partial
+
+import lightgbm
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xgboost
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import objectives
+from objectives import BetaGeometric, BoostedModel, SquaredError
+
+EXEMPT = {
+    "check_sample_weight_equivalence_on_dense_data": (
+        "rows are held out, binned and counted in a leaf as rows, whatever their weights"
+    )
+}
+
+
+@pytest.fixture(params=["xgboost", "lightgbm"])
+def model(request):
+    return partial(BoostedModel, learner=request.param, n_jobs=1)
+
+
+@pytest.fixture(scope="module")
+def subscribers():
+    random = np.random.default_rng(0)
+    x, z = random.uniform(-1, 1, (2, 1500))
+    plan = random.choice(["é", "b", "a"], 1500)
+    shapes = np.exp([x + (plan == "b"), 1 + x * z])
+    spell = random.geometric(random.beta(*shapes).clip(1e-9))
+    features = {"x": x, "z [m]": np.where(z > 0.8, np.nan, z), "plan": plan}
+    return pd.DataFrame(features), pd.DataFrame({"time": spell.clip(max=12), "event": spell <= 12})
+
+
+def native_margins(booster, features, **options):
+    if isinstance(booster, xgboost.Booster):
+        data = xgboost.DMatrix(features)
+        return booster.predict(data, validate_features=False, output_margin=not options, **options)
+    return booster.predict(features, raw_score=True, **options)
+
+
+def test_scikit_learns_checks(model):
+    found = check_estimator(model(SquaredError), expected_failed_checks=EXEMPT, on_skip=None)
+    assert sum(each["status"] == "passed" for each in found) > 40
+
+
+def test_every_objective_is_learned_and_exported(example, columns, model):
+    whole, features, rows = example.build(), columns["features"], np.arange(400)
+    fitted = model(whole.take, n_rounds=5).fit(features, rows, sample_weight=columns["positive"])
+    loss, raw = example.build(columns["positive"]), fitted.predict(features)
+    assert raw.shape == ((400,) if loss.n_outputs == 1 else (400, loss.n_outputs))
+    assert_allclose(fitted.start_, loss.best_constant(), atol=1e-8)
+    assert loss.mean_value(raw) < loss.mean_value(np.tile(fitted.start_, (400, 1)))
+    assert fitted.score(features, rows, columns["positive"]) == pytest.approx(-loss.mean_value(raw))
+    assert_allclose(native_margins(fitted.booster_, features), raw, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "outcome", "name"),
+    [
+        (SquaredError, "real", "regression"),
+        (objectives.Logistic, "binary", "binary"),
+        (objectives.Poisson, "count", "poisson"),
+    ],
+)
+def test_it_matches_the_librarys_own_objective(columns, model, kind, outcome, name):
+    """Limits on a leaf are in other units, so both go without."""
+    features, y = columns["features"], columns[outcome]
+    own = {"learning_rate": 0.2, "max_depth": 1, "reg_lambda": 0, "max_delta_step": 0}
+    own["min_child_weight"] = 1e-6
+    ours = model(kind, n_rounds=5, parameters=own).fit(features, y)
+    start = np.full(400, ours.start_)
+    if ours.learner == "xgboost":
+        name = {"regression": "reg:squarederror", "binary": "binary:logistic"}.get(name)
+        own |= {"objective": name or "count:poisson", "max_bin": 255, "nthread": 1}
+        data = xgboost.DMatrix(features, y, base_margin=start)
+        theirs = xgboost.train(own, data, 5).predict(data, output_margin=True)
+    else:
+        own |= {"objective": name, "min_data_in_leaf": 0, "poisson_max_delta_step": 1e-12}
+        data = lightgbm.Dataset(features, y, init_score=start)
+        booster = lightgbm.train(own | {"verbose": -1, "num_threads": 1}, data, 5)
+        theirs = start + native_margins(booster, features)
+    assert_allclose(ours.predict(features), theirs, atol=1e-4)
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1e12, 0), (1, 1e9)])
+def test_the_outcomes_units_change_nothing(columns, model, unit, origin):
+    features, y = columns["features"], columns["real"]
+    plain = model(SquaredError).fit(features, y).predict(features)
+    moved = model(SquaredError).fit(features, origin + unit * y).predict(features)
+    assert_allclose((moved - origin) / unit, plain, atol=1e-3)
+
+
+def test_early_stopping_keeps_noise_out(columns, model):
+    random = np.random.default_rng(1)
+    features, y = random.normal(size=(1000, 5)), random.normal(size=1000)
+    assert model(SquaredError).fit(features, y).predict(features).std() < 0.15
+    assert model(SquaredError, n_rounds=100).fit(features, y).predict(features).std() > 0.25
+
+
+@pytest.mark.parametrize(("rounds", "features"), [(0, np.eye(400, 2)), (3, np.ones((400, 2)))])
+def test_a_model_without_splits_is_its_start(columns, model, rounds, features):
+    fitted = model(BetaGeometric, n_rounds=rounds).fit(
+        features, np.c_[columns["time"], columns["event"]]
+    )
+    for raw in (fitted.predict(features), native_margins(fitted.booster_, features)):
+        assert_allclose(raw, np.tile(fitted.start_, (400, 1)), atol=1e-4)
+
+
+def test_rows_of_no_weight_have_no_say(columns, model):
+    features, y, kept = columns["features"], columns["real"], columns["treatment"] == 1
+    weighted = model(SquaredError).fit(features, np.where(kept, y, 1e6), sample_weight=7 * kept)
+    alone = model(SquaredError).fit(features[kept], y[kept])
+    assert_allclose(weighted.predict(features), alone.predict(features), atol=1e-5)
+
+
+def test_in_a_pipeline_a_search_and_cross_validation(subscribers, model):
+    features, spells = subscribers
+    pipeline = make_pipeline(StandardScaler(), model(BetaGeometric))
+    search = GridSearchCV(pipeline, {"boostedmodel__n_rounds": [0, 10]}, cv=2)
+    assert search.fit(features[["x"]], spells).best_params_ == {"boostedmodel__n_rounds": 10}
+    with_plan, without = (
+        cross_val_score(model(BetaGeometric, n_rounds=20), each, spells, cv=2).mean()
+        for each in (features, features[["x"]])
+    )
+    assert with_plan > without
+
+
+def test_a_free_hazard_scores_new_rows_on_its_training_timeline(subscribers, model):
+    features, spells = subscribers
+    fitted, late = model(objectives.Hazard, n_rounds=5).fit(features, spells), spells.time > 3
+    loss = objectives.Hazard(spells.time, spells.event).take(np.flatnonzero(late))
+    expected = -loss.mean_value(fitted.predict(features[late]))
+    assert fitted.score(features[late], spells[late]) == pytest.approx(expected)
+    assert_allclose(fitted.objective_.survival(fitted.start_, 3), late.mean())
+
+
+def test_levels_are_read_by_name_from_any_frame(subscribers, model):
+    features, spells = subscribers
+    fitted = model(BetaGeometric, n_rounds=10).fit(features, spells)
+    reordered = features.astype({"plan": pd.CategoricalDtype(["é", "unused", "b", "a"])})
+    for each in (reordered, pl.DataFrame(features.to_dict("list"))):
+        assert_array_equal(fitted.predict(each), fitted.predict(features))
+    with pytest.warns(UserWarning, match="'plan' has a level that fitting did not see"):
+        unseen = fitted.predict(features.assign(plan="new"))
+    assert_array_equal(unseen, fitted.predict(features.assign(plan=None)))
+    with pytest.warns(UserWarning, match="'x' was never missing"):
+        fitted.predict(features.assign(x=np.nan))
+    with pytest.raises(ValueError, match="feature names should match"):
+        fitted.predict(features.iloc[:, ::-1])
+
+
+def test_a_structure_by_name_keeps_features_apart(subscribers, model):
+    features, spells = subscribers
+
+    def interaction(structure):
+        fitted = model(BetaGeometric, structure=structure, n_rounds=15).fit(features, spells)
+        corners = [
+            features.assign(**{"x": a, "z [m]": b}) for a in (-0.7, 0.7) for b in (-0.7, 0.7)
+        ]
+        return np.abs(np.tensordot([1, -1, -1, 1], [*map(fitted.predict, corners)], 1)).max()
+
+    assert max(interaction("additive"), interaction([["x", "plan"]])) < 1e-5
+    assert interaction([["x", "z [m]"]]) > 0.1
+
+
+def test_a_monotone_constraint_binds_every_raw_output(subscribers, model):
+    features, spells = subscribers
+    grid = features.iloc[[0] * 50].assign(x=np.linspace(-1, 1, 50))
+    rising, free = (
+        np.diff(
+            model(BetaGeometric, parameters=own, n_rounds=20).fit(features, spells).predict(grid),
+            axis=0,
+        )
+        for own in ({"monotone_constraints": {"x": 1}}, None)
+    )
+    assert free.min() < -1e-3 < -1e-7 < rising.min()
+    assert rising.max() > 0
+
+
+def test_the_native_model_explains_the_raw_scores(subscribers, model):
+    features, spells = subscribers
+    fitted = model(BetaGeometric, n_rounds=10).fit(features.assign(idle=0.0), spells)
+    option = "pred_contribs" if fitted.learner == "xgboost" else "pred_contrib"
+    encoded = fitted.encode(features.assign(idle=0.0))
+    shares = native_margins(fitted.booster_, encoded, **{option: True}).reshape(1500, 2, 5)
+    assert_allclose(shares.sum(axis=2), fitted.predict(features.assign(idle=0.0)), atol=1e-4)
+    assert not shares[:, :, 3].any()
+
+
+ELSEWHERE = """
+import json, sys
+import lightgbm, pandas, xgboost
+table = pandas.read_json(sys.argv[1] + "/table.json", precise_float=True)
+first = lightgbm.Booster(model_file=sys.argv[1] + "/lightgbm.json")
+found = [first.predict(table.astype({"plan": "category"})).tolist()]
+second = xgboost.Booster(model_file=sys.argv[1] + "/xgboost.json")
+for name, levels in json.loads(second.attr("categories")).items():
+    table[name] = pandas.Categorical(table[name], categories=levels)
+found.append(second.inplace_predict(table).tolist())
+assert not {"objectives", "boostdml"} & set(sys.modules)
+print(json.dumps(found))
+"""
+
+
+def test_a_saved_native_model_needs_nothing_of_ours(subscribers, tmp_path):
+    features, spells = subscribers[0].rename(columns={"z [m]": "z"}), subscribers[1]
+    new, expected = features[features.plan != "a"], []
+    new.to_json(tmp_path / "table.json", double_precision=15)
+    for library in ("lightgbm", "xgboost"):
+        fitted = BoostedModel(BetaGeometric, learner=library, n_rounds=10, n_jobs=1)
+        fitted.fit(features, spells).booster_.save_model(tmp_path / f"{library}.json")
+        expected.append(fitted.predict(new))
+    printed = subprocess.check_output([sys.executable, "-c", ELSEWHERE, tmp_path], cwd=tmp_path)
+    assert_allclose(json.loads(printed), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("learner", "parameters"),
+    [
+        ("xgboost", {"multi_strategy": "multi_output_tree"}),
+        ("xgboost", {"num_parallel_tree": 2, "subsample": 0.5}),
+        ("xgboost", {"max_leaves": 12, "grow_policy": "lossguide", "eta": 0.5}),
+        ("lightgbm", {"linear_tree": True}),
+        ("lightgbm", {"num_leaves": 12, "shrinkage_rate": 0.5}),
+    ],
+    ids=str,
+)
+def test_other_kinds_of_tree_are_exported_too(subscribers, learner, parameters):
+    features, spells = subscribers[0].iloc[:, :2].to_numpy(), subscribers[1]
+    fitted = BoostedModel(
+        BetaGeometric, learner=learner, parameters=parameters, n_rounds=5, n_jobs=1
+    )
+    raw = fitted.fit(features, spells).predict(features)
+    assert raw.std(axis=0).min() > 0.01
+    assert_allclose(native_margins(fitted.booster_, features), raw, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"objective": objectives.Poisson}, "columns of y, here 2"),
+        ({"objective": SquaredError([1.0])}, "must be a class"),
+        ({"structure": [["x", "price"]]}, "unknown feature 'price'"),
+        ({"parameters": {"n_estimators": 5}}, "give n_rounds="),
+        ({"parameters": {"eta": 0.1, "learning_rate": 0.2}}, "twice"),
+        ({"parameters": {"monotone_constraints": {"price": 1}}}, "names 'price'"),
+        ({"parameters": {"monotone_constraints": {"plan": 1}}}, "no order"),
+        ({"parameters": {"subsample": 3}}, r"^\w+ stopped, [^\n/]*$"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:LightGBM ignores")
+def test_what_cannot_work_is_refused_in_a_line(subscribers, model, arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        model(**{"objective": BetaGeometric} | arguments).fit(*subscribers)
