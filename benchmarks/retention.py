@@ -35,7 +35,7 @@ def plan() -> list[Cell]:
     return [
         *paper.cells("paper", "xgboost", REPLICATIONS | {10_000: 50}),
         *paper.cells("paper", "lightgbm", REPLICATIONS | {10_000: 50}, learner="lightgbm"),
-        *paper.cells("paper", "recipe", {2_000: 30}, **paper_recipe()),
+        *paper.cells("paper", "recipe", {2_000: 30}, **paper_recipe(2_000)),
         *curved.cells("curved", "xgboost", REPLICATIONS),
         *curved.cells("curved", "sieve", {4_000: 200}, sieve=True),
         *jump.cells("jump", "xgboost", REPLICATIONS),

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
 from examples.summaries import LEVEL
@@ -31,37 +30,43 @@ def draw_performance(
     """Draws the labelled methods, with bars of one Monte Carlo error.
 
     Args:
-        arms: Labels for two arms that share methods; the second is dashed.
+        arms: Labels for arms that each get a row of panels. By default all share one.
         bound: The efficient influence function's standard deviation.
     """
-    figure = Figure(figsize=(12, 4.4), layout="constrained")
-    panels = dict(zip(PANELS, figure.subplots(1, 3), strict=True))
-    dashes = dict(zip(arms or (), ("-", "--"), strict=False))
-    legend = []
+    parts = {label: summary[summary["arm"] == arm] for arm, label in (arms or {}).items()}
+    parts = {label: part for label, part in parts.items() if len(part)} or {"": summary}
+    figure = Figure(figsize=(12, 0.8 + 3.4 * len(parts)), layout="constrained")
+    rows = figure.subfigures(len(parts), squeeze=False).ravel()
+    for row, (label, part) in zip(rows, parts.items(), strict=True):
+        row.suptitle(label[:1].upper() + label[1:], fontweight="bold")
+        panels = dict(zip(PANELS, row.subplots(1, 3), strict=True))
+        draw_panels(panels, part, methods, bound)
+    lines, labels = panels["sd"].get_legend_handles_labels()
+    row.legend(lines, labels, loc="outside lower center", ncols=len(lines), frameon=False)
+    figure.savefig(path, dpi=150)
+    print(f"Saved {path}.")
+
+
+def draw_panels(
+    panels: Mapping[str, Axes],
+    summary: pd.DataFrame,
+    methods: Mapping[str, str],
+    bound: float | None,
+) -> None:
     for at, (method, label) in enumerate(methods.items()):
         style = {"color": COLOURS[at], "marker": MARKERS[at], "markersize": 4, "linewidth": 1.3}
-        legend.append(Line2D([], [], label=label, **style))
+        line = summary[summary["method"] == method].sort_values("rows")
         # Methods often coincide, and would hide each other without a nudge.
-        nudge = 1.025 ** (at - len(methods) / 2)
-        for arm, line in summary[summary["method"] == method].sort_values("rows").groupby("arm"):
-            for name, axes in panels.items():
-                values, errors = line[name].abs().to_numpy(), line[f"{name}_mc"].to_numpy()
-                rows = line["rows"].to_numpy() * nudge
-                axes.errorbar(rows, values, errors, linestyle=dashes.get(arm, "-"), **style)
-    for arm, label in (arms or {}).items():
-        legend.append(Line2D([], [], color="grey", linestyle=dashes[arm], label=label))
-
+        rows = line["rows"].to_numpy() * 1.025 ** (at - len(methods) / 2)
+        for name, axes in panels.items() if len(line) else ():
+            values, errors = line[name].abs().to_numpy(), line[f"{name}_mc"].to_numpy()
+            axes.errorbar(rows, values, errors, label=label, **style)
     sizes = np.unique(summary["rows"])
     reference = {"color": "black", "linestyle": ":", "linewidth": 1.2}
     if bound is not None:
-        legend += panels["sd"].plot(
-            sizes, bound / sizes**0.5, label="efficiency bound", **reference
-        )
+        panels["sd"].plot(sizes, bound / sizes**0.5, label="efficiency bound", **reference)
     panels["coverage"].axhline(LEVEL, **reference)
     label_panels(panels, sizes)
-    figure.legend(handles=legend, loc="outside lower center", ncols=len(legend), frameon=False)
-    figure.savefig(path, dpi=150)
-    print(f"Saved {path}.")
 
 
 def label_panels(panels: Mapping[str, Axes], sizes: np.ndarray) -> None:
@@ -75,5 +80,5 @@ def label_panels(panels: Mapping[str, Axes], sizes: np.ndarray) -> None:
     panels["sd"].yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
     panels["sd"].yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     panels["sd"].yaxis.set_minor_formatter(NullFormatter())
-    panels["coverage"].set_ylim(top=1.005)
-    panels["coverage"].yaxis.set_major_formatter(PercentFormatter(1))
+    panels["coverage"].set_ylim(min(panels["coverage"].get_ylim()[0], 0.8), 1.005)
+    panels["coverage"].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))

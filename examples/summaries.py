@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -84,22 +84,44 @@ def summarise(estimates: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def report(summary: pd.DataFrame, records: Records, output: Path, *, shown: pd.DataFrame) -> None:
+def report(
+    summary: pd.DataFrame, records: Records, output: Path, *, shown: pd.DataFrame | None
+) -> None:
     """Saves the whole summary, and prints the rows in ``shown`` and every failure."""
     summary.to_csv(output / "summary.csv", index=False, float_format="%.6g")
-    table = shown[[*KEYS, "replications", "failures"]].copy()
-    for name in ("bias", "sd", "rmse", "width"):
-        table[name] = beside(shown, name, ".4f")
-    for name in ("coverage", "warned"):
-        table[name] = beside(shown, name, ".1%")
-    table["seconds"] = shown["seconds"].round(2)
-    print(table.to_string(index=False))
-    print(f"Monte Carlo errors are in parentheses. Saved {output / 'summary.csv'}.\n")
+    if shown is not None:
+        table = shown[[*KEYS, "replications", "failures"]].copy()
+        for name in ("bias", "sd", "rmse", "width"):
+            table[name] = beside(shown, name, ".4f")
+        for name in ("coverage", "warned"):
+            table[name] = beside(shown, name, ".1%")
+        table["seconds"] = shown["seconds"].round(2)
+        print(table.to_string(index=False), end="\nMonte Carlo errors are in parentheses.\n\n")
+    print(f"Saved {output / 'summary.csv'}.")
     failures = Counter(
         (each["cell"], each["failure"]) for each in records.values() if each["failure"]
     )
     for (cell, failure), count in sorted(failures.items()):
         print(f"{count} failed in {cell}: {failure}")
+
+
+def brief(summary: pd.DataFrame, methods: Mapping[str, str]) -> str:
+    """A narrow table of one design's shares, in percentage points and with Monte Carlo errors."""
+    table = {
+        "rows": summary["rows"].map("{:,}".format),
+        "runs": summary["replications"],
+        "estimator": summary["method"].replace(methods),
+    }
+    for name, title, style in (
+        ("bias", "bias", ".2f"),
+        ("sd", "spread", ".2f"),
+        ("coverage", "coverage", ".1f"),
+    ):
+        pairs = 100 * summary[[name, f"{name}_mc"]].to_numpy()
+        table[title] = ["none" if np.isnan(v) else f"{v:{style}} +/- {e:{style}}" for v, e in pairs]
+    return str(
+        pd.DataFrame(table).to_string(index=False, col_space=dict.fromkeys(list(table)[3:], 15))
+    )
 
 
 def beside(summary: pd.DataFrame, name: str, style: str) -> list[str]:
