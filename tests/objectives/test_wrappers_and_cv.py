@@ -263,6 +263,11 @@ def test_a_start_that_is_too_far_says_so(columns, library):
     features, y = columns["features"], columns["real"]
     with pytest.warns(UserWarning, match="offset=objective.best_constant"):
         train(library, objectives.SquaredError(y + 1e8), matrix(library, features))
+
+
+def test_boosting_that_never_moves_says_so(columns):
+    """Later releases of XGBoost take a step even where they find no split."""
+    library, features, y = "lightgbm", columns["features"], columns["real"]
     with pytest.raises(ValueError, match="stuck short"):
         train(
             library,
