@@ -71,6 +71,12 @@ class Objective(ABC):
         """With outputs that mean what those of ``training`` do, where the rows shape them."""
         return self
 
+    def _weighted_by(self, weights: Array) -> Self:
+        """With these as a further factor in its weights."""
+        weighted = copy.copy(self)
+        weighted.weights = self._weighted(weights)
+        return weighted
+
     def value(self, raw: ArrayLike) -> Array:
         """Each row's weighted loss, ``(rows,)``."""
         return self._weighted(self._value(self._scores(raw)))
@@ -122,7 +128,7 @@ class Objective(ABC):
 
         The raw score is the booster's margin plus ``offset``.
         """
-        return boosters.Gradients(self, offset)
+        return boosters.XGBoostGradients(self, offset)
 
     def for_lightgbm(self, *, offset: ArrayLike = 0.0) -> boosters.Gradients:
         """The ``objective`` of ``lightgbm.train``, ``cv`` or ``LGBMRegressor``, as for XGBoost."""

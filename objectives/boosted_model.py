@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-import inspect
 import re
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,13 +9,13 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
+from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from objectives import features
 from objectives.base import Objective
+from objectives.building import built
 from objectives.constraints import groups_of
 from objectives.custom import Custom
 from objectives.trees import export
@@ -26,12 +24,14 @@ from objectives.trees.fitting import Fit, Plan, boost
 from objectives.trees.growers import GROWERS, Shape
 from objectives.trees.libraries import using
 from objectives.trees.threads import thread_count
-from objectives.validation import Array, non_negative
+from objectives.validation import Array
 
 _ROUNDS = "is not used; give n_rounds=, or leave that out to stop early"
-_REFUSED = dict.fromkeys(
-    ["num_iterations", "early_stopping_round", "early_stopping_rounds"], _ROUNDS
-)
+_WEIGHTS = "belongs to the library's own loss, and would do nothing; give sample_weight"
+_REFUSED = {
+    **dict.fromkeys(["num_iterations", "early_stopping_round", "early_stopping_rounds"], _ROUNDS),
+    **dict.fromkeys(["scale_pos_weight", "is_unbalance"], _WEIGHTS),
+}
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -86,6 +86,18 @@ class BoostedModel(RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit")
 
+    def set_params(self, **params: Any) -> Self:
+        """``parameters__max_depth`` and the like set one of the library's, as in a grid."""
+        inner = {
+            k.removeprefix("parameters__"): v
+            for k, v in params.items()
+            if k.startswith("parameters__")
+        }
+        super().set_params(**{k: v for k, v in params.items() if not k.startswith("parameters__")})
+        if inner:
+            self.parameters = {**(self.parameters or {}), **inner}
+        return self
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         # A fit that fails must not leave the last one's trees beside its own features.
         if hasattr(self, "_fit"):
@@ -99,10 +111,12 @@ class BoostedModel(RegressorMixin, BaseEstimator):
         frame = features.as_pandas(X)
         self._levels = {} if frame is None else features.levels_of(frame)
         matrix = self._matrix(X, reset=True)
-        objective = self._objective_on(matrix, y, sample_weight)
+        objective = built(self.objective, y, sample_weight, len(matrix))
         if isinstance(objective, Custom):
             objective.check()
         names = [str(each) for each in (range(matrix.shape[1]) if frame is None else frame.columns)]
+        if self.learner == "xgboost":
+            features.warn_of_lost_digits(matrix, names)
         unordered = {
             at: len(levels)
             for at, levels in self._levels.items()
@@ -126,7 +140,7 @@ class BoostedModel(RegressorMixin, BaseEstimator):
         self.n_rounds_, self.start_ = fit.rounds, fit.start
         self.categories_ = {names[at]: levels for at, levels in self._levels.items()}
         self.objective_ = objective.take(np.arange(0))
-        self._had_gaps, self._exported = np.isnan(matrix).any(axis=0), list[Any]()
+        self._seen, self._exported = features.Seen.of(matrix, names, self._levels), list[Any]()
         self._fit = fit
         return self
 
@@ -138,7 +152,7 @@ class BoostedModel(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Minus the mean loss."""
         matrix = self.encode(X)
-        objective = self._objective_on(matrix, y, sample_weight)._as_in(self.objective_)
+        objective = built(self.objective, y, sample_weight, len(matrix))._as_in(self.objective_)
         return -objective.mean_value(self._raw(matrix))
 
     def encode(self, X: Any) -> Array:
@@ -158,14 +172,7 @@ class BoostedModel(RegressorMixin, BaseEstimator):
         return self._exported[0]
 
     def _raw(self, matrix: Array) -> Array:
-        is_new = np.asarray(np.isnan(matrix).any(axis=0) & ~self._had_gaps)
-        # A missing category is an unseen one, which every split knows where to send.
-        is_new[list(self._levels)] = False
-        if is_new.any():
-            name = getattr(self, "feature_names_in_", np.arange(len(is_new)))[is_new].tolist()[0]
-            fate = "count as 0" if self._fit.library == "lightgbm" else "all go one way at a split"
-            message = f"feature {name!r} was never missing in fitting, so its missing values {fate}"
-            warnings.warn(message, UserWarning, stacklevel=3)
+        self._seen.warn_of_new(matrix, self._fit.library)
         return self._fit.predict(matrix)
 
     def _matrix(self, X: Any, *, reset: bool) -> Array:
@@ -182,29 +189,6 @@ class BoostedModel(RegressorMixin, BaseEstimator):
             raise ValueError(f"X has values beyond {_LARGEST:.0e}, which no booster can hold")
         return np.asarray(matrix)
 
-    def _objective_on(self, matrix: Array, y: Any, sample_weight: Any) -> Objective:
-        if not callable(self.objective):
-            raise TypeError(
-                "objective must be a class, such as objectives.Poisson, or a function that builds "
-                f"an objective from the columns of y; it is of type {type(self.objective).__name__}"
-            )
-        columns = _columns_of(y)
-        check_consistent_length(matrix, *columns)
-        _require_arguments(self.objective, len(columns))
-        objective = self.objective(*columns)
-        if not isinstance(objective, Objective) or objective.n_rows != len(matrix):
-            raise TypeError(
-                f"objective must build an objective on the {len(matrix):,} rows of y, from y alone"
-            )
-        if sample_weight is None:
-            return objective
-        objective = copy.copy(objective)
-        weights = non_negative(sample_weight, "sample_weight", len(matrix))
-        if not weights.any():
-            raise ValueError("sample_weight must hold at least one non-zero weight")
-        objective.weights = objective._weighted(weights)
-        return objective
-
     def _parameters(self, names: list[str], shape: Shape) -> dict[str, Any]:
         found = given.checked(self.learner, self.parameters, _REFUSED)
         if self.learner == "lightgbm":
@@ -215,32 +199,6 @@ class BoostedModel(RegressorMixin, BaseEstimator):
             if sign and levels:
                 raise ValueError(f"{name!r} has no order to be monotone in; make it ordered")
         return found | ({"monotone_constraints": tuple(signs)} if any(signs) else {})
-
-
-def _columns_of(y: Any) -> list[Array]:
-    if y is None:
-        raise ValueError("BoostedModel requires y to be passed, but the target y is None")
-    frame = features.as_pandas(y)
-    if frame is None and getattr(getattr(y, "dtype", None), "names", None):
-        frame = pd.DataFrame(y)
-    if frame is not None and frame.shape[1] != 1:
-        return [column.to_numpy() for _, column in frame.items()]
-    array = np.asarray(y if frame is None else frame)
-    return (
-        list(array.T)
-        if array.ndim == 2 and array.shape[1] != 1
-        else [column_or_1d(array, warn=True)]
-    )
-
-
-def _require_arguments(build: Callable[..., Objective], n_columns: int) -> None:
-    try:
-        inspect.signature(build).bind(*range(n_columns))
-    except TypeError as error:
-        raise ValueError(
-            f"the columns of y, here {n_columns}, are the objective's positional arguments, but "
-            f"do not fit them ({error}); fix any others with functools.partial"
-        ) from None
 
 
 def _signs(constraints: Any, names: list[str]) -> list[int]:

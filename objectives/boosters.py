@@ -6,7 +6,6 @@ The callables are classes, not closures, so that a model that keeps one can be p
 from __future__ import annotations
 
 import warnings
-from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -14,16 +13,20 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from objectives.rows import Batch, on_rows, weighted
+from objectives.rows import Batch, find_rows, weighted
 from objectives.start import first_guess, log_outputs
+from objectives.trees.schedule import LARGEST_LOG_STEP, leaf_limits
 from objectives.validation import Array
 
 if TYPE_CHECKING:
     from objectives.base import Objective
 
-# Points without curvature still have a gradient, so a leaf must hold real curvature.
-_ROWS_IN_LEAF = 20
-_LARGEST_LOG_LEAF = 2.0
+_YIELDING = {
+    "reg_lambda": "lambda",
+    "metric": "metric_types",
+    "min_sum_hessian_in_leaf": "min_sum_hessian_per_leaf",
+    "max_delta_step": "max_tree_output",
+}
 _REMEMBERED = 40
 """Sets of rows: both parts of 20 folds."""
 _FAR = 100
@@ -38,13 +41,14 @@ class _Rows:
 
     batch: Batch
     objective: Objective
-    offset: Array
+    positions: Array | None
+    """Among the rows of the whole objective, unless they are all of those, in order."""
     rounds: int = 0
     last_sums: Array | None = None
     still: Array | int = 0
     """For each output, the rounds since its margins last moved."""
 
-    def raw(self, margin: Array) -> Array:
+    def raw(self, margin: Array, offset: Array) -> Array:
         shape = (self.objective.n_rows, self.objective.n_outputs)
         if len(margin) != shape[0] or margin.size != shape[0] * shape[1]:
             raise ValueError(
@@ -52,7 +56,9 @@ class _Rows:
                 f"{shape[0]} rows and {shape[1]} outputs; build it on the same rows as the data, "
                 f"and set num_target (XGBoost) or num_class (LightGBM) to {shape[1]}"
             )
-        return np.add(margin.reshape(shape), self.offset, dtype=float)
+        if offset.ndim == 2 and self.positions is not None:
+            offset = offset[self.positions]
+        return np.add(margin.reshape(shape), offset, dtype=float)
 
 
 class _Callable:
@@ -60,7 +66,7 @@ class _Callable:
         self, objective: Objective, offset: ArrayLike, others: Mapping[Any, Objective] | None = None
     ) -> None:
         self.objective, self.offset, self.others = objective, offset, others or {}
-        self._seen: deque[_Rows] = deque(maxlen=_REMEMBERED)
+        self._seen: list[_Rows] = []
 
     def __deepcopy__(self, memo: Any) -> Self:
         # LightGBM and scikit-learn copy their parameters, and a copy would not know the matrices.
@@ -70,31 +76,42 @@ class _Callable:
         return type(self), (self.objective, self.offset, self.others)
 
     def _find(self, batch: Batch, *, trains: bool) -> _Rows:
-        rows = next((each for each in tuple(self._seen) if batch.repeats(each.batch)), None)
-        if rows is None or rows.batch.n_rows != batch.n_rows:
-            objective, offset = self.others.get(batch.matrix and batch.matrix()), self._offset()
-            if objective is None:
-                objective, offset = on_rows(self.objective, offset, batch, trains=trains)
-            elif offset.ndim == 2 and objective is not self.objective:
-                raise ValueError(
-                    "an offset for each row does not fit the rows in `others`; give each matrix "
-                    "its own as base_margin (XGBoost) or init_score (LightGBM)"
-                )
-            rows = _Rows(batch, weighted(objective, batch), offset)
-            self._seen.appendleft(rows)
+        seen = [each for each in self._seen if not each.batch.is_gone]
+        alike = (each for each in seen if each.batch.n_rows == batch.n_rows)
+        if rows := next((each for each in alike if batch.repeats(each.batch)), None):
+            return rows
+        named, offset = self.others.get(batch.matrix and batch.matrix()), self._offset()
+        objective, positions = named, None
+        if objective is None:
+            beside = [each.batch for each in seen if each.objective is self.objective]
+            objective, positions = find_rows(
+                self.objective, offset, batch, trains=trains, beside=beside
+            )
+        elif offset.ndim == 2 and objective is not self.objective:
+            raise ValueError(
+                "an offset for each row does not fit the rows in `others`; give each matrix "
+                "its own as base_margin (XGBoost) or init_score (LightGBM)"
+            )
+        rows = _Rows(batch, weighted(objective, batch), positions)
+        self._seen = [rows, *seen[: _REMEMBERED - 1]]
         return rows
 
     def _offset(self) -> Array:
-        """Two-dimensional if each row has its own."""
+        """Two-dimensional if each row has its own. It is read anew, as a user may update it."""
         offset, objective = np.asarray(self.offset, dtype=float), self.objective
-        if offset.size > objective.n_outputs:
-            by_row = offset.reshape(len(offset), -1)
-            return objective._scores(np.zeros((objective.n_rows, objective.n_outputs)) + by_row)
-        return offset.ravel()
+        if not np.isfinite(offset).all():
+            raise ValueError("offset must hold finite numbers; leave it out to start at zero")
+        if offset.size <= objective.n_outputs:
+            return offset.ravel()
+        shape = (objective.n_rows, objective.n_outputs)
+        return np.broadcast_to(offset.reshape(len(offset), -1), shape)
 
 
 class Gradients(_Callable):
     """Margins to the gradient and the diagonal of the curvature, in the margins' own shape."""
+
+    least_gain = 0.0
+    """Below this, the library makes no split."""
 
     # The wrappers read this signature, and pass weights only to one that takes them.
     def __call__(
@@ -102,7 +119,7 @@ class Gradients(_Callable):
     ) -> tuple[Array, Array]:
         margin, batch = Batch.of(margin, data, sample_weight)
         rows = self._find(batch, trains=True)
-        objective, raw = rows.objective, rows.raw(margin)
+        objective, raw = rows.objective, rows.raw(margin, self._offset())
         # Neither library checks for overflow: LightGBM takes it for convergence.
         with np.errstate(over="ignore", invalid="ignore"):
             gradient, diagonal = (
@@ -113,12 +130,18 @@ class Gradients(_Callable):
             _refuse_overflow(objective, raw, gradient, diagonal)
         if batch.matrix or batch.is_wrapped:
             _watch(rows, raw)
+            if rows.rounds == 1 and self.least_gain:
+                _warn_of_small_units(gradient, bend, self.least_gain)
         # Far from its minimum, a log scale's Newton step overshoots. Where the limit on a step
         # holds back every leaf alike, LightGBM finds no split and never moves.
-        is_far = log_outputs(objective) & (np.abs(slope) > _LARGEST_LOG_LEAF * bend) & (bend > 0)
+        is_far = log_outputs(objective) & (np.abs(slope) > LARGEST_LOG_STEP * bend) & (bend > 0)
         if is_far.any():
-            diagonal[:, is_far] *= np.abs(slope[is_far]) / (_LARGEST_LOG_LEAF * bend[is_far])
+            diagonal[:, is_far] *= np.abs(slope[is_far]) / (LARGEST_LOG_STEP * bend[is_far])
         return gradient.reshape(margin.shape), diagonal.reshape(margin.shape)
+
+
+class XGBoostGradients(Gradients):
+    least_gain = 1e-6
 
 
 class _Metric(_Callable):
@@ -128,7 +151,7 @@ class _Metric(_Callable):
     def _loss(self, margin: Any, data: Any, weights: ArrayLike | None) -> float:
         margin, batch = Batch.of(margin, data, weights)
         rows = self._find(batch, trains=False)
-        return rows.objective.mean_value(rows.raw(margin))
+        return rows.objective.mean_value(rows.raw(margin, self._offset()))
 
 
 class XGBoostMetric(_Metric):
@@ -145,33 +168,43 @@ class LightGBMMetric(_Metric):
         return "loss", self._loss(margin, data, sample_weight), higher_is_better
 
 
+class _Parameters(dict[str, Any]):
+    """Holds each by the alias that gives way to any other, and can be read by its usual name."""
+
+    def __missing__(self, name: str) -> Any:
+        if name == "lambda_l2" and "num_class" in self:
+            return 0.0
+        if _YIELDING.get(name) not in self:
+            raise KeyError(name)
+        return self[_YIELDING[name]]
+
+
 def xgboost_parameters(objective: Objective) -> dict[str, Any]:
     row = _curvature_of_one_row(objective)
-    return {
+    leaf, penalty = leaf_limits(objective, row)
+    own = {
         "num_target": objective.n_outputs,
         # Under a custom objective, margins otherwise start at 0.5.
         "base_score": 0.0,
         "disable_default_eval_metric": True,
-        "min_child_weight": _ROWS_IN_LEAF * row,
-        # By the name that gives way to the other, reg_lambda, if the user sets that.
-        "lambda": row,
+        "min_child_weight": leaf * row,
+        _YIELDING["reg_lambda"]: penalty * row,
         "max_delta_step": _largest_step(objective),
     }
+    return _Parameters(own)
 
 
 def lightgbm_parameters(objective: Objective) -> dict[str, Any]:
-    """Limits go by their last aliases, which give way to any other name that the user sets.
-
-    There is no penalty on leaves: far from the outcome, it makes every split a loss.
-    """
-    return {
-        "num_class": objective.n_outputs,
-        "metric_types": "None",
-        # On a small table the filter can drop every feature, which a custom objective cannot bear.
-        "feature_pre_filter": False,
-        "min_sum_hessian_per_leaf": _ROWS_IN_LEAF * _curvature_of_one_row(objective),
-        "max_tree_output": _largest_step(objective),
+    """There is no penalty on leaves: far from the outcome, it makes every split a loss."""
+    row = _curvature_of_one_row(objective)
+    own = {
+        "metric": "None",
+        "min_sum_hessian_in_leaf": leaf_limits(objective, row)[0] * row,
+        "max_delta_step": _largest_step(objective),
     }
+    # On a small table the filter can drop every feature, which a custom objective cannot bear.
+    needed = {"num_class": objective.n_outputs, "feature_pre_filter": False}
+    return _Parameters(needed | {_YIELDING[name]: value for name, value in own.items()})
 
 
 def _sums(terms: Array) -> Array:
@@ -200,16 +233,22 @@ def _watch(rows: _Rows, raw: Array) -> None:
     is_stalled = rows.still == _STALLED_ROUNDS
     if not np.any(is_stalled):
         return
-    limits = "lower the limits and penalties on a leaf, which are in units of summed curvature"
-    clear = max(0.25, 5 / np.sqrt(len(raw)))
-    if np.any(is_stalled & (_distance(rows.objective, raw) > clear)):
-        raise ValueError(
-            f"boosting of {name} is stuck short of even the best constant, as no tree finds a "
-            f"split; {_START_THERE}, or {limits}"
+    has_never_moved = np.all(is_stalled) and rows.rounds == _STALLED_ROUNDS + 1
+    guess = np.where(is_stalled, first_guess(rows.objective), raw)
+    if has_never_moved or rows.objective.mean_value(guess) < rows.objective.mean_value(raw):
+        message = (
+            f"boosting of {name} has not moved in {_STALLED_ROUNDS} rounds, as no tree finds a "
+            f"split; {_START_THERE}, or lower the limits and penalties on a leaf"
         )
-    if np.all(is_stalled) and rows.rounds == _STALLED_ROUNDS + 1:
-        message = f"boosting of {name} has found no split in {_STALLED_ROUNDS} rounds; {limits}"
         warnings.warn(message, UserWarning, stacklevel=2)
+
+
+def _warn_of_small_units(gradient: Array, bend: Array, least_gain: float) -> None:
+    """Where a split that explained a hundredth of the variance would gain too little."""
+    whole_gain = gradient.var(axis=0, dtype=float) * len(gradient) ** 2
+    if np.any((whole_gain > 0) & (whole_gain / 100 < least_gain * bend)):
+        message = "the loss is too small for XGBoost to find splits; rescale the outcome or weights"
+        warnings.warn(f"{message}, or use objectives.BoostedModel", UserWarning, stacklevel=2)
 
 
 def _distance(objective: Objective, raw: Array) -> Array:
@@ -228,4 +267,4 @@ def _curvature_of_one_row(objective: Objective) -> float:
 
 def _largest_step(objective: Objective) -> float:
     """Zero means no limit, which is the only choice for an output that has units."""
-    return _LARGEST_LOG_LEAF if log_outputs(objective).all() else 0.0
+    return LARGEST_LOG_STEP if log_outputs(objective).all() else 0.0

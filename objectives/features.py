@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from objectives.validation import Array
+
+_SAMPLED, _BINS = 1000, 255
 
 
 def as_pandas(table: Any) -> pd.DataFrame | None:
@@ -49,6 +52,46 @@ def encode(frame: pd.DataFrame, levels: Mapping[int, list[Any]]) -> Array:
     for at, (name, column) in enumerate(frame.items()):
         matrix[:, at] = _codes(name, column, levels[at]) if at in levels else _numbers(name, column)
     return matrix
+
+
+@dataclass(frozen=True)
+class Seen:
+    """What the training rows held, beyond which the trees have learned nothing."""
+
+    names: list[str]
+    has_gaps: Array
+    unused: dict[int, Array]
+    """For each categorical feature, the codes of the levels that no row had."""
+
+    @classmethod
+    def of(cls, matrix: Array, names: list[str], levels: Mapping[int, list[Any]]) -> Seen:
+        unused = {at: np.setdiff1d(range(len(own)), matrix[:, at]) for at, own in levels.items()}
+        return cls(names, np.asarray(np.isnan(matrix).any(axis=0)), unused)
+
+    def warn_of_new(self, matrix: Array, library: str) -> None:
+        for at in np.flatnonzero(np.isnan(matrix).any(axis=0) & ~self.has_gaps).tolist():
+            is_zero = library == "lightgbm" and at not in self.unused
+            fate = "count as 0" if is_zero else "share the scores of some other value"
+            message = (
+                f"{self.names[at]!r} was never missing in fitting, so its missing values {fate}"
+            )
+            warnings.warn(f"feature {message}", UserWarning, stacklevel=4)
+        for at, codes in self.unused.items():
+            if count := np.isin(matrix[:, at], codes).sum():
+                message = (
+                    f"feature {self.names[at]!r} has a level that fitting did not see in {count:,} "
+                    "rows; it shares the scores of some other level"
+                )
+                warnings.warn(message, UserWarning, stacklevel=4)
+
+
+def warn_of_lost_digits(matrix: Array, names: list[str]) -> None:
+    """XGBoost reads single precision, which merges close values far from zero, such as times."""
+    for name, column in zip(names, matrix[:: max(len(matrix) // _SAMPLED, 1)].T, strict=True):
+        kept, had = (len(np.unique(each)) for each in (column.astype(np.float32), column))
+        if 2 * kept < min(had, _BINS):
+            message = f"feature {name!r} has too many digits for XGBoost; subtract a typical value"
+            warnings.warn(f"{message} from it", UserWarning, stacklevel=3)
 
 
 def _codes(name: Any, column: pd.Series, levels: list[Any]) -> Array:

@@ -114,6 +114,7 @@ class DensityRatio(Objective):
             raise ValueError(f"form is {form!r}; expected 'squared' or 'logistic'")
         sample = binary(sample, "sample")
         super().__init__(len(sample), weights)
+        self._has_own_share = share is None
         if share is None:
             ones, zeros = self._mean(sample), self._mean(1 - sample)
             share = float(ones / (ones + zeros))
@@ -141,6 +142,11 @@ class DensityRatio(Objective):
         mean, slope = sigmoid_and_slope(raw[:, 0])
         weight = self.numerator + self.denominator
         return (weight * mean - self.numerator)[:, None], (weight * slope)[:, None, None]
+
+    def _weighted_by(self, weights: Array) -> Self:
+        share = None if self._has_own_share else self.share
+        own = self._weighted(weights)
+        return type(self)(self.numerator > 0, form=self.form, share=share, weights=own)
 
     def _booster_labels(self) -> tuple[Array, ...]:
         return (self.numerator > 0,)

@@ -7,10 +7,10 @@ outcomes themselves, or as the codes of ``row_labels``.
 
 from __future__ import annotations
 
-import copy
 import warnings
 import weakref
 import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # Labels are single-precision floats, whose bit patterns count further than their whole values do.
 _SMALLEST_CODE = np.float32(2.0**64)
 _STARTS = 2**28
+_NAME_IT = "name the matrix in the metric's `others`, or "
 _LABEL_THEM = (
     "build the objective on all the rows, and give objectives.row_labels(objective), split as the "
     "features are, as the labels (or use objectives.BoostedModel)"
@@ -82,6 +83,10 @@ class Batch:
         return bool(np.any(self.labels != self.labels[:1]))
 
     @property
+    def is_gone(self) -> bool:
+        return self.matrix is not None and self.matrix() is None
+
+    @property
     def is_wrapped(self) -> bool:
         return self.matrix is None and self.labels.size > 0
 
@@ -90,9 +95,11 @@ class Batch:
 class _Known:
     """What earlier calls have shown. An objective's gradients and metrics share it."""
 
-    whole: Batch | None = None
-    """The last that was taken to hold all the objective's rows, in their order."""
+    trained: Batch | None = None
+    """The last that was trained on as all the objective's rows, in their order."""
     labels_are_outcomes: bool = False
+    offset: Array | None = None
+    """That of the last training."""
 
 
 _known: dict[int, _Known] = {}
@@ -106,47 +113,44 @@ def _known_of(objective: Objective) -> _Known:
     return _known[id(objective)]
 
 
-def on_rows(
-    objective: Objective, offset: Array, batch: Batch, *, trains: bool
-) -> tuple[Objective, Array]:
-    """The objective and the offset on a batch's rows, or a refusal where those cannot be known."""
+def find_rows(
+    objective: Objective, offset: Array, batch: Batch, *, trains: bool, beside: Sequence[Batch]
+) -> tuple[Objective, Array | None]:
+    """The objective on a batch's rows, and their positions unless they are all its own, in order.
+
+    ``beside`` are the batches that the same caller has already taken for all those rows.
+    """
     known, outcomes = _known_of(objective), _outcomes_of(objective)
+    if trains:
+        known.offset = offset
+    elif known.offset is not None and np.any(known.offset != offset):
+        message = "the metric's offset is not that of the gradients; give both the same"
+        warnings.warn(message, UserWarning, stacklevel=2)
     has_all = batch.n_rows == objective.n_rows
-    if has_all and _are_outcomes(batch.labels, outcomes):
-        known.whole, known.labels_are_outcomes = batch, True
-        return objective, offset
-    if batch.labels.size and batch.labels.min() >= _SMALLEST_CODE:
-        return _take(objective, offset, _decode(objective, batch.labels[:, 0]))
-    if (
-        has_all
-        and (trains or known.whole is None)
-        and not _disagree(batch, known, outcomes, trains)
-    ):
-        known.whole, known.labels_are_outcomes = batch, False
-        return objective, offset
-    if has_all and not trains and known.whole is not None and _are_same(batch, known.whole):
-        return objective, offset
-    is_first = not has_all and (trains or known.whole is None)
-    may_be_outcomes = known.labels_are_outcomes or (is_first and batch.has_labels)
-    if (
-        may_be_outcomes
-        and not (has_all and trains)
-        and batch.labels.shape[1:] == outcomes.shape[1:]
-    ):
-        if (rows := _look_up(objective, offset, batch.labels, outcomes)) is not None:
+    are_outcomes = has_all and batch.has_labels and _are_outcomes(batch.labels, outcomes)
+    if not are_outcomes and batch.labels.size and batch.labels.min() >= _SMALLEST_CODE:
+        rows = _decode(objective, batch.labels[:, 0])
+        return objective.take(rows), rows
+    if are_outcomes or (has_all and _is_whole(objective, batch, trains, beside)):
+        if trains or are_outcomes:
+            known.labels_are_outcomes = are_outcomes
+        known.trained = batch if trains else known.trained
+        return objective, None
+    is_first = not has_all and (trains or known.trained is None)
+    may_be_outcomes = is_first or (known.labels_are_outcomes and not trains)
+    if may_be_outcomes and batch.has_labels and batch.labels.shape[1:] == outcomes.shape[1:]:
+        if (found := _look_up(objective, offset, batch.labels, once=trains)) is not None:
             known.labels_are_outcomes = True
-            return _take(objective, offset, rows)
+            return objective.take(found), found
         if not trains and known.labels_are_outcomes and _needs_only_y(objective, offset):
             other: Any = objective.take(np.zeros(batch.n_rows, dtype=np.intp))
             other.y = batch.labels[:, 0].astype(float)
-            return other, offset
-    name = type(objective).__name__
-    named = (
-        "" if trains or batch.matrix is None else "name the matrix in the metric's `others`, or "
-    )
+            return other, None
+    can_name = not trains and batch.matrix is not None
     raise ValueError(
-        f"{name} was built on {objective.n_rows} rows, and cannot tell from their labels whether "
-        f"the booster's {batch.n_rows} are the same rows, or which; {named}{_LABEL_THEM}"
+        f"{type(objective).__name__} was built on {objective.n_rows} rows, and cannot tell from "
+        f"their labels whether the booster's {batch.n_rows} are the same rows, or which; "
+        f"{can_name * _NAME_IT}{_LABEL_THEM}"
     )
 
 
@@ -154,24 +158,30 @@ def weighted(objective: Objective, batch: Batch) -> Objective:
     """With a batch's weights, which neither library applies to an objective of ours."""
     if batch.weights is None:
         return objective
-    weights, own = (
-        non_negative(batch.weights, "the matrix's weights", batch.n_rows),
-        objective.weights,
-    )
-    if own is not None:
-        if not np.allclose(weights * own.sum(), own * weights.sum(), rtol=1e-4, atol=0):
+    weights = non_negative(batch.weights, "the matrix's weights", batch.n_rows)
+    by_part = list(_weights_of(objective, np.ones(batch.n_rows)))
+    if any(np.ptp(each) for each in by_part):
+        scaled = ((weights * own.sum(), own * weights.sum()) for own in by_part)
+        if not all(np.allclose(*each, rtol=1e-4, atol=0) for each in scaled):
             message = "the booster's weights differ from the objective's own, and are not used"
             warnings.warn(f"{message}; give one set of weights", UserWarning, stacklevel=2)
         return objective
-    if not batch.is_wrapped:
+    if np.ptp(weights) and not batch.is_wrapped:
         message = (
             "the matrix has weights that the objective lacks. Boosting uses them, but the "
             "objective's best_constant() and parameters do not; give it the same weights="
         )
         warnings.warn(message, UserWarning, stacklevel=2)
-    objective = copy.copy(objective)
-    objective.weights = weights
-    return objective
+    return objective._weighted_by(weights) if np.ptp(weights) else objective
+
+
+def _weights_of(objective: Objective, outer: Array) -> Iterator[Array]:
+    """Those of each part of a product, or else the objective's own."""
+    weights = objective._weighted(outer)
+    for part in getattr(objective, "parts", ()):
+        yield from _weights_of(part, weights)
+    if not hasattr(objective, "parts"):
+        yield weights
 
 
 def _outcomes_of(objective: Objective) -> Array:
@@ -187,24 +197,49 @@ def _are_outcomes(labels: Array, outcomes: Array) -> bool:
     return labels.size > 0 and any(np.array_equal(labels, each) for each in choices)
 
 
-def _disagree(batch: Batch, known: _Known, outcomes: Array, trains: bool) -> bool:
-    """Whether the labels of as many rows as the objective has show them to be other rows."""
-    if not batch.has_labels:
-        return False
-    if not outcomes.size:
-        earlier = known.whole
-        is_refit = batch.is_wrapped and earlier is not None and earlier.is_wrapped
-        return bool(earlier and is_refit and earlier.has_labels and not _are_same(batch, earlier))
-    is_shuffled = _are_outcomes(np.sort(batch.labels, axis=0), np.sort(outcomes, axis=0))
-    if batch.is_wrapped or is_shuffled or not trains:
+def _is_whole(objective: Objective, batch: Batch, trains: bool, beside: Sequence[Batch]) -> bool:
+    """Whether as many rows as the objective has, with other labels, are its own."""
+    trained, held = _known_of(objective).trained, _columns_of(objective)
+    if batch.has_labels and any(_move_together(batch.labels[:, 0], each) for each in held):
         return True
-    # One matrix may serve several objectives, whatever its own labels are.
-    message = (
-        "the matrix's labels are not the objective's outcomes, and are not used; check that both "
-        "hold the same rows in the same order"
+    if not trains and trained is not None:
+        return _are_same(batch, trained)
+    in_order = np.sort(batch.labels[:, :1].ravel())
+    if batch.has_labels and any(np.array_equal(in_order, np.sort(each)) for each in held):
+        return False
+    if batch.has_labels and objective._booster_labels():
+        if trains and not batch.is_wrapped:
+            # One matrix may serve several objectives, whatever its own labels are.
+            message = (
+                "the matrix's labels are not the objective's outcomes, and are not used; check "
+                "that both hold the same rows in the same order"
+            )
+            warnings.warn(message, UserWarning, stacklevel=2)
+        return trains and not batch.is_wrapped
+    if not trains:
+        return all(_are_same(batch, each) for each in beside)
+    # A wrapper that is fitted again, on other labels, has other rows.
+    earlier = trained if trained and trained.is_wrapped and trained.has_labels else None
+    return not (earlier and batch.is_wrapped and batch.has_labels) or _are_same(batch, earlier)
+
+
+def _columns_of(objective: Objective) -> list[Array]:
+    """All that it holds for each row, and that labels might be."""
+    held = [*objective._booster_labels(), *vars(objective).values()]
+    held += getattr(objective, "columns", {}).values()
+    columns = (
+        a for a in held if isinstance(a, np.ndarray) and a.ndim == 1 and a.dtype.kind in "biuf"
     )
-    warnings.warn(message, UserWarning, stacklevel=2)
-    return False
+    with np.errstate(over="ignore"):
+        return [each.astype(np.float32) for each in columns]
+
+
+def _move_together(labels: Array, column: Array) -> bool:
+    """As an outcome and its logarithm do, which other rows would only if both were sorted."""
+    if any(np.all(sign * np.diff(column) >= 0) for sign in (1, -1)):
+        return bool(np.array_equal(labels, column))
+    ordered = (sign * labels[np.lexsort((sign * labels, column))] for sign in (1, -1))
+    return any(np.all(np.diff(each) >= 0) for each in ordered)
 
 
 def _are_same(batch: Batch, whole: Batch) -> bool:
@@ -213,9 +248,6 @@ def _are_same(batch: Batch, whole: Batch) -> bool:
     if batch.matrix is None or whole.matrix is None:
         return not (batch.labels.size or whole.labels.size)
     first, second = batch.matrix(), whole.matrix()
-    if second is None:
-        # The earlier matrix is gone, so this is another run, and it is not one of two in a run.
-        return not (batch.has_labels or whole.has_labels)
     # Only XGBoost keeps the features.
     has_data = all(hasattr(each, "num_nonmissing") for each in (first, second))
     if first is second or not has_data:
@@ -247,17 +279,23 @@ def _decode(objective: Objective, labels: Array) -> Array:
     return rows
 
 
-def _look_up(objective: Objective, offset: Array, labels: Array, outcomes: Array) -> Array | None:
-    """A row with each label, if there is one and all such rows are alike."""
+def _look_up(objective: Objective, offset: Array, labels: Array, *, once: bool) -> Array | None:
+    """A row with each label, if there is one and all such rows are alike.
+
+    With ``once``, no label may be there more often than among the outcomes.
+    """
+    outcomes = _outcomes_of(objective)
     key = np.unique(np.concatenate([outcomes, labels]), axis=0, return_inverse=True)[1].ravel()
     own, asked = key[: len(outcomes)], key[len(outcomes) :]
-    row = np.full(key.max() + 1, -1)
-    row[own] = np.arange(len(own))
-    if np.any(row[asked] < 0):
+    had, wanted = (np.bincount(each, minlength=key.max() + 1) for each in (own, asked))
+    if np.any((wanted if once else wanted > 0) > had):
         return None
-    traits = np.column_stack([_losses(objective), *([offset] if offset.ndim == 2 else [])])
+    row = np.zeros(len(had), dtype=np.intp)
+    row[own] = np.arange(len(own))
+    losses = _losses(objective)
     # Outcomes that are one label in single precision are as alike as a booster can tell.
-    alike = np.allclose(traits, traits[row[own]], rtol=1e-4, atol=1e-6 * np.abs(traits).mean())
+    alike = np.allclose(losses, losses[row[own]], rtol=1e-4, atol=1e-6 * np.abs(losses).mean())
+    alike &= offset.ndim < 2 or np.array_equal(offset, offset[row[own]])
     return row[asked] if alike else None
 
 
@@ -265,7 +303,3 @@ def _needs_only_y(objective: Objective, offset: Array) -> bool:
     y, outcomes = getattr(objective, "y", None), objective._booster_labels()
     others = (a for a in vars(objective).values() if isinstance(a, np.ndarray) and a is not y)
     return outcomes[0] is y and offset.ndim < 2 and all(np.all(a == a[:1]) for a in others)
-
-
-def _take(objective: Objective, offset: Array, rows: Array) -> tuple[Objective, Array]:
-    return objective.take(rows), offset[rows] if offset.ndim == 2 else offset

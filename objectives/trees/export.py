@@ -47,7 +47,7 @@ def xgboost_model(
     if names is not None and not any(re.search(r"[\[\]<]", name) for name in names):
         found.feature_names = list(names)
     if levels:
-        found.set_attr(categories=json.dumps(levels, default=str))
+        found.set_attr(categories=json.dumps({k: [*map(str, own)] for k, own in levels.items()}))
     return found
 
 
@@ -66,7 +66,9 @@ def lightgbm_model(
     copies = _copies([trees[at :: len(start)] for at in range(len(start))], to_raw, start)
     body = "".join(f"Tree={at}\n{_lightgbm_tree(*each)}" for at, each in enumerate(copies))
     found = lightgbm.Booster(model_str=f"{head}{body}end of trees{end}")
-    found.pandas_categorical = list(levels.values()) or None
+    # Its file holds only plain levels. With none, it refuses a frame's categories, and takes codes.
+    is_plain = all(isinstance(each, str | int | float) for own in levels.values() for each in own)
+    found.pandas_categorical = list(levels.values()) if is_plain else []
     return found
 
 

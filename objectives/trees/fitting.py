@@ -13,14 +13,24 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from objectives.base import Objective
+from objectives.start import log_outputs
 from objectives.trees.growers import GROWERS, Grower, Shape, Trees, TreeSettings
-from objectives.trees.schedule import LARGEST_STEP, has_stalled, usual_depth, usual_rate
+from objectives.trees.schedule import (
+    LARGEST_LOG_STEP,
+    LARGEST_STEP,
+    has_stalled,
+    leaf_limits,
+    usual_depth,
+    usual_rate,
+)
 from objectives.validation import Array
 from objectives.whitening import gradient_scale, rotate, whitening
 
 _MOST_ROUNDS = 1000
 """At the usual rate or above. A slower one gets more in proportion."""
-_ROWS_IN_LEAF = 20
+_LEAVES = 20
+"""Even a small table may be cut into this many."""
+_FEW_HELD_OUT, _MANY_IN_ROW = 200, 10
 _FEWEST_TO_HOLD_OUT = 10
 _ENOUGH_HELD_OUT = 10_000
 _PATIENCE = 2
@@ -58,18 +68,20 @@ def boost(objective: Objective, matrix: Array, plan: Plan) -> Fit:
     rows = np.arange(len(matrix)) if weights is None else np.flatnonzero(weights)
     n_held_out = 0 if plan.rounds is not None else _held_out_of(len(rows))
     if n_held_out:
+        _warn_of_counts(objective, n_held_out)
         rows = np.random.default_rng(plan.seed).permutation(rows)
     # Held-out rows come first. The booster holds them too, but gets no derivatives for them.
     held_out, training = objective.take(rows[:n_held_out]), objective.take(rows[n_held_out:])
     if training.weights is not None:
         training.weights = training.weights / training.weights.mean()
-    start, settings = objective.best_constant(), _settings(plan, training.n_rows)
+    start = objective.best_constant()
     gradient, curvature = training.derivatives(np.tile(start, (training.n_rows, 1)))
     # A mixture of monotone functions with either sign is not monotone.
     rotation = whitening(
         curvature.mean(axis=0), mixes="monotone_constraints" not in plan.parameters
     )
     scale = gradient_scale(rotation, gradient.T @ gradient / len(gradient))
+    settings = _settings(plan, training, np.diag(curvature.mean(axis=0)).min(), rotation * scale)
     grower = GROWERS[plan.library](matrix[rows], plan.shape, settings)
     steps = _rounds(grower, training, n_held_out, start, rotation, scale)
     if plan.rounds is None:
@@ -91,13 +103,32 @@ def _held_out_of(n_rows: int) -> int:
     return max(min(n_rows // 5, _ENOUGH_HELD_OUT), n_rows // 10)
 
 
-def _settings(plan: Plan, n_rows: int) -> TreeSettings:
-    parameters = dict(plan.parameters)
+def _warn_of_counts(objective: Objective, n_held_out: int) -> None:
+    weights = objective.weights
+    if weights is None or n_held_out >= _FEW_HELD_OUT or np.any(weights % 1):
+        return
+    if weights[weights > 0].mean() >= _MANY_IN_ROW:
+        message = (
+            f"the rounds are chosen on only {n_held_out} rows, which the trees never see; if each "
+            "row counts many people, that stops far too soon, so give n_rounds="
+        )
+        warnings.warn(message, UserWarning, stacklevel=4)
+
+
+def _settings(plan: Plan, training: Objective, row: float, to_raw: Array) -> TreeSettings:
+    """``row`` is the mean curvature."""
+    parameters, n_rows = dict(plan.parameters), training.n_rows
+    leaf, penalty = leaf_limits(training, row)
+    # Neither library tells apart the levels that are too small to be a leaf.
+    if any(plan.shape.n_levels):
+        leaf = min(leaf, 1.0)
+        parameters = ({"cat_smooth": 1.0} if plan.library == "lightgbm" else {}) | parameters
+    is_one_log = to_raw.size == 1 and log_outputs(training).all()
     rate = parameters.pop("learning_rate", usual_rate(n_rows))
     if not (isinstance(rate, Real) and 0 < float(rate) < np.inf):
         raise ValueError(f"learning_rate is {rate!r}; expected a positive number")
     # Our depth must not cut short the number of leaves that was asked for.
-    if parameters.get("num_leaves") or parameters.get("max_leaves"):
+    if parameters.get("num_leaves" if plan.library == "lightgbm" else "max_leaves"):
         parameters.setdefault("max_depth", 0)
     depth = parameters.get("max_depth")
     return TreeSettings(
@@ -105,8 +136,9 @@ def _settings(plan: Plan, n_rows: int) -> TreeSettings:
         max_depth=int(float(depth))
         if isinstance(depth, Real) and float(depth) > 0
         else usual_depth(n_rows),
-        leaf_curvature=min(_ROWS_IN_LEAF, n_rows / _ROWS_IN_LEAF),
-        largest_step=LARGEST_STEP,
+        leaf_curvature=min(leaf, n_rows / _LEAVES),
+        leaf_penalty=penalty,
+        largest_step=LARGEST_LOG_STEP / abs(to_raw.item()) if is_one_log else LARGEST_STEP,
         seed=plan.seed,
         threads=plan.threads,
         parameters=parameters,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from functools import cache
@@ -17,8 +18,15 @@ _XGBOOST_NAMES = {
     "nthread": "num_threads",
     "n_jobs": "num_threads",
     "n_estimators": "num_iterations",
+} | {
+    name: name
+    for name in (
+        *("objective", "num_class", "num_target", "base_score", "interaction_constraints", "seed"),
+        *("booster", "device", "learning_rate", "max_depth", "monotone_constraints"),
+        *("early_stopping_rounds", "scale_pos_weight"),
+    )
 }
-"""The name that each alias goes by here, which is LightGBM's where the booster never sees it."""
+"""Its aliases, and the names that may be refused. Those that no booster sees go by LightGBM's."""
 
 _OWN_LOSS = "is set by boostdml, from the loss"
 _OWN_TREES = "would change earlier trees or leave trees out, where each round must add to the last"
@@ -33,7 +41,6 @@ _REFUSED = {
     "categorical_feature": "is set by boostdml; give the column as text or as a category",
     "booster": _OWN_TREES,
     "boosting": _OWN_TREES,
-    "boosting_type": _OWN_TREES,
 }
 _DEFAULTS = {"booster": "gbtree", "boosting": "gbdt", "device": "cpu"}
 _NO_GPU = (
@@ -42,26 +49,32 @@ _NO_GPU = (
 )
 
 
-def primary_name(library: str, name: str) -> str:
-    return (_XGBOOST_NAMES if library == "xgboost" else _lightgbm_names()).get(name, name)
-
-
-def checked(library: str, parameters: Any, refused: Mapping[str, str]) -> dict[str, Any]:
+def checked(
+    library: str, parameters: Any, refused: Mapping[str, str], *, allows_twice: bool = False
+) -> dict[str, Any]:
     """Under their primary names, since a library would prefer our defaults to a user's alias.
 
     ``refused`` gives the reasons against further parameters, by their primary names.
     """
     if not isinstance(parameters, Mapping | None):
         raise TypeError(f"parameters must map names to values, not be {parameters!r}")
-    reasons = {**_REFUSED, **({"device": _NO_GPU} if library == "xgboost" else {}), **refused}
+    if not parameters:
+        return {}
+    names = _XGBOOST_NAMES if library == "xgboost" else _lightgbm_names()
+    reasons = {**_REFUSED, "device": _NO_GPU, **refused}
     primary: dict[str, Any] = {}
-    for given, value in (parameters or {}).items():
-        name = primary_name(library, given)
-        if name in reasons and not (isinstance(value, str) and value == _DEFAULTS.get(name)):
+    for given, value in parameters.items():
+        name = str(names.get(given, given))
+        # The other library's names are unknown to this one, and get a typo's warning.
+        is_refused = name in reasons and (given in names or not names)
+        if is_refused and not (isinstance(value, str) and value == _DEFAULTS.get(name)):
             raise ValueError(f"the parameter {given!r} {reasons[name]}")
         if name in primary:
-            raise ValueError(f"parameters sets {name!r} twice, once as {given!r}; keep one")
-        primary[name] = value
+            message = f"parameters sets {name!r} twice, once as {given!r}; keep one"
+            if not allows_twice:
+                raise ValueError(message)
+            warnings.warn(message, UserWarning, stacklevel=4)
+        primary[name] = parameters.get(name, value)
     return primary
 
 

@@ -3,11 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from objectives.start import log_outputs
+
+if TYPE_CHECKING:
+    from objectives.base import Objective
+
 LARGEST_STEP = 10.0
 """In standard deviations of the gradient. It binds only where the curvature has all but gone."""
+LARGEST_LOG_STEP = 2.0
+_ROWS_IN_LEAF = 20.0
+"""Points without curvature still have a gradient, so a leaf must hold real curvature."""
+_EVENTS_IN_LEAF = 5.0
 _NEGLIGIBLE = 1e-8
 """A fall in the held-out loss, as a share of all that has been gained on a constant."""
 
@@ -18,6 +28,17 @@ def usual_rate(n_rows: float) -> float:
 
 def usual_depth(n_rows: float) -> int:
     return int(np.clip(3.5 + 1.5 * _decades(n_rows), 3, 6))
+
+
+def leaf_limits(objective: Objective, row: float) -> tuple[float, float]:
+    """The least curvature in a leaf, and its penalty, in rows whose own curvature is ``row``.
+
+    On a log scale curvature counts events. Where rows have many on average, those that have few
+    could never fill a leaf.
+    """
+    if not (log_outputs(objective).all() and row > 0):
+        return _ROWS_IN_LEAF, 1.0
+    return min(_ROWS_IN_LEAF, _EVENTS_IN_LEAF / row), min(1.0, 1 / row)
 
 
 def has_stalled(

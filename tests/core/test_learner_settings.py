@@ -117,3 +117,15 @@ def test_an_alias_overrides_the_default_as_its_primary_name_does(trial):
 def test_unusable_settings_are_refused(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bd.LightGBM(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("learner", "parameters"),
+    [(bd.XGBoost, {"lambda": 2, "reg_lambda": 3}), (bd.LightGBM, {"base_score": 0.5})],
+)
+def test_settings_that_a_saved_model_may_hold_only_warn(learner, parameters):
+    with pytest.warns(UserWarning, match="twice|has no parameter"):
+        assert (
+            list(learner(parameters=parameters).parameters.values()) == [*parameters.values()][-1:]
+        )
+    assert bd.XGBoost(parameters={"num_threads": 1}).parameters == {"num_threads": 1}

@@ -207,8 +207,8 @@ first = lightgbm.Booster(model_file=sys.argv[1] + "/lightgbm.json")
 found = [first.predict(table.astype({"plan": "category"})).tolist()]
 second = xgboost.Booster(model_file=sys.argv[1] + "/xgboost.json")
 for name, levels in json.loads(second.attr("categories")).items():
-    table[name] = pandas.Categorical(table[name], categories=levels)
-found.append(second.inplace_predict(table).tolist())
+    table[name] = [levels.index(str(each)) for each in table[name]]
+found.append(second.inplace_predict(table.to_numpy(float)).tolist())
 assert not {"objectives", "boostdml"} & set(sys.modules)
 print(json.dumps(found))
 """
@@ -264,3 +264,59 @@ def test_other_kinds_of_tree_are_exported_too(subscribers, learner, parameters):
 def test_what_cannot_work_is_refused_in_a_line(subscribers, model, arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         model(**{"objective": BetaGeometric} | arguments).fit(*subscribers)
+
+
+def test_low_rates_are_learned_beside_high_ones(model):
+    random = np.random.default_rng(0)
+    x = random.uniform(-1, 1, (2000, 1))
+    fitted = model(objectives.Poisson).fit(x, random.poisson(np.exp(4 + 4 * x[:, 0])))
+    assert np.sqrt(np.mean((fitted.predict(x) - 4 - 4 * x[:, 0]) ** 2)) < 0.15
+
+
+def test_many_small_levels_are_learned(model):
+    random = np.random.default_rng(0)
+    level, effects = np.arange(1500) % 150, random.normal(size=150)
+    table, y = (
+        pd.DataFrame({"shop": level.astype(str)}),
+        effects[level] + random.normal(0, 0.3, 1500),
+    )
+    assert np.std(model(SquaredError).fit(table, y).predict(table) - effects[level]) < 0.2
+
+
+def test_weights_move_a_density_ratios_share(columns, model):
+    marks = columns["treatment"]
+    fitted = model(objectives.DensityRatio, n_rounds=0).fit(
+        columns["features"], marks, 1 + 3 * marks
+    )
+    assert_allclose(fitted.start_, 1)
+
+
+def test_what_may_mislead_is_named(columns, model):
+    y, table = columns["real"], pd.DataFrame({"band": pd.cut(columns["real"], [-9, 0, 9, 99])})
+    with pytest.warns(UserWarning, match="counts many people"):
+        fitted = model(SquaredError).fit(table, y, sample_weight=np.full(400, 1000))
+    with pytest.warns(UserWarning, match="did not see in 400 rows"):
+        fitted.predict(pd.DataFrame({"band": pd.cut(y + 50, [-9, 0, 9, 99])}))
+    with pytest.warns(UserWarning, match="too many digits"):
+        BoostedModel(SquaredError, n_rounds=1).fit(1.7e9 + 100 * columns["features"], y)
+
+
+def test_levels_that_are_not_text_are_exported(columns, model, tmp_path):
+    y, table = columns["real"], pd.DataFrame({"band": pd.cut(columns["real"], [-9, 0, 9])})
+    fitted = model(SquaredError, n_rounds=3).fit(table, y)
+    fitted.booster_.save_model(tmp_path / "model.json")
+    again = type(fitted.booster_)(model_file=tmp_path / "model.json")
+    assert_allclose(native_margins(again, fitted.encode(table)), fitted.predict(table), atol=1e-5)
+
+
+def test_arguments_that_would_meet_the_wrong_rows_or_names_are_refused(subscribers, model):
+    features, spells = subscribers
+    with pytest.raises(ValueError, match="in order"):
+        model(BetaGeometric).fit(features, spells[["event", "time"]])
+    with pytest.raises(ValueError, match="make it a column of y"):
+        model(partial(objectives.Poisson, exposure=spells.time)).fit(features, spells.event)
+
+
+def test_a_grid_sets_one_of_the_librarys_parameters(model):
+    changed = model(SquaredError, parameters={"eta": 0.5}).set_params(parameters__max_depth=2)
+    assert changed.parameters == {"eta": 0.5, "max_depth": 2}

@@ -268,7 +268,7 @@ def test_a_start_that_is_too_far_says_so(columns, library):
 def test_boosting_that_never_moves_says_so(columns):
     """Later releases of XGBoost take a step even where they find no split."""
     library, features, y = "lightgbm", columns["features"], columns["real"]
-    with pytest.raises(ValueError, match="stuck short"):
+    with pytest.warns(UserWarning, match="has not moved"):
         train(
             library,
             objectives.SquaredError(y + 5),
@@ -276,7 +276,7 @@ def test_boosting_that_never_moves_says_so(columns):
             12,
             min_child_weight=1e4,
         )
-    with pytest.warns(UserWarning, match="found no split"):
+    with pytest.warns(UserWarning, match="has not moved"):
         train(
             library, objectives.SquaredError(y), matrix(library, features), 12, min_child_weight=1e4
         )
@@ -328,3 +328,70 @@ def test_vector_leaves_give_one_tree_a_round(columns):
     assert loss.mean_value(start + margins(model, features)) < loss.mean_value(
         np.tile(start, (400, 1))
     )
+
+
+def test_missing_labels_are_not_taken_for_outcomes_of_zero(columns):
+    features, y = columns["features"], columns["real"]
+    data = lightgbm.Dataset(features, y)
+    with pytest.raises(ValueError, match="`others`"):
+        train("lightgbm", objectives.SquaredError(y), data, valid=data.create_valid(features[:50]))
+
+
+def test_a_constant_column_does_not_show_rows_to_be_the_same(columns, library):
+    features, left = columns["features"], np.ones(200)
+    loss = objectives.BetaGeometric(columns["time"][FIRST], left)
+    data, valid = (matrix(library, features[each], left) for each in (FIRST, SECOND))
+    with pytest.raises(ValueError, match="`others`"):
+        train(library, loss, data, valid=valid)
+
+
+def test_any_column_that_an_objective_holds_shows_its_rows_to_be_shuffled(columns, library):
+    features, y = columns["features"], columns["real"]
+    with pytest.raises(ValueError, match="row_labels"):
+        wrapped(
+            library, objectives.RLearner(y, columns["positive"]), features[::-1], y[::-1].copy()
+        )
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_labels_on_another_scale_show_the_same_rows(columns):
+    features, y = columns["features"], columns["positive"]
+    loss, data = objectives.SquaredError(np.log(y)), xgboost.DMatrix(features, y)
+    model, found = train("xgboost", loss, data, valid=xgboost.DMatrix(features, y))
+    assert found == pytest.approx(loss.mean_value(margins(model, features)), abs=1e-5)
+
+
+def test_a_products_weighted_parts_count_once(columns):
+    y, weights = columns["real"], columns["positive"]
+    loss = objectives.Product([objectives.SquaredError(y, weights=weights)] * 2)
+    diagonal = loss.for_xgboost()(np.c_[y, y], np.zeros((400, 2)), sample_weight=weights)[1]
+    assert_allclose(diagonal, np.c_[weights, weights], rtol=1e-6)
+
+
+def test_tied_outcomes_with_their_own_offsets_are_not_confused(columns, library):
+    y, offset = 5e6 + 1e6 * columns["count"], 1e5 * columns["positive"]
+    with pytest.raises(ValueError, match="row_labels"):
+        cross_validated(library, objectives.SquaredError(y), columns["features"], y, offset)
+
+
+def test_an_offset_that_is_updated_in_place_is_read_again(columns):
+    y, offset, data = columns["real"], np.zeros(400), xgboost.DMatrix(columns["features"])
+    gradients = objectives.SquaredError(y).for_xgboost(offset=offset)
+    gradients(np.zeros(400), data)
+    offset += y
+    assert not gradients(np.zeros(400), data)[0].any()
+
+
+def test_a_forgotten_offset_and_small_units_are_named(columns):
+    y, data = columns["real"], xgboost.DMatrix(columns["features"])
+    loss = objectives.SquaredError(1e-5 * y)
+    with pytest.warns(UserWarning, match="too small for XGBoost"):
+        loss.for_xgboost(offset=1e-6)(np.zeros(400), data)
+    with pytest.warns(UserWarning, match="metric's offset"):
+        loss.xgboost_metric()(np.zeros(400), data)
+
+
+def test_parameters_can_be_read_by_their_usual_names(columns):
+    loss = objectives.SquaredError(columns["real"])
+    assert loss.xgboost_parameters()["reg_lambda"] == 1
+    assert loss.lightgbm_parameters()["min_sum_hessian_in_leaf"] == 20
