@@ -63,6 +63,8 @@ class DRLearner(PseudoOutcome):
             column(treated_mean, "treated_mean", len(y)),
         )
         super().__init__(treated - control, weights=weights)
+        # Kept so that a booster's labels can show its rows to be in another order.
+        self._outcome = y
 
 
 class DRIV(PseudoOutcome):

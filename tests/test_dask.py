@@ -315,7 +315,7 @@ def test_fixed_effects_and_missing_outcomes_agree_with_a_local_fit(client, loss,
     assert_frame_equal(
         spread.result_.diagnostics.fixed_effects, model.result_.diagnostics.fixed_effects
     )
-    assert len(model.result_.diagnostics.fixed_effects) == 1
+    assert set(model.result_.diagnostics.fixed_effects["column"]) == {"shop"}
 
 
 def test_one_worker_may_have_no_outcome(client):

@@ -152,9 +152,11 @@ def test_levels_are_read_by_name_from_any_frame(subscribers, model):
     reordered = features.astype({"plan": pd.CategoricalDtype(["é", "unused", "b", "a"])})
     for each in (reordered, pl.DataFrame(features.to_dict("list"))):
         assert_array_equal(fitted.predict(each), fitted.predict(features))
-    with pytest.warns(UserWarning, match="'plan' has a level that fitting did not see"):
+    with pytest.warns(UserWarning, match="did not see|never missing") as caught:
         unseen = fitted.predict(features.assign(plan="new"))
-    assert_array_equal(unseen, fitted.predict(features.assign(plan=None)))
+    assert "'plan' has a level that fitting did not see" in str(caught[0].message)
+    with pytest.warns(UserWarning, match="'plan' was never missing"):
+        assert_array_equal(unseen, fitted.predict(features.assign(plan=None)))
     with pytest.warns(UserWarning, match="'x' was never missing"):
         fitted.predict(features.assign(x=np.nan))
     with pytest.raises(ValueError, match="feature names should match"):

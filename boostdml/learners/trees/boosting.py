@@ -16,7 +16,7 @@ from boostdml.learners.trees.config import Learner
 from boostdml.learners.trees.fold_growers import FoldGrowers
 from boostdml.learners.trees.margins import FoldScores, Margins
 from objectives.base import Array
-from objectives.trees.growers import GROWERS, Shape, Trees, TreeSettings
+from objectives.trees.growers import Shape, Trees, TreeSettings
 from objectives.trees.libraries import using
 from objectives.trees.schedule import LARGEST_STEP, has_stalled, usual_depth, usual_rate
 
@@ -189,7 +189,7 @@ class Boosting:
         n_levels = self.points.encoder.n_levels
         seen = range(len(n_levels)) if features is None else features
         matrix = self.points.matrix(self.used, np.float32, features)
-        kind, n_folds = GROWERS[self.learner.library], self.risk.sample.n_folds
+        kind, n_folds = type(self.learner).grower, self.risk.sample.n_folds
         growers = {}
         for block in self.structure.blocks:
             groups = [tuple(at for at, each in enumerate(seen) if each in g) for g in block.groups]

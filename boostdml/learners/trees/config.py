@@ -11,6 +11,7 @@ import numpy as np
 
 from boostdml.data.arguments import require_choice, require_positive, require_whole
 from boostdml.describe import call_of
+from objectives.trees.growers import Grower, LightGBMGrower, XGBoostGrower
 from objectives.trees.parameters import checked, ignored_by_lightgbm
 
 _REFUSED = {
@@ -51,6 +52,7 @@ class Learner:
     parameters: Mapping[str, Any] | None = None
 
     library: ClassVar[str]
+    grower: ClassVar[type[Grower]]
 
     def __post_init__(self) -> None:
         require_choice("start", self.start, ("smooth", "constant"))
@@ -83,11 +85,13 @@ class Learner:
 class XGBoost(Learner):
     __doc__ = Learner.__doc__
     library = "xgboost"
+    grower = XGBoostGrower
 
 
 class LightGBM(Learner):
     __doc__ = Learner.__doc__
     library = "lightgbm"
+    grower = LightGBMGrower
 
 
 def as_learner(learner: Any) -> Learner:
