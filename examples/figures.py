@@ -9,7 +9,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import (
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    PercentFormatter,
+    StrMethodFormatter,
+)
 
 from examples.summaries import LEVEL
 
@@ -81,4 +87,5 @@ def label_panels(panels: Mapping[str, Axes], sizes: np.ndarray) -> None:
     panels["sd"].yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     panels["sd"].yaxis.set_minor_formatter(NullFormatter())
     panels["coverage"].set_ylim(min(panels["coverage"].get_ylim()[0], 0.8), 1.005)
+    panels["coverage"].yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     panels["coverage"].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
