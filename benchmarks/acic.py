@@ -9,8 +9,8 @@ and are not distributed with the project. --data names a folder that holds:
   acic2016_outcomes.csv.gz  setting, z, y, mu0, mu1: one table a setting, in the features' order
   acic2016_entrants.csv     method, setting, estimate, low, high
 
-As in the competition, the truth is the mean of mu1 - mu0 over a table's own treated rows. Our
-interval is for the population's effect, so it is longer than that truth needs.
+As in the competition, the truth is the mean of mu1 - mu0 over a table's own treated rows, so our
+interval is that of population="sample". Each row's effect is judged against its own mu1 - mu0.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 import boostdml as bd
+from benchmarks.rows import row_figures
 from examples.simulation import Cell, Estimate, command_line, conduct, estimates_of
 from examples.summaries import tabulate, verdict
 
@@ -34,7 +35,11 @@ def estimate(
     table = features.assign(z=outcomes["z"].to_numpy(), y=outcomes["y"].to_numpy())
     loss, target = bd.losses.SquaredError("y"), bd.targets.Effect("z", among="treated")
     model = bd.AutoDML(loss, target, list(features), n_jobs=1, progress=False)
-    return estimates_of(model.fit(table), ["treated"])
+    (found,) = estimates_of(model.fit(table), ["treated"], population="sample")
+    truth = pd.Series((outcomes["mu1"] - outcomes["mu0"]).to_numpy(), table.index)
+    return [
+        found | {f"row_{name}": each for name, each in row_figures(model, table, truth).items()}
+    ]
 
 
 def truths(outcomes: pd.DataFrame) -> dict[str, float]:
@@ -96,6 +101,22 @@ def main() -> None:
         f"the RMSE over all {len(tables)} tables is at most {LARGEST_RMSE}",
         rmse <= LARGEST_RMSE and finished == len(tables),
         f"{rmse:.4f} over {finished:.0f}",
+    )
+    coverage, length = summary.loc["boostdml", ["coverage", "length"]]
+    verdict(
+        "the sample's interval covers 92%, with a length under 0.032",
+        coverage >= 0.92 and length < 0.032,
+        f"{coverage:.1%}, {length:.4f}",
+    )
+    error, plain = np.sqrt(fits[["row_squared_error", "row_without_interval"]]).mean()
+    verdict(
+        "the RMSE of row effects is at most 0.58", error <= 0.58, f"{error:.3f}, from {plain:.3f}"
+    )
+    coverage, length = fits[["row_coverage", "row_length"]].mean()
+    verdict(
+        "row intervals cover 90%, with a length of at most 5 errors",
+        coverage >= 0.9 and length <= 5 * error,
+        f"{coverage:.1%}, {length / error:.2f}",
     )
 
 

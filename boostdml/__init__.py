@@ -16,6 +16,7 @@ from boostdml.estimators.autosieve import AutoSieve
 from boostdml.learners.trees.config import LightGBM, XGBoost
 from boostdml.plots.survival import plot_backtest
 from boostdml.saving import load
+from boostdml.uplift.analysis import heterogeneity
 
 __all__ = [
     "AutoDML",
@@ -29,6 +30,7 @@ __all__ = [
     "OverlapWarning",
     "XGBoost",
     "backtest",
+    "heterogeneity",
     "load",
     "losses",
     "periods_from_dates",

@@ -26,6 +26,22 @@ class Concern(NamedTuple):
     """A group of the target, or one of its estimates."""
 
 
+class Comparison(NamedTuple):
+    """Two arms that an effect has set against each other."""
+
+    name: str
+    column: str
+    codes: tuple[float, float]
+    """Of the control and the treated arm."""
+    among: str
+    rows: Array
+    """Marks those of the effect's group, in any arm."""
+    sources: dict[int, Array]
+    """The effect's derivative in each mean behind it."""
+    part: str | None
+    """See ``Effect.part_compared``."""
+
+
 @dataclass
 class Notes:
     warnings: dict[Concern, InferenceWarning] = field(default_factory=dict)
@@ -33,6 +49,9 @@ class Notes:
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: defaultdict(list))
     nuisances: dict[str, Array] = field(default_factory=dict)
     """Held-out predictions before any clipping, ``(rows,)``."""
+    propensities: dict[tuple[str, float], Array] = field(default_factory=dict)
+    """The chance of a column's level, by its code, where a representer has used it."""
+    comparisons: list[Comparison] = field(default_factory=list)
     unclaimed: list[str] = field(default_factory=list)
     """Every message that was not raised for some estimates alone, and so concerns them all."""
     by_estimate: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))

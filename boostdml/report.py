@@ -42,8 +42,8 @@ _EXPLAINED = {
     ),
     "balance": (
         "Balance",
-        "Standardised differences in each feature, before and after weighting by the representer, "
-        "largest first. After weighting they should be near zero.",
+        "Standardised differences in each feature, before and after weighting, largest first. "
+        "After weighting they should be within about 0.1 of zero.",
     ),
     "clipping": (
         "Clipping",
@@ -91,9 +91,9 @@ def _page(model: Estimator, table: Any) -> Iterator[str]:
     yield "<h2>Estimates</h2>"
     yield _note(
         f"Debiased estimates (method {result.method}) with 95% intervals. An interval covers "
-        "sampling error, not a wrong model. A p-value tests against 0, or against 1 for a ratio."
+        "sampling error, not a wrong model. A p-value tests the value in the column null."
     )
-    yield _folded(result.summary().drop(columns="method"), 2 * _OPEN_ROWS)
+    yield _folded(result._displayed().drop(columns="method"), 2 * _OPEN_ROWS)
 
     yield "<h2>Plots</h2>"
     for picture in pictures(model, table):

@@ -171,3 +171,18 @@ def judge_error(claim: str, summary: pd.DataFrame, scale: pd.Series, limit: floa
         pooled <= limit and above.empty,
         f"{pooled:.3f} ({pooled_error:.3f}) pooled; far above, or with failures: {names_of(above)}",
     )
+
+
+def figures_by_cell(cells: Sequence[Cell], records: Records) -> pd.DataFrame:
+    """For runs that each give one set of figures: their means, and Monte Carlo errors as "_mc"."""
+    designs = {cell.name: cell.design for cell in cells}
+    for record in records.values():
+        if record["failure"]:
+            print(f"{record['cell']}, run {record['replication']}, failed: {record['failure']}")
+    runs = pd.DataFrame(
+        {"design": designs[record["cell"]], **figures, "seconds": record["seconds"]}
+        for record in records.values()
+        for figures in record["estimates"]
+    ).groupby("design", sort=False)
+    errors = runs.sem().drop(columns="seconds").add_suffix("_mc")
+    return runs.size().to_frame("runs").join([runs.mean(), errors])

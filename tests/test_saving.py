@@ -92,6 +92,14 @@ def test_models_of_every_released_format_load(path):
     assert_frame_equal(pd.DataFrame(found["summary"]), pd.DataFrame(wanted["summary"]), rtol=1e-8)
     np.testing.assert_allclose(found["sensitivity"], wanted["sensitivity"], rtol=1e-8)
     assert found["warnings"] == wanted["warnings"]
+    ask = functools.partial(
+        make_models.intervals, path.stem, model, pd.DataFrame(expected["table"])
+    )
+    if "intervals" in wanted:
+        np.testing.assert_allclose(ask(), wanted["intervals"], rtol=1e-5, atol=1e-7)
+    else:
+        with pytest.raises(ValueError, match="fit it again"):
+            ask()
 
 
 def test_the_fixtures_hold_every_part_of_a_model():
@@ -148,7 +156,7 @@ def test_a_loaded_model_saves_and_pickles_again(name, models, folder, tmp_path):
 
 def test_the_file_holds_no_rows(tmp_path):
     sizes = []
-    for n_rows in (100, 3_000):
+    for n_rows in (200, 3_000):
         table = make_models.simulate(n_rows).rename(index="customer {}".format)
         table["x"] += np.random.default_rng(0).random(n_rows)
         model = bd.AutoDML(SquaredError("y"), Mean(), ["x"], learner=bd.XGBoost(rounds=0))
@@ -156,7 +164,7 @@ def test_the_file_holds_no_rows(tmp_path):
         members = members_of(tmp_path / "model")
         sizes.append(max(len(each) for name, each in members.items() if name != "model.json"))
         assert members["model.json"].count(b"customer ") == 1
-    assert max(sizes) < 8 * 100
+    assert max(sizes) < 8 * 200
 
 
 def test_values_for_each_row_are_refused(tmp_path):

@@ -18,7 +18,7 @@ from boostdml.errors import DataError
 from boostdml.files import read_table
 from boostdml.files.roles import Roles
 
-_FORMATS = {"table": output.as_table, "json": output.as_json, "csv": output.as_csv}
+_FORMATS = {"json": output.as_json, "csv": output.as_csv}
 
 
 def estimate(options: Namespace) -> str:
@@ -36,6 +36,8 @@ def estimate(options: Namespace) -> str:
         from boostdml.report import write_report
 
         write_report(model, table, options.report)
+    if options.format == "table":
+        return output.as_table(model.result_._displayed(options.method))
     return _FORMATS[options.format](model.summary(method=options.method))
 
 

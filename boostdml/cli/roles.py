@@ -9,8 +9,12 @@ from boostdml.estimators.base import Estimator
 from boostdml.estimators.problem import named_targets
 from boostdml.files.roles import Roles
 from boostdml.losses import Hazard
-from boostdml.targets import AverageDerivative, Effect, Shift
+from boostdml.losses.effects import EffectLoss
+from boostdml.targets import AverageDerivative, Contrasts, Effect, Shift
 from boostdml.targets.base import Target
+from boostdml.targets.curves import CurveTarget
+
+_OF_NUMBERS = (Shift, AverageDerivative, CurveTarget)
 
 
 def in_fitting(model: Estimator) -> Roles:
@@ -24,10 +28,17 @@ def in_fitting(model: Estimator) -> Roles:
         if isinstance(each, Effect) and any(isinstance(level, str) for level in each.levels or ()):
             groups.add(each.treatment)
 
+        if isinstance(each, Contrasts):
+            groups.add(each.treatment)
+    parts = model.loss.leaves().values()
+    labelled = {each.treatment for each in parts if isinstance(each, EffectLoss) and each.levels}
+    groups |= labelled
+
     numbers = {model.weights, model.counts}
-    numbers |= {each.column for each in targets if isinstance(each, Shift | AverageDerivative)}
+    numbers |= {name for each in model._assignment() for name in each.chance_columns}
+    numbers |= {each.column for each in targets if isinstance(each, _OF_NUMBERS)}
     numbers |= {name for target in asked for name in target.weighted_by()}
-    for loss in model.loss.leaves().values():
+    for loss in parts:
         has_causes = isinstance(loss, Hazard) and loss.censored is not None
         numbers |= set(loss.own_columns()) - {getattr(loss, "event", None) if has_causes else None}
 
@@ -35,7 +46,7 @@ def in_fitting(model: Estimator) -> Roles:
         labels={name: () for name in identifiers if name not in modelled},
         groups=groups | identifiers,
         identifiers=identifiers,
-        numbers={name for name in numbers if name is not None},
+        numbers={name for name in numbers if name is not None} - labelled,
     )
 
 

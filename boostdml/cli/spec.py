@@ -140,6 +140,8 @@ _NESTED: dict[str, Callable[[Any, str], Any]] = {
     "parts": _parts,
     "target": _target,
     "of": _target,
+    "numerator": _target,
+    "denominator": _target,
     "learner": _learner,
     "riesz_learner": _learner,
 }

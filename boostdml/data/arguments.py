@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from boostdml.data.table import nearest
+import numpy as np
+
+from boostdml.data.table import label, nearest
 
 
 def require_whole(name: str, value: Any, least: int) -> None:
@@ -26,6 +28,13 @@ def require_positive(name: str, value: Any) -> None:
 def require_choice(name: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; {nearest(value, choices)}")
+
+
+def require_two_levels(levels: Any) -> None:
+    if levels is not None and (
+        isinstance(levels, str) or np.shape(levels) != (2,) or label(levels[0]) == label(levels[1])
+    ):
+        raise ValueError(f"levels must be two different values, (control, treated): {levels!r}")
 
 
 def require_level(level: Any) -> None:

@@ -61,6 +61,9 @@ class Feature:
             warnings.warn(f"{unseen}; it counts as missing", UserWarning, stacklevel=2)
         return values
 
+    def name_of(self, code: float) -> str:
+        return label(code) if self.levels is None else self.levels[int(code)]
+
     def encode_setting(self, value: Any, n_rows: int) -> Array:
         """The code of a value that a target sets: one for all rows, or one for each."""
         values = np.asarray(value)

@@ -53,6 +53,14 @@ class Points:
         observed[:, hidden] = 0.0
         return replace(self, observed=observed)
 
+    def dropping(self, name: str) -> Points:
+        """The observed rows, without one of their features."""
+        at, features = self.encoder.names.index(name), self.encoder.features
+        # A column that a target adds comes last, and then the others need no copy.
+        is_last = at == len(features) - 1
+        matrix = self.observed[:, :at] if is_last else np.delete(self.observed, at, axis=1)
+        return Points.of(Encoder(features[:at] + features[at + 1 :]), matrix)
+
     def __len__(self) -> int:
         return len(self.row)
 

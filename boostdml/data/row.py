@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from boostdml.data.table import Table, flag
 from objectives.base import Array
@@ -97,6 +98,14 @@ class Columns(Mapping[str, Array]):
 
     def __len__(self) -> int:
         return len(self._table.names)
+
+
+def table_behind(given: Any, names: Iterable[str]) -> Table:
+    """For a rule of our own, which reads the named columns of a frame or of a policy's ``row``."""
+    if not isinstance(given, Columns):
+        return Table.of(pd.DataFrame(dict(given)) if isinstance(given, Mapping) else given)
+    given._looked_up += names
+    return given._table.take(np.arange(given._table.n_rows)[given._rows])
 
 
 def looked_up(row: Columns) -> tuple[tuple[str, ...], bool]:

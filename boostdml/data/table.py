@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import difflib
 import sys
+import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -114,7 +115,8 @@ class Table:
         if is_partitioned(frame):
             raise DataError(
                 "only AutoDML.fit and predict take a Dask DataFrame; for train=, backtest, "
-                "sensitivity_benchmark and plots, compute the table, or a sample of it, first"
+                "heterogeneity, sensitivity_benchmark and plots, compute the table, or a sample of "
+                "it, first"
             )
         import narwhals
 
@@ -177,6 +179,10 @@ class Table:
         if require_name(name) not in self._columns:
             self._columns[name] = _convert(name, self.series(name))
         return self._columns[name]
+
+    def digest(self, name: Any) -> int:
+        """The same for two columns with the same values, in any order."""
+        return zlib.crc32(np.sort(np.nan_to_num(self.column(name).values)).tobytes())
 
     def describe(self, name: Any, bad: Array, role: str, fault: str) -> str | None:
         """Where the rows marked in ``bad`` are, or None if there are none."""

@@ -10,20 +10,21 @@ import pandas as pd
 
 from boostdml.distributed.support import require_target
 from boostdml.estimators.base import Estimator
-from boostdml.targets.base import Target
 
 
-def predict_lazily(model: Estimator, table: Any, target: Target | None) -> Any:
-    if target is not None:
-        require_target(target)
+def predict_lazily(model: Estimator, table: Any, asked: dict[str, Any]) -> Any:
+    """``asked`` holds the arguments of ``predict``."""
+    if asked["target"] is not None:
+        require_target(asked["target"])
     # A copy, so that fitting the model again does not change what is yet to be computed.
     model = copy.copy(model)
     del model.result_
+    model._studies = ()
     # Predicting no rows names the columns, and refuses a table that lacks one at once.
-    blank = model.predict(table._meta, target=target)
-    once = dask.delayed((model, target), traverse=False)
+    blank = model.predict(table._meta, **asked)
+    once = dask.delayed((model, asked), traverse=False)
     return table.map_partitions(_predict, once, meta=blank)
 
 
-def _predict(partition: pd.DataFrame, asked: tuple[Estimator, Target | None]) -> pd.DataFrame:
-    return asked[0].predict(partition, target=asked[1])
+def _predict(partition: pd.DataFrame, asked: tuple[Estimator, dict[str, Any]]) -> pd.DataFrame:
+    return asked[0].predict(partition, **asked[1])

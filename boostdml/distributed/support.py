@@ -31,6 +31,8 @@ TARGETS = (
     targets.Mean,
     targets.Projection,
     targets.Effect,
+    targets.Contrasts,
+    targets.Ratio,
     targets.Shift,
     targets.AverageDerivative,
     targets.Policy,

@@ -60,7 +60,9 @@ def in_model(
         for name in gappy
         if problem.missing
     }
-    columns = _Columns(problem, losses, problem.set_columns, seen, sample, notes)
+    # Nothing confounds a randomised column.
+    treatments = [name for name in problem.set_columns if not problem.is_randomised(name)]
+    columns = _Columns(problem, losses, treatments, seen, sample, notes)
     return columns.absorb(problem.encoder, matrix, absorbs=absorbs, obstacle=obstacle)
 
 
@@ -68,7 +70,7 @@ def in_nuisances(
     problem: Problem, loss: Loss, columns: list[str], sample: Sample, notes: Notes
 ) -> Absorption:
     """A user's own nuisance is not centred within levels, and would not match one that is."""
-    if not loss.is_effect:
+    if not loss.is_effect or problem.is_randomised(loss.own_columns()[-1]):
         return Absorption(sample)
     encoder = Encoder.learn(sample.table, columns)
     return _Columns(problem, [loss], loss.own_columns()[1:], {}, sample, notes).absorb(

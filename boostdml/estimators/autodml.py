@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from boostdml.data.arguments import require_choice
+from boostdml.data.assignment import Assignment
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.dml.debiasing import Debiaser
 from boostdml.estimators.dml.methods import METHODS
 from boostdml.estimators.dml.model import learn_model
 from boostdml.estimators.problem import Problem
 from boostdml.estimators.repeats import Repeat
+from boostdml.estimators.rows.effects import studies_of
 from boostdml.estimators.split import Split
 from boostdml.learners.engine import Engine
 from boostdml.learners.level_effects import for_prediction
@@ -40,6 +42,8 @@ class AutoDML(Estimator):
             small refit under the exact Hessian.
         missing: "refuse", or "at_random" to keep the rows whose outcome is missing, and adjust for
             their chance of being seen given the features. Targets then average over all rows.
+        assignment: The known chances of a randomised column: ``{"arm": {"A": 0.5, "B": 0.5}}``, or
+            ``{"arm": 0.1}`` for the chance of 1 in a 0/1 column. A chance may be a column's name.
         weights: A column of sampling weights.
         counts: A column that says how many identical people each row stands for.
         clusters: A column of cluster ids.
@@ -63,6 +67,7 @@ class AutoDML(Estimator):
         method: str = "tml",
         hessian: str = "auto",
         missing: str = "refuse",
+        assignment: Mapping[str, float | str | Mapping[Any, float | str]] | None = None,
         weights: str | None = None,
         counts: str | None = None,
         clusters: str | None = None,
@@ -82,6 +87,7 @@ class AutoDML(Estimator):
         self.method = method
         self.hessian = hessian
         self.missing = missing
+        self.assignment = assignment
         self.weights = weights
         self.counts = counts
         self.clusters = clusters
@@ -105,6 +111,7 @@ class AutoDML(Estimator):
         riesz_engine = replace(engine, learner=as_learner(self.riesz_learner or self.learner))
 
         split = Split.of(problem, self.n_folds, self.folds, generator).with_levels(absorbs=True)
+        split.examine_assignment()
         debiaser = Debiaser(split, riesz_engine, self.hessian)
         for part in split.parts(debiaser, engine):
             model = learn_model(split, part, engine, choose_structure=self.structure == "auto")
@@ -112,11 +119,20 @@ class AutoDML(Estimator):
         with np.errstate(divide="ignore", invalid="ignore"):
             found = [split.scope(debiaser).estimate(target) for target in problem.targets]
 
-        models = [
-            (part, for_prediction(model, part.points), model.held_out)
-            for part, model in debiaser.models
-        ]
-        return Repeat.of(split, found, debiaser.means, models)
+        models = []
+        for part, model in debiaser.models:
+            function, held_out = for_prediction(model, part.points), model.held_out
+            function = split.with_spread(part, function, held_out, model.structure, model.draft)
+            models.append((part, function, held_out))
+        repeat = Repeat.of(split, found, debiaser.means, models)
+        # Only the first repeat keeps its rows, to improve the effects of single rows from.
+        is_first = seed.spawn_key[-1] == 0
+        return replace(
+            repeat, studies=studies_of(split, debiaser.models, engine) if is_first else ()
+        )
+
+    def _assignment(self) -> tuple[Assignment, ...]:
+        return Assignment.all_of(self.assignment)
 
     def _methods(self) -> tuple[Sequence[str], str]:
         return list(METHODS), self.method

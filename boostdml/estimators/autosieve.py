@@ -107,7 +107,8 @@ class AutoSieve(Estimator):
         for model in reader.models:
             part, scores = model.part, model.largest.scores(model.part.points)
             part.loss.examine(part.workspace, part.objective, scores)
-            models.append((part, model.largest.function, scores))
+            function = split.with_spread(part, model.largest.function, scores, part.structure, None)
+            models.append((part, function, scores))
         return Repeat.of(split, found, reader.means, models)
 
     def _methods(self) -> tuple[Sequence[str], str]:

@@ -6,6 +6,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -15,16 +16,19 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from boostdml import limits
-from boostdml.data.arguments import require_whole
+from boostdml.data.arguments import require_level, require_whole
+from boostdml.data.assignment import Assignment
 from boostdml.data.folds import require_enough
 from boostdml.data.sample import Sample
-from boostdml.data.sums import is_shared
+from boostdml.data.sums import is_shared, total
 from boostdml.data.table import Table, is_partitioned
 from boostdml.errors import ModelWarning
 from boostdml.estimators import resources
 from boostdml.estimators.fitted import Predictor, like
 from boostdml.estimators.problem import Problem, named_targets
 from boostdml.estimators.repeats import Repeat, pool
+from boostdml.estimators.rows.effects import EffectStudy
+from boostdml.estimators.rows.intervals import row_intervals
 from boostdml.estimators.sensitivity.benchmark import benchmark
 from boostdml.inference import markup
 from boostdml.inference.result import Result
@@ -52,6 +56,8 @@ class Estimator(BaseEstimator):
 
     result_: Result
     _fitted: Predictor
+    _studies: Sequence[EffectStudy] = ()
+    """What ``_fitted.effects`` is yet to be learned from."""
 
     def _methods(self) -> tuple[Sequence[str], str]:
         """The methods that a fit gives, and the one that is reported."""
@@ -68,6 +74,9 @@ class Estimator(BaseEstimator):
         """Whether rows without an outcome are adjusted for, where otherwise they are refused."""
         return False
 
+    def _assignment(self) -> tuple[Assignment, ...]:
+        return ()
+
     def _repeat(
         self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]
     ) -> Repeat:
@@ -82,7 +91,7 @@ class Estimator(BaseEstimator):
             train: An independent sample with the same columns. The nuisances, the model and the
                 representers are then learned on it, and the estimates are made on ``table``.
         """
-        for name in ("result_", "_fitted"):
+        for name in ("result_", "_fitted", "_studies"):
             self.__dict__.pop(name, None)
         self._check_arguments()
         if is_partitioned(table):
@@ -113,7 +122,23 @@ class Estimator(BaseEstimator):
             self.result_ = pool(repeats, problem, targets, *self._methods(), index)
         functions = tuple(each.functions for each in repeats)
         loss = None if problem.loss is self.loss else problem.loss
-        self._fitted = Predictor(problem.encoder, functions, problem.steps, loss)
+        self._fitted = Predictor(
+            problem.encoder,
+            functions,
+            problem.steps,
+            loss,
+            problem.chosen,
+            degrees_of_freedom=self.result_.degrees_of_freedom,
+            n_rows=int(total(problem.sample.n_rows)),
+        )
+        self._studies = repeats[0].studies
+
+    def _with_row_effects(self) -> Predictor:
+        if studies := self._studies:
+            with resources.serial_algebra():
+                effects = tuple(each for study in studies for each in study.learn())
+            self._fitted, self._studies = replace(self._fitted, effects=effects), ()
+        return self._fitted
 
     def summary(
         self,
@@ -122,6 +147,7 @@ class Estimator(BaseEstimator):
         level: float = 0.95,
         simultaneous: bool = False,
         details: bool = False,
+        population: str = "all",
     ) -> pd.DataFrame:
         """Estimates with their errors, intervals and p-values.
 
@@ -131,27 +157,70 @@ class Estimator(BaseEstimator):
             simultaneous: Widen the intervals to hold for all the targets at once.
             details: Add a column for the horizon and for each group, and ``null`` (what the p-value
                 tests), ``basis`` ("observed" or "forecast") and ``warning``.
+            population: "all" for the population that the rows were drawn from, or "sample" for
+                these rows' own mean, given their features and treatments.
         """
         self._require_fitted()
         return self.result_.summary(
-            method=method, level=level, simultaneous=simultaneous, details=details
+            method=method,
+            level=level,
+            simultaneous=simultaneous,
+            details=details,
+            population=population,
         )
 
-    def predict(self, table: Any, *, target: Target | None = None) -> Any:
+    def predict(
+        self,
+        table: Any,
+        *,
+        target: Target | None = None,
+        interval: bool = False,
+        level: float = 0.95,
+    ) -> Any:
         """The model's raw outputs, or a target's value, for each row.
 
         It averages the untargeted model of all folds and repeats, so its mean is not the debiased
         estimate. The result is the kind of frame that ``table`` is.
+
+        Args:
+            table: Rows with the model's features.
+            target: What to give for each. With ``interval``, by default the model's own.
+            interval: Give ``estimate``, ``std_error``, ``ci_low`` and ``ci_high``, for a target
+                with one value a row. An effect is then improved by two further learners, which
+                are fitted at the first such call.
+            level: The share of rows, on average, whose interval holds their true value.
         """
         self._require_fitted()
         if target is not None and not isinstance(target, Target):
             raise TypeError(f"target must be one of boostdml.targets, not {target!r}")
+        require_level(level)
+        if not isinstance(interval, bool | np.bool_):
+            raise TypeError(
+                f"interval must be True or False, not {interval!r}; level= sets its coverage"
+            )
+        if interval:
+            target = self._one_target("interval=True") if target is None else target
+            self._with_row_effects()
         if is_partitioned(table):
             from boostdml.distributed.prediction import predict_lazily
 
-            return predict_lazily(self, table, target)
+            return predict_lazily(
+                self, table, {"target": target, "interval": interval, "level": level}
+            )
         with resources.serial_algebra():
+            if interval and target is not None:
+                return like(
+                    table, row_intervals(self._fitted, Table.of(table), self.loss, target, level)
+                )
             return like(table, self._fitted.predict(Table.of(table), self.loss, target))
+
+    def _one_target(self, purpose: str) -> Target:
+        targets = named_targets(self.target)
+        if len(targets) > 1:
+            raise ValueError(
+                f"{purpose} needs one target, and the model has {len(targets)}; pass target="
+            )
+        return targets[0][1]
 
     def sensitivity(
         self,
@@ -239,6 +308,9 @@ class Estimator(BaseEstimator):
         """Every column that the arguments name."""
         names = column_list(self.features, "features") + self.loss.named_columns()
         names += [name for _, each in named_targets(self.target) for name in each.named_columns()]
+        names += [
+            name for each in self._assignment() for name in (each.column, *each.chance_columns)
+        ]
         design = (self.weights, self.counts, self.clusters, self.folds)
         return list(dict.fromkeys(names + [name for name in design if name is not None]))
 
@@ -279,6 +351,7 @@ class Estimator(BaseEstimator):
             sample_of(table),
             None if train is None else sample_of(train),
             self._keeps_missing(),
+            self._assignment(),
         )
 
     def _repeats(self, problem: Problem) -> list[Repeat]:

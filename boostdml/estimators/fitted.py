@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from boostdml.data.features import Encoder
 from boostdml.data.points import Points, Setting
 from boostdml.data.table import Table
 from boostdml.errors import DataError
+from boostdml.estimators.rows.effects import RowEffect
 from boostdml.learners.function import Ensemble
 from boostdml.losses.base import Loss
 from boostdml.targets.base import Target
@@ -30,6 +31,13 @@ class Predictor:
     """See ``Scope.steps``."""
     loss: Loss | None = None
     """See ``with_timelines``. None where that is the estimator's own loss."""
+    chosen: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    """See ``Scope.chosen``."""
+    effects: tuple[RowEffect, ...] = ()
+    degrees_of_freedom: int | None = None
+    """Of the t distribution, where there are clusters."""
+    n_rows: int | None = None
+    """Of the fit's table."""
 
     def scores(self, points: Points, indices: Array) -> Array:
         """The mean over folds and repeats, ``(points, outputs)``."""
@@ -40,43 +48,48 @@ class Predictor:
         return np.mean(by_repeat, axis=0)
 
     def predict(self, table: Table, loss: Loss, target: Target | None) -> dict[str, Array]:
-        reader, loss = _RowReader(self, table), self.loss or loss
+        reader = RowReader(self, table, self.loss or loss)
         if target is None:
-            return dict(zip(loss.output_names, reader.scores([{}])[0].T, strict=True))
+            return dict(zip(reader.loss.output_names, reader.scores([{}])[1][0].T, strict=True))
+        found = self.values(target, reader)
+        return {
+            target.describe(key): each for key, each in zip(found.keys, found.value.T, strict=True)
+        }
+
+    def values(self, target: Target, reader: RowReader) -> Linearized:
+        scope = Scope(reader.loss, reader.table, reader, None, steps=self.steps, chosen=self.chosen)
         with np.errstate(all="ignore"):
-            found = target.estimate(Scope(loss, table, reader, None, steps=self.steps))
+            found = target.estimate(scope)
         if count := np.count_nonzero(~np.isfinite(found.value).all(axis=1)):
             raise DataError(
                 f"{target!r} is infinite or NaN in {count:,} rows; look for missing values in the "
                 "columns that it reads, or a division by zero"
             )
-        return {
-            target.describe(key): each for key, each in zip(found.keys, found.value.T, strict=True)
-        }
+        return found
 
 
-class _RowReader:
+class RowReader:
     """Answers a request with each row's own value."""
 
-    def __init__(self, fitted: Predictor, table: Table) -> None:
-        self.fitted, self.table = fitted, table
+    def __init__(self, fitted: Predictor, table: Table, loss: Loss) -> None:
+        self.fitted, self.table, self.loss = fitted, table, loss
         # A column that the target sets at every point need not be in the table.
         self.absent = [name for name in fitted.encoder.names if name not in table.names]
         blank = dict.fromkeys(self.absent, np.full(table.n_rows, np.nan))
         self.points = Points.of(fitted.encoder, fitted.encoder.encode(table.with_columns(blank)))
 
-    def scores(self, settings: Sequence[Setting]) -> list[Array]:
+    def scores(self, settings: Sequence[Setting]) -> tuple[Points, list[Array]]:
         for setting in settings:
             for name in (name for name in self.absent if name not in setting):
                 self.table.series(name)
             for name in (name for name in setting if name not in self.fitted.encoder.names):
                 raise ValueError(f"the target sets {name!r}, which is not a feature of the model")
         points = self.points.including(settings)
-        return [self.fitted.scores(points, points.locate(setting)) for setting in settings]
+        return points, [self.fitted.scores(points, points.locate(each)) for each in settings]
 
     def mean(self, request: Request) -> Linearized:
         functional = request.functional
-        values = functional.read(self.scores(functional.settings))[0]
+        values = functional.read(self.scores(functional.settings)[1])[0]
         return Linearized(values, np.zeros((len(values), 0, values.shape[1])), functional.keys)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from boostdml.data.assignment import Assignment
 from boostdml.data.features import Encoder, refuse_identifier
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather
@@ -53,6 +54,12 @@ class Problem:
     """For each target, the columns that it reads and the model cannot see."""
     candidates: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """For each part, the named structures under which no target would be refused."""
+    assignment: tuple[Assignment, ...] = ()
+    chosen: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    """See ``Scope.chosen``."""
+
+    def is_randomised(self, column: str) -> bool:
+        return any(each.column == column for each in self.assignment)
 
     @property
     def has_nuisances(self) -> bool:
@@ -68,6 +75,7 @@ class Problem:
         sample: Sample,
         train: Sample | None,
         missing: bool = False,
+        assignment: tuple[Assignment, ...] = (),
     ) -> Problem:
         whole = sample if train is None else sample.learning_from(train)
         loss = with_timelines(loss, whole)
@@ -81,9 +89,14 @@ class Problem:
             except DataError as error:
                 raise DataError(f"in train, {error}") from None
         of_rules, known = rule_columns(rehearsal.rules, loss, sample)
-        names = _with_added_columns(features, requests, loss, of_rules)
+        set_columns = tuple(dict.fromkeys(c for each in requests for c, _ in each.set_values))
+        for each in assignment:
+            each.chances(whole.table)
+        asked = [each for each in assignment if each.column in set_columns]
+        of_chances = {name for each in asked for name in each.varying_columns(whole.table)}
+        names = _with_added_columns(features, requests, loss, of_rules | of_chances)
         refuse_leaks(loss, names)
-        require_controls(loss, features)
+        require_controls(loss, features, [each.column for each in assignment])
         controls = [name for part in loss.leaves().values() for name in part.control_columns()]
         for name in dict.fromkeys(names + controls):
             refuse_identifier(whole.table, name, whole.count)
@@ -95,7 +108,6 @@ class Problem:
         for request in requests:
             for column, value in request.set_values:
                 encoder.features[names.index(column)].encode_setting(value, sample.n_rows)
-        set_columns = tuple(dict.fromkeys(c for each in requests for c, _ in each.set_values))
         step = _LINEAR_STEP if parsed.is_linear else _STEP
         steps = {
             feature.name: step * sample.deviation(feature.name)
@@ -119,6 +131,8 @@ class Problem:
                 for read, rules in rehearsal.read
             ),
             candidates=_candidates(loss, names, refuse) if is_auto else {},
+            assignment=assignment,
+            chosen=rehearsal.chosen,
         )
 
 
@@ -172,6 +186,7 @@ class _Rehearsal:
     rules: list[RuleReading] = field(default_factory=list)
     read: list[tuple[list[str], list[RuleReading]]] = field(default_factory=list)
     """For each target, every column that it read, and its rules that name theirs."""
+    chosen: dict[str, tuple[Any, ...]] = field(default_factory=dict)
 
     def mean(self, request: Request) -> Linearized:
         self.requests.append(request)
@@ -193,7 +208,7 @@ def _rehearse(
     fold_strata(loss, sample, features, missing)
     rehearsal = _Rehearsal()
     scope = Scope(loss, sample.table, rehearsal, sample, rows_will_change=rows_will_change)
-    scope = replace(scope, rule_readings=rehearsal.rules)
+    scope = replace(scope, rule_readings=rehearsal.rules, chosen=rehearsal.chosen)
     loss.rehearse(scope)
     with np.errstate(all="ignore"):
         for target in targets:
@@ -205,10 +220,10 @@ def _rehearse(
 
 
 def _with_added_columns(
-    features: list[str], requests: list[Request], loss: Loss, of_rules: set[str]
+    features: list[str], requests: list[Request], loss: Loss, further: set[str]
 ) -> list[str]:
     """Sorted, so that the order of the targets does not matter."""
-    added = of_rules | {column for request in requests for column, _ in request.set_values}
+    added = further | {column for request in requests for column, _ in request.set_values}
     grouped = {name for request in requests for each in request.weights for name in each.columns}
     grouped |= {name for request in requests for name in request.target.weighted_by()}
     added |= grouped - set(loss.own_columns())

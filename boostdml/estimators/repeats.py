@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from boostdml.data.sums import weighted_mean
 from boostdml.errors import DataError, OverlapWarning
+from boostdml.estimators.arms import named_propensities, record_comparisons
 from boostdml.estimators.problem import Problem
+from boostdml.estimators.rows.effects import EffectStudy
 from boostdml.estimators.sensitivity.norms import SplitNorms, pooled_norms, split_norms
 from boostdml.estimators.split import Part, Split
 from boostdml.estimators.summary_rows import summary_rows
@@ -17,7 +20,11 @@ from boostdml.estimators.view import Debiased
 from boostdml.guards.spell_misfit import warn_of_misfit
 from boostdml.guards.thin_data import warn_of_missing_intervals
 from boostdml.guards.training_sample import warn_of_unlike_training
-from boostdml.guards.unseen_columns import warn_of_idle_columns, warn_of_unseen_columns
+from boostdml.guards.unseen_columns import (
+    warn_of_idle_columns,
+    warn_of_own_table,
+    warn_of_unseen_columns,
+)
 from boostdml.inference.diagnostics import Diagnostics, examine_influence
 from boostdml.inference.result import Result
 from boostdml.inference.rows import RowResults
@@ -45,6 +52,8 @@ class Repeat:
     """``(methods, rows, components)``."""
     doubt: Array
     """The covariance that no row's influence shows, ``(methods, components, components)``."""
+    of_features: Array
+    """The part of the influence that the rows' features make, ``(rows, components)``."""
     standing: tuple[Standing, ...]
     theta: Array
     representer: Array
@@ -56,6 +65,7 @@ class Repeat:
     norms: SplitNorms | str
     thin: Sequence[str]
     """See ``Absorption.thin``."""
+    studies: Sequence[EffectStudy] = ()
 
     @classmethod
     def of(
@@ -74,7 +84,11 @@ class Repeat:
             for source, loading in whole.sources.items()
         )
         theta = np.hstack([held_out[: split.sample.n_rows] for _, _, held_out in models])
-        nuisances = {name: split.on_table(each) for name, each in split.notes.nuisances.items()}
+        noise = sum(means[at].noise @ each[REFINED].T for at, each in whole.sources.items())
+        noise = noise - weighted_mean(np.asarray(noise), split.sample.estimating_weight)
+        record_comparisons(split, means)
+        nuisances = split.notes.nuisances | named_propensities(split)
+        nuisances = {name: split.on_table(each) for name, each in nuisances.items()}
         moves = np.reshape([*whole.doubt.values()], (len(whole.doubt), *whole.value.shape))
         return cls(
             keys=[each.keys for each in found],
@@ -83,6 +97,7 @@ class Repeat:
             magnitude=np.asarray(whole.magnitude),
             influence=np.array([split.on_table(each) for each in whole.influence]),
             doubt=np.einsum("smi,smj->mij", moves, moves),
+            of_features=split.on_table(whole.influence[REFINED] - noise),
             standing=whole.standing,
             theta=split.on_table(theta),
             representer=split.on_table(np.asarray(representer)),
@@ -131,12 +146,13 @@ def pool(
     has_interval = np.array([not each.no_interval for each in standing])
     by_repeat = np.array([each.estimates for each in repeats])
     influence = _average([each.influence for each in repeats])
-    covariances = {}
+    of_features = _average([each.of_features for each in repeats])
+    covariances, in_sample = dict[str, Array](), dict[str, Array]()
     for at, name in enumerate(methods):
-        covariance = sample.covariance_of_mean(influence[at])
-        covariance = covariance + _average([each.doubt[at] for each in repeats])
+        further = _average([each.doubt[at] for each in repeats])
         if len(repeats) > 1:
-            covariance = covariance + np.cov(by_repeat[:, at], rowvar=False) / len(repeats)
+            further = further + np.cov(by_repeat[:, at], rowvar=False) / len(repeats)
+        covariance = sample.covariance_of_mean(influence[at]) + further
         broken = ~np.isfinite(by_repeat[:, at].sum(axis=0) + np.diag(covariance))
         if broken.any():
             raise DataError(
@@ -144,8 +160,10 @@ def pool(
                 "finite; look for a division by zero, or rescale very large outcomes"
             )
         if name != "plugin":
-            covariance = _above_rounding(covariance, by_repeat[0, at], first.magnitude[at])
-            covariances[name] = np.where(np.outer(has_interval, has_interval), covariance, np.nan)
+            of_outcomes = sample.covariance_of_mean(influence[at] - of_features) + further
+            for kept, each in ((covariances, covariance), (in_sample, of_outcomes)):
+                each = _above_rounding(each, by_repeat[0, at], first.magnitude[at])
+                kept[name] = np.where(np.outer(has_interval, has_interval), each, np.nan)
 
     values, notes = dict(zip(methods, by_repeat.mean(axis=0), strict=True)), _merged(repeats)
     notes.estimates = [(each.target_name, each.name) for each in rows]
@@ -158,9 +176,12 @@ def pool(
     ):
         name, thin = rows[place[0]].target_name, {*first.thin} - {*target.grouped_by()}
         warn_of_unseen_columns(name, unseen, place.tolist(), notes)
+        warn_of_own_table(target, name, sample.table, place.tolist(), notes)
         warn_of_idle_columns(name, read, thin, apart, place.tolist(), notes)
     warn_of_misfit(problem, rows, values[method], notes)
-    examine_influence(names, influence[methods.index(method)] * has_interval, sample, index, notes)
+    reported = methods.index(method)
+    doubt = np.diag(first.doubt[reported])
+    examine_influence(names, influence[reported] * has_interval, doubt, sample, index, notes)
     details = [
         {
             "horizon": row.horizon,
@@ -178,7 +199,9 @@ def pool(
         theta=_average([each.theta for each in repeats]),
         representer=_average([each.representer for each in repeats]),
         nuisances={
-            name: _average([r.nuisances[name] for r in repeats]) for name in first.nuisances
+            name: _average([r.nuisances[name] for r in repeats])
+            for name in first.nuisances
+            if all(name in each.nuisances for each in repeats)
         },
         folds=np.column_stack([each.fold for each in repeats]),
     )
@@ -193,11 +216,12 @@ def pool(
         diagnostics=Diagnostics.of(notes),
         warnings=notes.digest(),
         rows=held_out,
-        norms=pooled_norms([r.norms for r in repeats], influence[methods.index(method)], sample),
+        norms=pooled_norms([r.norms for r in repeats], influence[reported], sample),
         families=tuple(each.target_name for each in rows),
         survival_horizons={at: row.horizon or 0 for at, row in enumerate(rows) if row.survival},
         is_share=tuple(each.is_share for each in rows),
         details=tuple(details),
+        sample_covariances=in_sample,
     )
 
 

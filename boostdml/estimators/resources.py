@@ -8,6 +8,8 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
+from boostdml.learners.engine import do_nothing
+
 _QUIET_SECONDS = 2.0
 
 
@@ -27,7 +29,7 @@ def through_joblib(step: Callable[..., Any], items: Sequence[Any]) -> list[Any]:
 
 def _as_job(step: Callable[..., Any], item: Any) -> Any:
     with serial_algebra():
-        return step(item, _nothing)
+        return step(item, do_nothing)
 
 
 def serial_algebra() -> AbstractContextManager[Any]:
@@ -49,7 +51,7 @@ def progress_display(progress: Any) -> Iterator[Callable[[], object]]:
         raise ValueError(f"progress must be 'auto', True or False, not {progress!r}")
     watched = _is_in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     if progress is False or (progress == "auto" and not watched):
-        yield _nothing
+        yield do_nothing
         return
     from tqdm import tqdm
 
@@ -62,7 +64,3 @@ def _is_in_notebook() -> bool:
     """A script may import IPython too; only a notebook's shell has a kernel."""
     ipython = sys.modules.get("IPython")
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-
-
-def _nothing() -> None:
-    pass

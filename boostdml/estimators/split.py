@@ -9,14 +9,20 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from boostdml.data.features import require_few_levels
+from boostdml.data.features import Encoder, require_few_levels
 from boostdml.data.folds import given_folds, random_folds, rare_levels
 from boostdml.data.many_levels import leverage
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
+from boostdml.data.sums import total
 from boostdml.estimators.absorption import Absorption, in_model, in_nuisances
 from boostdml.estimators.problem import Problem
+from boostdml.guards.randomisation import warn_of_broken_randomisation
 from boostdml.learners.engine import Engine
+from boostdml.learners.function import Ensemble
+from boostdml.learners.risk import Risk
+from boostdml.learners.smooth.penalised import PenalisedModel
+from boostdml.learners.spread import with_spread
 from boostdml.learners.structure import Structure
 from boostdml.losses.base import Loss, Workspace
 from boostdml.losses.missing import Gaps, fold_strata
@@ -24,6 +30,7 @@ from boostdml.losses.nuisances import Nuisances
 from boostdml.notes import Notes
 from boostdml.targets.scope import Reader, Scope
 from objectives.base import Array, Objective
+from objectives.start import anchor_of
 
 _NUISANCE_FOLDS = 5
 """Where the model itself is not cross-fitted, its nuisances still are."""
@@ -104,6 +111,20 @@ class Split:
         points = Points.of(problem.encoder, matrix)
         return cls(problem, folded, sample, origin, points, Notes(), Absorption(sample))
 
+    @cached_property
+    def assigned(self) -> dict[str, dict[float, Array]]:
+        """For each randomised column, every row's known chance of each arm, by its code."""
+        return {each.column: each.chances(self.sample.table) for each in self.problem.assignment}
+
+    def examine_assignment(self) -> None:
+        loss, table = self.problem.loss, self.sample.table
+        controls = [name for part in loss.leaves().values() for name in part.control_columns()]
+        for each in self.problem.assignment:
+            names = [each.column, *each.chance_columns, *self.problem.encoder.names, *controls]
+            encoder = Encoder.learn(table, list(dict.fromkeys(names)))
+            points, chances = Points.of(encoder, encoder.encode(table)), self.assigned[each.column]
+            warn_of_broken_randomisation(each.column, chances, points, self.sample, self.notes)
+
     def with_levels(self, *, absorbs: bool) -> Split:
         """Finds the features with many levels, and gives them fixed effects if it ``absorbs``."""
         if self.sample.n_folds == 1:
@@ -123,6 +144,7 @@ class Split:
             self.notes,
             problem.steps,
             features=problem.encoder.names,
+            chosen=problem.chosen,
         )
 
     def parts(self, reader: Reader, engine: Engine) -> Iterator[Part]:
@@ -142,7 +164,9 @@ class Split:
         self, name: str, leaf: Loss, structure: Structure, reader: Reader, engine: Engine
     ) -> Workspace:
         problem, sample, features = self.problem, self.sample, self.problem.encoder.names
-        columns = list(dict.fromkeys(features + leaf.control_columns()))
+        causes = [each for each in problem.assignment if each.column in leaf.own_columns()]
+        of_chances = [name for each in causes for name in each.varying_columns(sample.table)]
+        columns = list(dict.fromkeys(features + leaf.control_columns() + of_chances))
         found = in_nuisances(problem, leaf, columns, self.folded, self.notes)
         hidden = {*self.levels.hidden, *found.hidden}
         columns = [each for each in columns if each not in hidden]
@@ -155,6 +179,8 @@ class Split:
             getattr(leaf, "nuisances", None) or {},
             prefix=f"{name}." if name else "",
             many_levels=found.left,
+            known=leaf.known_nuisances(sample.table, self.assigned),
+            arms=(leaf.is_effect and getattr(leaf, "levels", None)) or (0, 1),
         )
         if problem.missing and (gaps := Gaps.of(leaf, sample, features)):
             # Afresh, as trees in this chance are no cause to fit the other nuisances again.
@@ -166,6 +192,24 @@ class Split:
         return Workspace(
             self.scope(reader), sample, points, structure, nuisances, self.notes, grouped_by
         )
+
+    def with_spread(
+        self,
+        part: Part,
+        function: Ensemble,
+        scores: Array,
+        structure: Structure,
+        draft: PenalisedModel | None,
+    ) -> Ensemble:
+        """A part's model, with what the intervals of single rows need."""
+        sample, names = self.sample, self.problem.encoder.names
+        # A sieve is refitted on the table, where any other model learns from ``train`` if given.
+        is_refitted = draft is None and sample.n_folds > 1
+        weight = sample.estimating_weight if is_refitted else sample.learning_weight
+        anchor = anchor_of(part.objective) / total(weight.sum())
+        risk = Risk(part.objective, replace(sample, weight=weight), part.points.row, anchor)
+        treatments = [names.index(each) for each in self.problem.set_columns]
+        return with_spread(function, risk, part.points, scores, structure, draft, treatments)
 
     def on_table(self, values: Array) -> Array:
         """Values for these rows, as values for the rows of the user's table."""

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from boostdml.data.table import label
 from boostdml.targets.base import By, Target
+from boostdml.targets.curves import CurveTarget
 from boostdml.targets.effects import Policy
 from boostdml.targets.linearized import Key
 from boostdml.targets.survival import CurveSum, Incidence, Survival
@@ -44,7 +46,7 @@ class SummaryRow:
     def is_share(self) -> bool:
         """Not of a subclass, which may be in other units."""
         inner = self.target
-        while isinstance(inner, By | Policy):
+        while isinstance(inner, By | Policy | CurveTarget):
             inner = inner.of
         return type(inner) in (Survival, Incidence)
 
@@ -64,7 +66,7 @@ def summary_rows(
     rows, seen = [], Counter[str]()
     for (given, target), components in zip(targets, keys, strict=True):
         for key in components:
-            where = ", ".join(f"{column}={level}" for column, level in key)
+            where = ", ".join(f"{column}={label(level)}" for column, level in key)
             name = (
                 target.describe(key) if given is None else given + (f"[{where}]" if where else "")
             )

@@ -65,6 +65,16 @@ class View:
         grouping = [names.index(c) for each in weights for c in each.columns if c in names]
         return sorted({*self.points.set_features, *grouping})
 
+    def at_points(self, weights: Sequence[RowWeight]) -> Array:
+        """The product of some weights at each point."""
+        found, names = np.ones(len(self.points)), self.points.encoder.names
+        for each in weights:
+            if each.of_setting is None:
+                found *= each.values[self.points.row]
+            else:
+                found *= each.of_setting(self.points.feature(names.index(each.columns[0])))
+        return found
+
     def moved(self, change: Array) -> View:
         return replace(self, scores=self.scores + change)
 
@@ -157,10 +167,12 @@ class Debiased:
     """At the observed points, ``(rows, components, outputs)``."""
     pairing: Array
     """The target's derivative along its representer, ``(rows, components)``."""
+    noise: Array
+    """The part of the refined estimate's influence that is due to the outcomes, in that shape."""
 
     @classmethod
-    def empty(cls, reading: Reading) -> Debiased:
-        return cls(np.zeros(reading[1][0].shape), np.zeros(reading[0].shape))
+    def empty(cls, reading: Reading, noise: Array) -> Debiased:
+        return cls(np.zeros(reading[1][0].shape), np.zeros(reading[0].shape), noise)
 
     def add(self, view: View, representer: Array, linear: Array) -> None:
         """Both arrays are ``(points, components, outputs)``."""

@@ -13,10 +13,11 @@ from boostdml.data.features import FEW_VALUES, Feature
 from boostdml.data.points import Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
-from boostdml.data.table import Table, label
+from boostdml.data.table import Table
 from objectives.base import Array
 
 if TYPE_CHECKING:
+    from boostdml.losses.base import Loss
     from boostdml.targets.scope import Scope
 
 
@@ -45,7 +46,7 @@ def arms_under(scope: Scope, setting: Setting, whole: Arm) -> list[Arm]:
             if present is None or levels is None or not np.isin(levels, present).all():
                 continue
         if levels is not None:
-            names = [feature.levels[int(c)] if feature.levels else label(c) for c in levels]
+            names = [*map(feature.name_of, levels)]
             arms = [
                 arm.narrowed(chosen == level, observed == level, f"{column}={name}")
                 for arm in arms
@@ -54,12 +55,14 @@ def arms_under(scope: Scope, setting: Setting, whole: Arm) -> list[Arm]:
     return [arm for arm in arms if total(np.count_nonzero(arm.read))]
 
 
-def arms_of_cause(sample: Sample, column: str, arms: list[Arm]) -> Iterator[Arm]:
+def arms_of_cause(loss: Loss, sample: Sample, column: str, arms: list[Arm]) -> Iterator[Arm]:
     """An effect loss compares the two levels of its treatment or instrument for every row."""
-    values, live = numbers_in(sample.table, column), sample.weight > 0
+    values, live = loss.numbers(sample.table, column), sample.weight > 0
+    levels = (column == loss.own_columns()[1] and getattr(loss, "levels", None)) or (0, 1)
     for arm in arms:
         if checks.is_binary(values[live]):
-            yield from (arm.narrowed(True, values == each, f"{column}={each}") for each in (0, 1))
+            for code, level in enumerate(levels):
+                yield arm.narrowed(True, values == code, f"{column}={level}")
         else:
             yield arm
 

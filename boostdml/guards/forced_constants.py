@@ -8,6 +8,7 @@ from boostdml.data.sums import total
 from boostdml.learners.structure import Structure
 from boostdml.losses.base import Loss
 from boostdml.targets.base import By, Target
+from boostdml.targets.contrasts import Contrasts
 from boostdml.targets.effects import Contrast, Effect
 from boostdml.targets.means import Mean
 from boostdml.targets.scope import Request
@@ -40,25 +41,25 @@ def refuse_forced_ratio(
     target: Target, loss: Loss, structure: Structure, features: list[str], group: str | None = None
 ) -> None:
     """Under a log link, it is the ratio of two means that an additive term makes constant."""
-    if isinstance(target, Effect) and target.scale == "ratio" and group is not None:
+    if isinstance(target, Effect | Contrasts) and target.scale == "ratio" and group is not None:
         mean = target.of
         if isinstance(mean, Mean) and mean.output is None:
-            part, outputs = loss.part(mean.part)
-            if part.response_is_exponential:
-                _require_interaction(target, group, {outputs.start}, structure, features)
+            for part, outputs in map(loss.part, mean.part_names):
+                if part.response_is_exponential:
+                    _require_interaction(target, group, {outputs.start}, structure, features)
     for inner in target.inner():
         own = target.column if isinstance(target, By) else group
         refuse_forced_ratio(inner, loss, structure, features, own)
 
 
 def _require_interaction(
-    contrast: Contrast, group: str, outputs: set[int], structure: Structure, features: list[str]
+    contrast: Target, group: str, outputs: set[int], structure: Structure, features: list[str]
 ) -> None:
     column = getattr(contrast, contrast.column_fields[0])
     at = features.index(column)
     for block in (block for block in structure.blocks if outputs & set(block.outputs)):
         # A curve in the dose gives each group its own mean slope, unlike a line.
-        bends = not block.linear and not isinstance(contrast, Effect)
+        bends = not block.linear and not isinstance(contrast, Effect | Contrasts)
         if bends or any(at in each and len(each) > 1 for each in block.groups):
             return
     raise ValueError(

@@ -36,7 +36,7 @@ def warn_of_unseen_values(request: Request, points: Points, sample: Sample, note
                 message = (
                     f"{request.target!r} sets {column!r} to {value!r}, a value that only {count} "
                     "rows or clusters have, so the answer rests on smoothing that the interval "
-                    "does not cover; use Shift or AverageDerivative, or bin the column"
+                    "does not cover; use Curve, whose band does, or Shift or AverageDerivative"
                 )
                 notes.warn("unseen value", OverlapWarning(message))
 

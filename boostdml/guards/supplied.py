@@ -8,7 +8,6 @@ import numpy as np
 
 from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ModelWarning
-from boostdml.guards.arms import numbers_in
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
 
@@ -25,11 +24,11 @@ _EXCESS_OF_LEARNER = 0.1
 
 
 def warn_of_poor_nuisance(
-    workspace: Workspace, name: str, source: Any, column: str, rows: Array | bool
+    loss: Loss, workspace: Workspace, name: str, source: Any, column: str, rows: Array | bool
 ) -> None:
     """The nuisance ``name`` stands for the mean of ``column`` in the marked ``rows``."""
     sample, name = workspace.sample, workspace.nuisances.prefix + name
-    outcome = numbers_in(sample.table, column)
+    outcome = loss.numbers(sample.table, column)
     inside = rows & ~np.isnan(outcome)
     weight, outcome = sample.estimating_weight * inside, np.nan_to_num(outcome)
     if not total(weight.sum()):
@@ -72,7 +71,7 @@ def warn_of_disagreement(
         given, own = (each.notes.nuisances.get(theirs.prefix + name) for each in (theirs, ours))
         if given is None or own is None:
             return False
-        cause = numbers_in(sample.table, column)
+        cause = loss.numbers(sample.table, column)
         gain, noise = mean_and_error((cause - own) ** 2 - (cause - given) ** 2)
         # A prediction that has seen its own row errs on the side of that row's value.
         excess, spread = mean_and_error((cause - given) * (given - own))

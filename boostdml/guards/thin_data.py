@@ -118,7 +118,7 @@ def _comparisons(
     modelled, table = loss.outcome_columns(), scope.observed
     if loss.is_effect:
         for cause in modelled[1:]:
-            own = list(arms_of_cause(scope.sample, cause, arms))
+            own = list(arms_of_cause(loss, scope.sample, cause, arms))
             yield modelled[0], numbers_in(table, modelled[0]), own
     elif hasattr(loss, "spells"):
         yield modelled[1], _exits(loss, table, request), arms

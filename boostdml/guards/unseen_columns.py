@@ -1,4 +1,4 @@
-"""Warns where a target reads a column that the model cannot see."""
+"""Warns where a target reads a column that the model cannot see, or has seen too well."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ from collections.abc import Collection, Iterable, Sequence
 
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather
+from boostdml.data.table import Table
 from boostdml.errors import ModelWarning
 from boostdml.losses.base import Loss
 from boostdml.notes import Notes
+from boostdml.targets.base import Target
 
 _NAMED = 5
 
@@ -48,6 +50,21 @@ def warn_of_unseen_columns(
         "not read the outcome"
     )
     notes.warn("unseen column", ModelWarning(message), rows)
+
+
+def warn_of_own_table(
+    target: Target, name: str, table: Table, rows: Sequence[int], notes: Notes
+) -> None:
+    """Of a rule from ``heterogeneity``, which fits the noise of the rows that it was learned on."""
+    column, digest = getattr(getattr(target, "rule", None), "learned_on", None) or (None, None)
+    if column in table.names and table.digest(column) == digest:
+        message = (
+            f"the rule of {name} was learned from this table's outcomes, so its value here is too "
+            "high; report rule_value from heterogeneity, or judge the rule on a new table"
+        )
+        notes.warn("rule's own table", ModelWarning(message), rows)
+    for each in target.inner():
+        warn_of_own_table(each, name, table, rows, notes)
 
 
 def warn_of_idle_columns(

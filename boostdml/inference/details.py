@@ -27,10 +27,15 @@ def details_of(result: Result, taken: Sequence[str]) -> pd.DataFrame:
         "basis": [each["basis"] for each in details],
         "warning": [each["warning"] for each in details],
     }
-    groups = [{name: level for name, level in key if isinstance(level, str)} for key in result.keys]
+    groups = [
+        {name: level for name, level in key if not isinstance(level, int)} for key in result.keys
+    ]
     for name in dict.fromkeys(name for each in groups for name in reversed(each)):
         shown = f"{name}_group" if name in (*taken, *columns, *last) else name
-        columns[shown] = _levels([each.get(name) for each in groups])
+        levels = [each.get(name) for each in groups]
+        is_curve = not any(isinstance(each, str) for each in levels)
+        labels = [None if each is None else label(each) for each in levels]
+        columns[shown] = pd.Series(levels, dtype=float) if is_curve else _levels(labels)
     return pd.DataFrame(columns | last)
 
 

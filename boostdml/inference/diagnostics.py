@@ -70,9 +70,9 @@ class Diagnostics:
 
 
 def examine_influence(
-    names: Sequence[str], influence: Array, sample: Sample, index: Any, notes: Notes
+    names: Sequence[str], influence: Array, doubt: Array, sample: Sample, index: Any, notes: Notes
 ) -> None:
-    """A counted row stands for many people, so its share is that of one of them."""
+    """``doubt`` is the variance that is no row's. A counted row's share is that of one person."""
     squares = sample.unit_terms(influence) ** 2
     rows = np.flatnonzero(sample.estimating_weight)
     people = sample.count[rows]
@@ -88,7 +88,7 @@ def examine_influence(
             notes.warn("few clusters", InfluenceWarning(message))
     unit = "row," if sample.cluster is None else "cluster, that of row"
     for number, (name, square) in enumerate(zip(names, squares.T, strict=True)):
-        shares = square / people / (total(square.sum()) or np.inf)
+        shares = square / people / (total(square.sum()) + doubt[number] or np.inf)
         top = np.argpartition(-shares, min(_FEW, len(shares)) - 1)[:_FEW]
         own = [
             (shares[at], str(index[rows[at]]))

@@ -54,6 +54,10 @@ def result(summary: pd.DataFrame, found: Sequence[Warning]) -> str:
     return _styled(table(summary[:_NOTEBOOK_ROWS]) + rest + warnings(found))
 
 
+def tables(frames: Sequence[pd.DataFrame]) -> str:
+    return _styled("".join(map(table, frames)))
+
+
 def estimator(name: str, parameters: Mapping[str, Any], results: str) -> str:
     heading = f"<summary><b>{escape(name)}</b>: {escape(repr(parameters['loss']))}</summary>"
     return _styled(f"<details>{heading}{settings(parameters)}</details>") + results

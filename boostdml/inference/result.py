@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from boostdml.data.arguments import require_level
+from boostdml.data.arguments import require_choice, require_level
 from boostdml.data.table import nearest
 from boostdml.errors import InferenceWarning
 from boostdml.inference import intervals, markup
@@ -48,6 +48,8 @@ class Result:
     """For each row of the summary, whether its interval must lie between 0 and 1."""
     details: tuple[dict[str, Any], ...] = ()
     """For each row of the summary, its ``horizon``, ``basis`` and ``warning``."""
+    sample_covariances: dict[str, Array] = field(default_factory=dict)
+    """As ``covariances``, given the features and treatments of the table's own rows."""
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -98,9 +100,18 @@ class Result:
         level: float = 0.95,
         simultaneous: bool = False,
         details: bool = False,
+        population: str = "all",
     ) -> pd.DataFrame:
         """See ``AutoDML.summary``."""
         require_level(level)
+        require_choice("population", population, ("all", "sample"))
+        if population == "sample":
+            if not self.sample_covariances:
+                raise ValueError("this model was saved without the sample's errors; fit it again")
+            given = replace(self, covariances=self.sample_covariances)
+            return given.summary(
+                method=method, level=level, simultaneous=simultaneous, details=details
+            )
         if method not in (None, "all", *self.values):
             raise ValueError(f"unknown method {method!r}; {nearest(method, [*self.values, 'all'])}")
         methods = list(self.values) if method == "all" else [method or self.method]
@@ -188,7 +199,7 @@ class Result:
     def plot_estimates(
         self, *, targets: Any = None, method: str | None = None, level: float = 0.95, ax: Any = None
     ) -> Any:
-        """Draws estimates with their intervals, or lists of horizons as curves with a band.
+        """Draws estimates with their intervals, or curves with a band.
 
         Args:
             targets: Names of summary rows or of whole targets, one or a list. By default, all.
@@ -214,6 +225,17 @@ class Result:
         from boostdml.plots.representer import plot_representer
 
         return plot_representer(self, target, ax)
+
+    def plot_balance(self, *, mean: str | None = None, ax: Any = None) -> Any:
+        """Draws each feature's standardised difference, before and after weighting.
+
+        Args:
+            mean: One of those in ``diagnostics.balance``. By default, the first.
+            ax: The matplotlib axes to draw on.
+        """
+        from boostdml.plots.balance import plot_balance
+
+        return plot_balance(self, mean, ax)
 
     def plot_learning_curves(self, *, functions: Any = None, ax: Any = None) -> Any:
         """Draws the held-out loss after each round, in a panel for each function that was boosted.
@@ -254,9 +276,18 @@ class Result:
         low[shares], high[shares] = intervals.of_shares(estimate[shares], error[shares], critical)
         return table.assign(std_error=error, ci_low=low, ci_high=high, p_value=p_value)
 
+    def _displayed(self, method: str | None = None) -> pd.DataFrame:
+        """The summary for a reader, who needs to see what each p-value tests."""
+        table = self.summary(method=method)
+        return table.assign(
+            null=table["target"].map(dict(zip(self.names, 1.0 * self.is_ratio, strict=True)))
+        )
+
     def _share_a_curve(self, chosen: Sequence[int]) -> bool:
-        """Whether the estimates are several horizons of a list, or several targets of spells."""
-        horizons = {level for at in chosen for name, level in self.keys[at] if name == "horizon"}
+        """Whether the estimates are several points of a curve, or several targets of spells."""
+        horizons = {
+            level for at in chosen for _, level in self.keys[at] if not isinstance(level, str)
+        }
         targets = {family for at, family in enumerate(self.families) if at in chosen}
         return len(horizons) > 1 or (len(targets) > 1 and not self.diagnostics.survival.empty)
 
@@ -271,10 +302,10 @@ class Result:
 
     def __repr__(self) -> str:
         notes = [f"{type(each).__name__}: {each}" for each in self.warnings]
-        return "\n".join([self.summary().to_string(index=False), *notes])
+        return "\n".join([self._displayed().to_string(index=False), *notes])
 
     def _repr_html_(self) -> str:
-        return markup.result(self.summary(), self.warnings)
+        return markup.result(self._displayed(), self.warnings)
 
 
 def _is_logarithmic(values: Array, is_ratio: Array) -> Array:

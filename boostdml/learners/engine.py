@@ -66,6 +66,8 @@ class CrossFit:
     absorber: Absorber | None = None
     offset: Array | None = None
     """What fixed effects add to the function at each point, if there are any."""
+    draft: PenalisedModel | None = None
+    """What its errors are judged by. None for an unpenalised fit."""
 
     @property
     def has_trees(self) -> bool:
@@ -107,12 +109,16 @@ class CrossFit:
         return replace(self, function=start, held_out=held_out)
 
 
+def do_nothing() -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class Engine:
     learner: Learner
     seed: int = 0
     threads: int = 1
-    tick: Callable[[], object] = lambda: None
+    tick: Callable[[], object] = do_nothing
 
     def basis(self, points: Points, sample: Sample, structure: Structure) -> Basis:
         people = total(sample.learning_weight.sum())
@@ -207,7 +213,10 @@ class Engine:
             curve=boosted.curve,
         )
         function = replace(function, forests=boosted.forests)
-        return CrossFit(function, structure, boosted.held_out, report, start.terms_in_use)
+        draft = start.widest or start.drafts[0]
+        return CrossFit(
+            function, structure, boosted.held_out, report, start.terms_in_use, draft=draft
+        )
 
 
 def _constant_start(risk: Risk) -> Start:

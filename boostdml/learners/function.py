@@ -12,7 +12,7 @@ from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD
 from boostdml.learners.algebra import chunks
 from boostdml.learners.linear.basis import Basis
-from boostdml.learners.linear.terms import Inputs, ModelStack, SmoothModel
+from boostdml.learners.linear.terms import Inputs, ModelStack, SmoothModel, columns_read
 from boostdml.learners.threads import in_threads
 from boostdml.learners.trees.boosting import Forest
 from objectives.base import Array
@@ -26,13 +26,19 @@ class LevelEffects:
     values: Array
     """In order, with NaN last."""
     effects: Array
+    errors: Array | None = None
+    """The standard error of each, and then that of a new level."""
 
     def predict(self, matrix: Array) -> Array:
+        return np.append(self.effects, 0.0)[self.places(matrix), None]
+
+    def places(self, matrix: Array) -> Array:
+        """Of each point's level among the values, and -1 for a new one."""
         column = matrix[:, self.feature]
         place = np.searchsorted(self.values, column).clip(max=len(self.values) - 1)
         nearest = self.values[place]
         is_known = (nearest == column) | (np.isnan(nearest) & np.isnan(column))
-        return np.where(is_known, self.effects[place], 0.0)[:, None]
+        return np.where(is_known, place, -1)
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,18 @@ class Ensemble:
     models: tuple[SmoothModel, ...]
     forests: tuple[Forest, ...] = ()
     levels: tuple[LevelEffects, ...] = ()
+    spread: SmoothModel | None = None
+    """Independent errors of the smooth model, as further sets of outputs: see ``spread.py``."""
+
+    def errors(self, points: Points, indices: Array) -> Array:
+        """Its move by one standard deviation of each error, ``(points, errors, outputs)``."""
+        assert self.spread is not None
+        matrix, n_outputs = points.matrix(indices), len(self.models[0].constant)
+        found = [
+            self.spread.predict(Inputs.of(self.basis, matrix, columns_read(self.spread.terms)))
+        ]
+        found += [e.errors[e.places(matrix), None] for e in self.levels if e.errors is not None]
+        return np.hstack(found).reshape(len(indices), -1, n_outputs)
 
     def by_fold(
         self, points: Points, indices: Array, threads: int = 1, precision: type = np.float64

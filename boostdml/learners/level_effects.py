@@ -47,7 +47,8 @@ def for_prediction(model: CrossFit, points: Points) -> Ensemble:
         raw[part] += shared.predict(Inputs.of(function.basis, points.matrix(rows), wanted))
     fixed = absorber.fixed
     ends = np.cumsum([len(each) for each in fixed.values])[:-1]
-    own = np.split(_shrunk(absorber, raw, model.held_out), ends)
+    effects, errors, of_new = _shrunk(absorber, raw, model.held_out)
+    own, own_errors = np.split(effects, ends), map(np.append, np.split(errors, ends), of_new)
     models = tuple(
         SmoothModel(
             each.terms + shared.terms,
@@ -56,7 +57,7 @@ def for_prediction(model: CrossFit, points: Points) -> Ensemble:
         )
         for each in function.models
     )
-    levels = tuple(map(LevelEffects, fixed.features, fixed.values, own))
+    levels = tuple(map(LevelEffects, fixed.features, fixed.values, own, own_errors))
     return replace(function, models=models, levels=levels)
 
 
@@ -88,8 +89,11 @@ def _between_levels(absorber: Absorber, raw: Array, points: Points, basis: Basis
     return SmoothModel(terms, coefficients[:, None], np.zeros(1))
 
 
-def _shrunk(absorber: Absorber, raw: Array, unshrunk: Array) -> Array:
-    """``(levels,)``, with a ridge for each column by MacKay's update."""
+def _shrunk(absorber: Absorber, raw: Array, unshrunk: Array) -> tuple[Array, Array, Array]:
+    """The effects and their errors, ``(levels,)``, and the error of a new level of each column.
+
+    Each column has a ridge, by MacKay's update.
+    """
     risk, fixed = absorber.risk, absorber.fixed
     column = np.repeat(np.arange(len(fixed.values)), [len(each) for each in fixed.values])
     gradient, curvature = risk.derivatives(unshrunk)
@@ -110,4 +114,7 @@ def _shrunk(absorber: Absorber, raw: Array, unshrunk: Array) -> Array:
         information = fixed.sums(bend)
         freedom = np.bincount(column, quotient(information, information + ridge[column]))
         ridge = quotient(noise * freedom, np.bincount(column, effects[:, 0] ** 2))
-    return effects[:, 0]
+    errors, of_new = (
+        quotient(np.full(len(r), noise), r) for r in (information + ridge[column], ridge)
+    )
+    return effects[:, 0], np.sqrt(errors), np.sqrt(of_new)

@@ -6,7 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from boostdml.data.table import nearest
+from objectives.base import Array
 
 NAMES = ("full", "additive", "linear")
 
@@ -60,6 +63,13 @@ class Structure:
 
     def lets_interact(self, *features: int) -> bool:
         return any(not block.linear and block.allows(features) for block in self.blocks)
+
+    def outputs_allowing(self, features: set[int], *, is_line: bool) -> Array:
+        """Marks the outputs that may hold a term in some features."""
+        allowed = np.zeros(self.n_outputs, dtype=bool)
+        for block in self.blocks:
+            allowed[list(block.outputs)] = is_line if block.linear else block.allows(features)
+        return allowed
 
     @property
     def n_outputs(self) -> int:

@@ -14,6 +14,7 @@ from boostdml.data.points import Points
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table, require_name
 from boostdml.describe import call_of
+from boostdml.guards.arms import numbers_in
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
 
@@ -87,6 +88,16 @@ class Loss:
     def build(self, workspace: Workspace) -> tuple[Objective, Points]:
         """The objective, and the points that it is on."""
         return self.objective(workspace.sample.table, workspace.nuisances), workspace.points
+
+    def numbers(self, table: Table, column: str) -> Array:
+        """One of its columns as it reads it, with NaN for what is missing."""
+        return numbers_in(table, column)
+
+    def known_nuisances(
+        self, table: Table, assigned: Mapping[str, Mapping[float, Array]]
+    ) -> dict[str, Array]:
+        """Those that follow from each row's chances of the arms of some randomised columns."""
+        return {}
 
     def rehearse(self, scope: Scope) -> None:
         """Makes, before any fitting, the requests that ``build`` will make of the model."""

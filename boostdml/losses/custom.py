@@ -148,7 +148,7 @@ class Custom(Loss):
         for name, source in (self.nuisances or {}).items():
             if isinstance(source, Nuisance) and source.learner is not None:
                 rows = rows_at(sample.table, source.at or {})
-                warn_of_poor_nuisance(workspace, name, source.learner, source.outcome, rows)
+                warn_of_poor_nuisance(self, workspace, name, source.learner, source.outcome, rows)
         fitted = {name: objective.columns[name] for name in self.nuisances or {}}
 
         def gradient(moved: dict[str, Array]) -> Array:

@@ -10,9 +10,13 @@ import numpy as np
 
 import objectives
 from boostdml.data import checks
+from boostdml.data.arguments import require_two_levels
+from boostdml.data.features import Feature
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table, nearest, require_name
 from boostdml.errors import DataError, ModelWarning, OverlapWarning
+from boostdml.guards.arms import numbers_in
+from boostdml.guards.balance import record_arms
 from boostdml.guards.denominators import warn_of_weak_instrument
 from boostdml.guards.leftover_bias import warn_of_unlearned_levels
 from boostdml.guards.supplied import warn_of_disagreement, warn_of_poor_nuisance
@@ -24,16 +28,25 @@ from boostdml.losses.within_levels import own_effects_only
 from objectives.base import Array, Objective
 
 _ARM_NUISANCES = ("propensity", "outcome", "outcome_control", "outcome_treated")
+_LABELLED = "for two labelled arms, give levels=(control, treated)"
 _WEAK_COMPLIANCE = 0.1
 """A row's compliance is kept to at least this share of the mean one."""
 
 
-def _arm_strata(sample: Sample, values: Array, name: str, role: str) -> list[Array]:
+def _dose_or_flag(table: Table, name: str) -> Array:
+    is_text = np.isnan(numbers_in(table, name)) & ~np.isnan(table.column(name).values)
+    table.refuse(name, is_text, "treatment", "is not a number", _LABELLED)
+    return checks.numbers(table, name, "treatment")
+
+
+def _arm_strata(
+    sample: Sample, values: Array, name: str, role: str, levels: Sequence[Any] | None = None
+) -> list[Array]:
     checks.require_variation(name, values[sample.weight > 0], role)
     if not checks.is_binary(values):
         return []
-    for level in (0, 1):
-        sample.require_level(values == level, name, level, role)
+    for code, level in enumerate(levels or (0, 1)):
+        sample.require_level(values == code, name, level, role)
     return [values]
 
 
@@ -46,6 +59,8 @@ class EffectLoss(Loss):
     """Further columns that the nuisances, but not θ, depend on."""
     nuisances: Mapping[str, Any] | None = None
     """For any nuisance, a scikit-learn learner or a column of held-out predictions."""
+    levels: Sequence[Any] | None = None
+    """``(control, treated)``, for a treatment whose two arms have labels."""
 
     outputs = ("effect",)
     column_fields: ClassVar[tuple[str, ...]] = ("outcome", "treatment")
@@ -60,6 +75,9 @@ class EffectLoss(Loss):
 
     def __post_init__(self) -> None:
         self.control_columns()
+        require_two_levels(self.levels)
+        if self.levels is not None:
+            object.__setattr__(self, "levels", tuple(self.levels))
         own = [require_name(name) for name in self.own_columns()]
         if own.count(self.outcome) > 1:
             raise ValueError(f"column {self.outcome!r} cannot be both the outcome and its cause")
@@ -86,32 +104,73 @@ class EffectLoss(Loss):
         return checks.numbers(table, self.outcome, "outcome")
 
     def read_treatment(self, table: Table) -> Array:
-        return checks.flags(table, self.treatment, "treatment")
+        if self.levels is None:
+            return self._unlabelled(table)
+        name, feature = self.treatment, Feature.learn(table, self.treatment)
+        arm, codes = feature.encode(table), self._codes(feature)
+        fix = (
+            f"{type(self).__name__} compares two arms, so keep their rows, or model the outcome "
+            "and ask for Contrasts"
+        )
+        table.refuse(name, ~np.isin(arm, codes), "treatment", f"is none of {self.levels}", fix)
+        return 1.0 * (arm == codes[1])
+
+    def numbers(self, table: Table, column: str) -> Array:
+        return self.read_treatment(table) if column == self.treatment else numbers_in(table, column)
+
+    def _unlabelled(self, table: Table) -> Array:
+        return checks.flags(table, self.treatment, "treatment", also=_LABELLED)
+
+    def _codes(self, feature: Feature) -> list[float]:
+        return [float(feature.encode_setting(each, 1)[0]) for each in self.levels or (0, 1)]
+
+    @property
+    def predicted(self) -> dict[str, str]:
+        """The column that each plain nuisance is the mean of."""
+        return dict(zip(("outcome", "propensity", "instrument"), self.own_columns(), strict=False))
+
+    def known_nuisances(
+        self, table: Table, assigned: Mapping[str, Mapping[float, Array]]
+    ) -> dict[str, Array]:
+        found = {}
+        for name, column in self.predicted.items():
+            if name == "outcome" or column not in assigned:
+                continue
+            if name in (self.nuisances or {}):
+                raise ValueError(
+                    f"assignment already gives the nuisance {name!r}; keep one of them"
+                )
+            if name == "propensity" and self.levels is not None:
+                found[name] = assigned[column][self._codes(Feature.learn(table, column))[1]]
+            else:
+                found[name] = np.asarray(
+                    sum(code * each for code, each in assigned[column].items())
+                )
+        return found
 
     def strata(self, sample: Sample) -> list[Array]:
-        own = _arm_strata(sample, self.read_treatment(sample.table), self.treatment, "treatment")
+        treatment = self.read_treatment(sample.table)
+        own = _arm_strata(sample, treatment, self.treatment, "treatment", self.levels)
         return own + outcome_strata(sample, self.read_outcome(sample.table), self.outcome)
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         self._examine_levels(workspace, held_out)
+        self._record_balance(workspace)
         if self.nuisances:
             warn_of_disagreement(self, workspace, objective, held_out)
         given, table = dict(self.nuisances or {}), workspace.sample.table
         if "outcome" in given and self.nuisance_names == _ARM_NUISANCES:
             given = dict.fromkeys(_ARM_NUISANCES[2:], given.pop("outcome")) | given
-        predicted = dict(
-            zip(("outcome", "propensity", "instrument"), self.own_columns(), strict=False)
-        )
         for name, source in given.items():
             rows: Array | bool = True
-            column = predicted.get(name)
+            column = self.predicted.get(name)
             if name in _ARM_NUISANCES[2:]:
                 column, rows = (
                     self.outcome,
                     self.read_treatment(table) == (name == "outcome_treated"),
                 )
             if column is not None:
-                warn_of_poor_nuisance(workspace, name, source, column, rows)
+                warn_of_poor_nuisance(self, workspace, name, source, column, rows)
 
     def named_columns(self) -> list[str]:
         given = (self.nuisances or {}).values()
@@ -131,6 +190,21 @@ class EffectLoss(Loss):
         outcome, treatment = self.read_outcome(table), self.read_treatment(table)
         for_ratio = self.ratio_scale is not None
         return debiased_arms(nuisances, outcome, treatment, self.treatment, for_ratio=for_ratio)
+
+    def _record_balance(self, workspace: Workspace) -> None:
+        """Of the arms of the treatment, or of the instrument if there is one."""
+        nuisances, (name, column) = workspace.nuisances, [*self.predicted.items()][-1]
+        sample, chance = nuisances.sample, workspace.notes.nuisances.get(nuisances.prefix + name)
+        arm = self.numbers(workspace.sample.table, column)
+        if chance is None or sample.fixed is not None or not checks.is_binary(arm):
+            return
+        arms = np.array([1 - arm, arm]) * sample.estimating_weight
+        least = (
+            0.0 if name in nuisances.known else CLIP * min(sample.mean(arm), sample.mean(1 - arm))
+        )
+        weights = 1 / np.where(arm == 1, chance, 1 - chance).clip(min=least)
+        shown, output = f"{nuisances.prefix}effect of {column}", self.output_names[0]
+        record_arms(shown, output, nuisances.points(), column, arms, weights, workspace.notes)
 
     def _examine_levels(self, workspace: Workspace, held_out: Array) -> None:
         """The errors of two nuisances within a level multiply."""
@@ -171,8 +245,8 @@ class RLearner(EffectLoss):
     nuisance_names = ("outcome", "propensity")
     adjusting_nuisances = ("propensity",)
 
-    def read_treatment(self, table: Table) -> Array:
-        return checks.numbers(table, self.treatment, "treatment")
+    def _unlabelled(self, table: Table) -> Array:
+        return _dose_or_flag(table, self.treatment)
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         treatment = self.read_treatment(table)
@@ -302,8 +376,8 @@ class DRIV(EffectLoss):
     # A constant compliance would weight each row's effect by its true one.
     adjusting_nuisances = ("instrument", "compliance")
 
-    def read_treatment(self, table: Table) -> Array:
-        return checks.numbers(table, self.treatment, "treatment")
+    def _unlabelled(self, table: Table) -> Array:
+        return _dose_or_flag(table, self.treatment)
 
     def strata(self, sample: Sample) -> list[Array]:
         instrument = checks.numbers(sample.table, self.instrument, "instrument")

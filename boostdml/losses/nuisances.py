@@ -52,6 +52,10 @@ class Nuisances:
     """The name of the part of a product that they belong to."""
     many_levels: Sequence[ManyLevels] = ()
     """The columns with many levels that have no fixed effects."""
+    known: Mapping[str, Array] = field(default_factory=dict)
+    """Those that an experiment's design fixes."""
+    arms: Sequence[Any] = (0, 1)
+    """How the control and the treated arm of a treatment are written."""
     seen_weight: Array | float = 1.0
     """Zero where the outcome is missing, and elsewhere one over its chance of being seen."""
     free_coefficients: list[float] = field(default_factory=list)
@@ -78,6 +82,8 @@ class Nuisances:
 
     def mean(self, name: str, outcome: Array) -> Array:
         """The held-out mean of ``outcome`` given the controls, ``(rows,)``."""
+        if name in self.known:
+            return self.keep(name, self.known[name])
         return self.supplied(name, outcome) if name in self.given else self.own(name, outcome)
 
     def own(self, name: str, outcome: Array) -> Array:
@@ -103,7 +109,8 @@ class Nuisances:
 
     def arm_means(self, outcome: Array, treatment: str) -> tuple[Array, Array]:
         """The mean outcome without and with a binary treatment."""
-        names, settings = ("outcome_control", "outcome_treated"), [{treatment: 0}, {treatment: 1}]
+        names = ("outcome_control", "outcome_treated")
+        settings = [{treatment: each} for each in self.arms]
         sources = [self.given.get(name, self.given.get("outcome")) for name in names]
         # One model for both arms lets the smaller borrow from the larger.
         shared = []
@@ -180,6 +187,8 @@ class Nuisances:
 
     def clipped(self, name: str, values: Array, *, is_propensity: bool = False) -> Array:
         """Probabilities moved away from 0 and 1. The raw ones stay in the result."""
+        if name in self.known:
+            return values
         share = float(self.sample.mean(values.clip(0, 1)))
         bound = max(min(CLIP, min(share, 1 - share) / 10), 1e-6)
         clipped = self.limit(name, values, values.clip(bound, 1 - bound), bound)

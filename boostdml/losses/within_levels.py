@@ -30,7 +30,7 @@ def arms_within_levels(
 
     ``multiplies`` says that a level scales the outcome, where otherwise it adds to it.
     """
-    settings = [{column: 0}, {column: 1}]
+    settings = [{column: each} for each in nuisances.arms]
     kind = objectives.Poisson if multiplies else objectives.SquaredError
     objective = kind(outcome, weights=nuisances.where_seen())
     raw = np.array(nuisances.minimiser("outcome", objective, settings, within=True))

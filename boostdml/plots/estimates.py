@@ -1,4 +1,4 @@
-"""Estimates with their intervals: one above another, or along the horizon."""
+"""Estimates with their intervals: one above another, or as curves."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from boostdml.data.table import label
 from boostdml.inference.result import Result
 from boostdml.plots import canvas
 from boostdml.plots.canvas import GREY, PLAIN
@@ -27,15 +28,14 @@ def plot_estimates(
     result: Result, targets: Any, method: str | None, level: float, ax: Axes | None
 ) -> Axes:
     rows = rows_of(result, targets)
-    horizons = listed_horizons(result, rows)
+    axis, horizons = curve_axis(result, rows)
     if horizons and method != "all":
-        curves = split_into_curves(result, rows, result.families)
+        curves = split_into_curves(result, rows, result.families, axis)
         table = summary_of(result, rows, method=method, level=level, simultaneous=True)
         ax = canvas.axes_or_new(ax)
         entries = draw_curves(ax, table.assign(horizon=horizons), curves)
-        ax.set(
-            xlabel="Horizon", ylabel=f"Estimate, with a {canvas.percent(level)} simultaneous band"
-        )
+        ax.set_xlabel("Horizon" if axis == "horizon" else canvas.wrapped(axis, 70), **PLAIN)
+        ax.set_ylabel(f"Estimate, with a {canvas.percent(level)} simultaneous band")
         _mark_no_effect(result, rows, ax.get_ylim(), ax.axhline)
         canvas.add_legend(ax, entries)
         return ax
@@ -69,11 +69,15 @@ def rows_of(result: Result, targets: Any) -> list[int]:
     return [row for row, pair in enumerate(pairs) if wanted.intersection(pair)]
 
 
-def listed_horizons(result: Result, rows: Sequence[int]) -> list[Any]:
-    """Each row's horizon, if all of them come from lists of horizons and there are several."""
-    found = [dict(result.keys[row]).get("horizon") for row in rows]
+def curve_axis(result: Result, rows: Sequence[int]) -> tuple[str, list[Any]]:
+    """The horizon or the column along which all the rows lie, if any, and each one's place."""
     # A group's level is text, so a column that is called "horizon" is not taken for one.
-    return found if all(isinstance(each, int) for each in found) and len(set(found)) > 1 else []
+    numbers = [{n: v for n, v in result.keys[row] if not isinstance(v, str)} for row in rows]
+    for axis in reversed(numbers[0]):
+        found = [each.get(axis) for each in numbers]
+        if None not in found and len(set(found)) > 1:
+            return axis, found
+    return "", []
 
 
 def summary_of(result: Result, rows: Sequence[int], **options: Any) -> pd.DataFrame:
@@ -89,18 +93,18 @@ def summary_of(result: Result, rows: Sequence[int], **options: Any) -> pd.DataFr
     ).summary(**options)
 
 
-def group_of(result: Result, row: int) -> tuple[tuple[str, Any], ...]:
-    return tuple(each for each in result.keys[row] if not isinstance(each[1], int))
+def group_of(result: Result, row: int, axis: str = "horizon") -> tuple[tuple[str, Any], ...]:
+    return tuple((n, v) for n, v in result.keys[row] if n != axis or isinstance(v, str))
 
 
 def split_into_curves(
-    result: Result, rows: Sequence[int], titles: Sequence[str]
+    result: Result, rows: Sequence[int], titles: Sequence[str], axis: str = "horizon"
 ) -> dict[str, list[int]]:
     """Positions in ``rows``, by the label of their curve. ``titles`` has one for every row."""
     curves = defaultdict(list)
     several = len({titles[row] for row in rows}) > 1
     for position, row in enumerate(rows):
-        group = [f"{column}={level}" for column, level in group_of(result, row)]
+        group = [f"{column}={label(level)}" for column, level in group_of(result, row, axis)]
         curves[", ".join([titles[row]] * (several or not group) + group)].append(position)
     return curves
 
@@ -112,7 +116,7 @@ def draw_curves(
     if len(curves) > MOST_CURVES:
         raise ValueError(f"{len(curves)} curves are too many to read; choose some with targets=")
     entries = []
-    for number, (label, positions) in enumerate(curves.items()):
+    for number, (title, positions) in enumerate(curves.items()):
         curve, colour = table.iloc[positions].sort_values("horizon"), f"C{number}"
         horizon, low, high = curve["horizon"], curve["ci_low"], curve["ci_high"]
         marker = "o" if len(curve) <= _MARKED_POINTS else ""
@@ -120,8 +124,9 @@ def draw_curves(
         band = ax.fill_between(horizon, low, high, color=colour, alpha=0.2, linewidth=0)
         if len(curve) == 1:
             ax.vlines(horizon, low, high, color=colour, linewidth=2)
-        entries.append(((band, line), label))
-    canvas.whole_ticks(ax.xaxis)
+        entries.append(((band, line), title))
+    if table["horizon"].dtype.kind == "i":
+        canvas.whole_ticks(ax.xaxis)
     return entries
 
 

@@ -23,10 +23,11 @@ from boostdml.estimators.summary_rows import target_name
 from boostdml.inference.result import Result
 from boostdml.inference.sensitivity import Norms, no_norm
 from boostdml.losses.spells import SpellLoss
-from boostdml.plots import canvas, components, estimates, learning, survival
+from boostdml.plots import balance, canvas, components, estimates, learning, survival
 from boostdml.plots.representer import plot_representer
 from boostdml.plots.sensitivity import plot_sensitivity
 from boostdml.targets.base import Target
+from boostdml.targets.contrasts import Contrasts
 from boostdml.targets.effects import Contrast
 from boostdml.targets.linearized import Key
 
@@ -59,8 +60,9 @@ def _of_targets(model: Estimator, table: Any) -> Iterator[Picture]:
     families = list(dict.fromkeys(result.families))
     for family in families[:_MOST_TARGETS]:
         rows = estimates.rows_of(result, family)
-        is_curve = bool(estimates.listed_horizons(result, rows))
-        n_curves = len(estimates.split_into_curves(result, rows, result.families))
+        axis = estimates.curve_axis(result, rows)[0]
+        is_curve = bool(axis)
+        n_curves = len(estimates.split_into_curves(result, rows, result.families, axis))
         if n_curves > (estimates.MOST_CURVES if is_curve else estimates.MOST_ROWS):
             yield Picture(family, f"Its {n_curves} groups are too many to draw.", None)
         elif is_curve and rows[0] in result.survival_horizons and survival.has_one_curve(result):
@@ -73,7 +75,7 @@ def _of_targets(model: Estimator, table: Any) -> Iterator[Picture]:
             draw = partial(survival.plot_survival, result, family, 0.95, observed_in=observed_in)
             yield Picture(family, caption, _drawn(draw))
         else:
-            caption = "The band holds for all horizons at once." if is_curve else ""
+            caption = "The band holds for all points at once." if is_curve else ""
             size = canvas.SIZE if is_curve else estimates.size_for(len(rows))
             draw = partial(estimates.plot_estimates, result, family, None, 0.95)
             yield Picture(family, caption, _drawn(draw, size=size))
@@ -83,12 +85,7 @@ def _of_targets(model: Estimator, table: Any) -> Iterator[Picture]:
 
 def _of_sensitivity(model: Estimator) -> Iterator[Picture]:
     """For effects only: nobody asks what would bring a mean or a survival rate to zero."""
-    result = model.result_
-    effects = [
-        target_name(name, target)
-        for name, target in named_targets(model.target)
-        if model.loss.is_effect or _has_contrast(target)
-    ]
+    result, effects = model.result_, _effects(model)
     if effects and isinstance(result.norms, str):
         yield Picture("Sensitivity", f"Not drawn: {result.norms}.", None)
         return
@@ -106,8 +103,16 @@ def _of_sensitivity(model: Estimator) -> Iterator[Picture]:
         yield Picture(title, caption, _drawn(draw, size=(6.0, 5.0)))
 
 
+def _effects(model: Estimator) -> list[str]:
+    return [
+        target_name(name, target)
+        for name, target in named_targets(model.target)
+        if model.loss.is_effect or _has_contrast(target)
+    ]
+
+
 def _has_contrast(target: Target) -> bool:
-    return isinstance(target, Contrast) or any(map(_has_contrast, target.inner()))
+    return isinstance(target, Contrast | Contrasts) or any(map(_has_contrast, target.inner()))
 
 
 def _of_model(model: Estimator, table: Any) -> Iterator[Picture]:
@@ -124,6 +129,15 @@ def _of_model(model: Estimator, table: Any) -> Iterator[Picture]:
         ) + _first(len(shown), len(names))
         draw = partial(components.plot_components, model, table, shown)
         yield Picture("Components of the model", caption, _drawn(draw, len(shown)))
+    if len(gaps := result.diagnostics.balance) and _effects(model):
+        caption = (
+            "How far the arms differ in each feature, for the first effect. After weighting, every "
+            "point should lie near the grey band."
+        )
+        size = balance.size_for(gaps["feature"].nunique())
+        yield Picture(
+            "Balance", caption, _drawn(partial(balance.plot_balance, result, None), size=size)
+        )
     if result.rows is not None:
         caption = (
             "Each row's weight in the correction, for the estimate whose weights are most uneven. "

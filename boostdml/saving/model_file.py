@@ -30,7 +30,7 @@ def save(model: Estimator, path: str | os.PathLike[str]) -> None:
     body = {
         "estimator": registry.NAMES[type(model)],
         "parameters": writer.fields(model.get_params(deep=False)),
-        "fitted": writer.write(model._fitted),
+        "fitted": writer.write(model._with_row_effects()),
         "result": writer.write(model.result_._portable()),
     }
     head = {"format": FORMAT, "version": VERSION, "functions": list(writer.functions)}

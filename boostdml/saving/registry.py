@@ -17,6 +17,7 @@ from boostdml.data.features import Encoder, Feature
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.autosieve import AutoSieve
 from boostdml.estimators.fitted import Predictor
+from boostdml.estimators.rows.effects import RowEffect
 from boostdml.inference.diagnostics import Diagnostics
 from boostdml.inference.result import Result
 from boostdml.learners.function import Ensemble, LevelEffects
@@ -26,6 +27,8 @@ from boostdml.learners.trees.config import LightGBM, XGBoost
 from boostdml.losses.hazard import TimedHazard
 from boostdml.saving.absent import AbsentLearner
 from boostdml.targets.base import Arithmetic, By
+from boostdml.targets.curves import Along
+from boostdml.uplift.rule import Condition, Rule
 from objectives.renewals import Cycle
 from objectives.timeline import Timeline
 
@@ -35,9 +38,11 @@ _LISTED: dict[str, type] = {
     "LightGBM": LightGBM,
     "XGBoost": XGBoost,
     "absent_learner": AbsentLearner,
+    "along": Along,
     "arithmetic": Arithmetic,
     "basis": basis.Basis,
     "by": By,
+    "condition": Condition,
     "curve": basis.Curve,
     "cycle": Cycle,
     "diagnostics": Diagnostics,
@@ -50,6 +55,8 @@ _LISTED: dict[str, type] = {
     "level_effects": LevelEffects,
     "levels": basis.Levels,
     "result": Result,
+    "row_effect": RowEffect,
+    "rule": Rule,
     "single": terms.Single,
     "smooth_model": terms.SmoothModel,
     "step": terms.Step,

@@ -1,5 +1,7 @@
 """What to estimate. Targets combine: ``target.by(column)``, ``a - b``, ``a / b`` and so on."""
 
+from boostdml.targets.contrasts import Contrasts, Ratio
+from boostdml.targets.curves import Curve
 from boostdml.targets.custom import Custom
 from boostdml.targets.effects import AverageDerivative, Effect, Policy, Shift
 from boostdml.targets.means import Mean, Projection
@@ -7,6 +9,8 @@ from boostdml.targets.survival import Incidence, LifetimeValue, RestrictedMean, 
 
 __all__ = [
     "AverageDerivative",
+    "Contrasts",
+    "Curve",
     "Custom",
     "Effect",
     "Incidence",
@@ -14,6 +18,7 @@ __all__ = [
     "Mean",
     "Policy",
     "Projection",
+    "Ratio",
     "RestrictedMean",
     "Shift",
     "Survival",

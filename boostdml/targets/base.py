@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
@@ -99,6 +100,15 @@ class Target:
     def by(self, column: str) -> Target:
         """The target within each group of rows that share a value of ``column``."""
         return By(self, column)
+
+    def along(self, column: str, *, at: Sequence[float] | None = None) -> Target:
+        """The target among rows at each value of a numeric column: the smooth form of ``by``.
+
+        ``at`` lists the values. By default, 21 from the column's 5th to its 95th percentile.
+        """
+        from boostdml.targets.curves import Along
+
+        return Along(self, column, at)
 
     def __add__(self, other: Target | float) -> Target:
         return Arithmetic(self, "+", other)

@@ -4,24 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from boostdml.data import checks
-from boostdml.data.arguments import require_choice
+from boostdml.data.arguments import require_choice, require_two_levels
 from boostdml.data.features import Feature
 from boostdml.data.row import Columns, looked_up
-from boostdml.data.table import Table, label
+from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.guards.arms import few_values
 from boostdml.guards.denominators import warn_of_weak_denominator
+from boostdml.notes import Comparison
 from boostdml.targets.base import Target
 from boostdml.targets.functional import Functional, difference
-from boostdml.targets.linearized import REFINED, Linearized
+from boostdml.targets.linearized import REFINED, Linearized, side_by_side
 from boostdml.targets.means import Mean
-from boostdml.targets.scope import RuleReading, Scope
+from boostdml.targets.scope import RuleReading, Scope, placed
 from objectives.base import Array
+
+SCALES = ("difference", "ratio", "odds_ratio")
 
 
 class Contrast(Target):
@@ -69,15 +73,9 @@ class Effect(Contrast):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("scale", self.scale, ("difference", "ratio", "odds_ratio"))
+        require_choice("scale", self.scale, SCALES)
         require_choice("among", self.among, ("all", "treated", "control"))
-        levels = self.levels
-        if levels is not None and (
-            isinstance(levels, str)
-            or np.shape(levels) != (2,)
-            or label(levels[0]) == label(levels[1])
-        ):
-            raise ValueError(f"levels must be two different values, (control, treated): {levels!r}")
+        require_two_levels(self.levels)
 
     @property
     def is_plain(self) -> bool:
@@ -92,11 +90,56 @@ class Effect(Contrast):
         return treated, control, 1.0
 
     def estimate(self, scope: Scope) -> Linearized:
-        if self.among != "all":
-            if scope.sample is not None:
-                side = int(self.among == "treated")
-                scope = scope.within(self._arms(scope)[side], self.treatment, self._levels[side])
-            return replace(self, among="all").estimate(scope)
+        if self._by_part:
+            return side_by_side([scope.keyed(each, "part", p) for p, each in self._by_part.items()])
+        if scope.sample is None:
+            return replace(self, among="all")._contrast(scope)
+        arms, has_arms = self._arms(scope), not self._is_dose(scope)
+        inner = replace(scope, shows_balance=scope.shows_balance and not has_arms)
+        if self.among == "all":
+            found = self._contrast(inner)
+        else:
+            side = int(self.among == "treated")
+            inner = inner.within(arms[side], self.treatment, self._levels[side])
+            found = replace(self, among="all")._contrast(inner)
+        if has_arms and scope.has_influence(found):
+            self._note_comparison(scope, found)
+        return found
+
+    @cached_property
+    def _by_part(self) -> dict[str | None, Effect]:
+        """An effect for each outcome, if ``of`` lists several."""
+        if not isinstance(self.of, Mean) or self.of.is_plain:
+            return {}
+        return {name: replace(self, of=each) for name, each in self.of.by_part.items()}
+
+    @property
+    def part_compared(self) -> str | None:
+        """The part, or "" for a whole loss, whose plain mean is compared, if any."""
+        of = self.of
+        is_mean = type(of) is Mean and of.is_plain and not of.at and of.output is None
+        return (of.part_names[0] or "") if is_mean and isinstance(of, Mean) else None
+
+    def codes(self, feature: Feature) -> tuple[float, float]:
+        """Of the control and the treated arm."""
+        control, treated = (float(feature.encode_setting(each, 1)[0]) for each in self._levels)
+        return control, treated
+
+    def _note_comparison(self, scope: Scope, found: Linearized) -> None:
+        groups = tuple(each for each in scope.weights if self.treatment not in each.columns)
+        scope.notes.comparisons.append(
+            Comparison(
+                name=placed(self, scope.changes, scope.weights),
+                column=self.treatment,
+                codes=self.codes(Feature.learn(scope.observed, self.treatment)),
+                among=self.among,
+                rows=replace(scope, weights=groups).membership != 0,
+                sources={at: each[REFINED, -1] for at, each in found.sources.items()},
+                part=self.part_compared,
+            )
+        )
+
+    def _contrast(self, scope: Scope) -> Linearized:
         if self.scale == "difference":
             return super().estimate(scope)
         treated, control = (self._on_scale(side) for side in self.sides(scope)[:2])
@@ -135,7 +178,7 @@ class Effect(Contrast):
             other = (values != 0) & (values != 1) | (feature.levels is not None)
             fix = "give levels=(control, treated), or use Shift or AverageDerivative for a dose"
             table.refuse(name, other, "treatment", "is not 0/1, True/False or Yes/No", fix)
-        codes = [feature.encode_setting(level, 1)[0] for level in self._levels]
+        codes = self.codes(feature)
         if codes[0] == codes[1]:
             raise ValueError(f"levels must be two different values, not {self.levels!r}")
         arms = [values == code for code in codes]

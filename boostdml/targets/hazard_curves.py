@@ -197,15 +197,23 @@ def cause_slopes(chances: Array, cause: int) -> Array:
 
 def predict_curves(term: CurveTerm, timeline: Timeline, raw: Array) -> tuple[Array, Array]:
     """Values and slopes, under the baseline of the whole table and its forecast."""
+    found = read_pooled(term, pooled_schedule(term, timeline)[0], raw)
+    return found.values, found.slopes
+
+
+def pooled_schedule(term: CurveTerm, timeline: Timeline) -> tuple[Schedule, Forecast]:
     typical = np.ones(len(timeline.patterns))
     end = np.max(term.start, initial=0) + term.reach.max()
     kept = max(well_followed(timeline.at_risk, timeline.hazard), first_period(timeline))
     schedule = Schedule.until(timeline, timeline.hazard[:kept], end)
     tail = schedule.forecast(typical, timeline.at_risk[:kept])
-    schedule = schedule.followed_by(tail.hazard, typical)
+    return schedule.followed_by(tail.hazard, typical), tail
+
+
+def read_pooled(term: CurveTerm, schedule: Schedule, raw: Array) -> Curves:
+    typical = np.ones(len(schedule.timeline.patterns))
     bins = None if term.cause is None else CauseBins.of(schedule, term.reach, typical)
-    found = read_curves(term, schedule, raw, np.zeros(len(raw)), typical, bins)
-    return found.values, found.slopes
+    return read_curves(term, schedule, raw, np.zeros(len(raw)), typical, bins)
 
 
 def _starts(start: Array | float, n_rows: int, line: Timeline) -> Iterator[tuple[float, Array]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,12 @@ class Mean(Target):
     Args:
         at: Columns to set in every row, such as ``{"treated": 1}``.
         output: Take the mean of this raw output instead, by name or position.
-        part: The part of a ``Product`` to read.
+        part: The part of a ``Product`` to read, or a list of them for several outcomes.
     """
 
     at: Mapping[str, Any] | None = None
     output: str | int | None = None
-    part: str | None = None
+    part: str | Sequence[str] | None = None
 
     column_fields = ("at",)
 
@@ -41,14 +42,46 @@ class Mean(Target):
         as_setting(self.at)
         if not isinstance(self.output, str | int | np.integer | None):
             raise TypeError(f"output must be one name or position, not {self.output!r}")
+        if not isinstance(self.part, str | None):
+            if not isinstance(self.part, list | tuple) or not all(
+                isinstance(p, str) for p in self.part
+            ):
+                raise TypeError(f"part must be a name or a list of names, not {self.part!r}")
+            if not 0 < len(self.part) == len(set(self.part)):
+                raise ValueError(f"part must list at least one name, and none twice: {self.part!r}")
+            object.__setattr__(self, "part", tuple(self.part))
+
+    @property
+    def is_plain(self) -> bool:
+        return isinstance(self.part, str | None)
+
+    @property
+    def part_names(self) -> Sequence[str | None]:
+        return [self.part] if isinstance(self.part, str | None) else self.part
+
+    @cached_property
+    def by_part(self) -> dict[str | None, Mean]:
+        """Kept, because the groups of one target share a representer by its identity."""
+        return {name: replace(self, part=name) for name in self.part_names}
+
+    def estimate(self, scope: Scope) -> Linearized:
+        if self.is_plain:
+            return scope.mean(self)
+        return side_by_side([scope.keyed(each, "part", p) for p, each in self.by_part.items()])
+
+    def describe(self, key: Key = ()) -> str:
+        chosen = None if self.is_plain else dict(reversed(key)).get("part")
+        return super().describe(key) if chosen is None else self.by_part[chosen].describe(key)
 
     def functional(self, scope: Scope) -> Functional:
+        if not self.is_plain:
+            return super().functional(scope)
         scope = scope.setting_all(self.at)
         if self.output is not None:
             index = self._position(scope)
             outputs, linear, response = slice(index, index + 1), True, None
         else:
-            part, outputs = scope.loss.part(self.part)
+            part, outputs = scope.loss.part(self.part_names[0])
             part.require_response()
             linear, response = part.response_is_raw, part.response
 
@@ -63,7 +96,7 @@ class Mean(Target):
     def _position(self, scope: Scope) -> int:
         names, first = list(scope.loss.output_names), 0
         if self.part is not None:
-            part, outputs = scope.loss.part(self.part)
+            part, outputs = scope.loss.part(self.part_names[0])
             names, first = list(part.output_names), outputs.start
         if isinstance(self.output, int | np.integer) and 0 <= self.output < len(names):
             return first + int(self.output)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -35,6 +35,8 @@ class RowWeight:
     """Those that it is a function of."""
     label: str
     is_group: bool = False
+    of_setting: Callable[[Array], Array] | None = None
+    """Gives it from the value that a target sets its column to, if it follows that."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Change:
     label: str
     rule: Any = None
     """A policy's. The label cannot tell apart two functions of one name, such as lambdas."""
+    redrawn: str | None = None
+    """The column, if it is set to values drawn from its own, whatever the row."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,8 @@ class Request:
     changes: tuple[Change, ...]
     """What enclosing targets have set. With the target, it identifies the functional."""
     weights: tuple[RowWeight, ...]
+    shows_balance: bool = True
+    """False where the table of balance has a better row for it, or would be flooded."""
 
     @property
     def set_values(self) -> list[tuple[str, Any]]:
@@ -83,14 +89,26 @@ class Request:
 
     @property
     def name(self) -> str:
-        where = [each.label for each in self.changes] + [each.label for each in self.weights]
-        return repr(self.target) + (f" [{', '.join(where)}]" if where else "")
+        return placed(self.target, self.changes, self.weights)
+
+
+def placed(target: Target, changes: Sequence[Change], weights: Sequence[RowWeight]) -> str:
+    """A target's name, with the settings and groups that it is within."""
+    where = [each.label for each in changes] + [each.label for each in weights]
+    return repr(target) + (f" [{', '.join(where)}]" if where else "")
 
 
 class Reader(Protocol):
     """Turns a request into numbers: a debiased mean in fitting, each row's value in prediction."""
 
     def mean(self, request: Request) -> Linearized: ...
+
+
+class FittedReader(Reader, Protocol):
+    """One whose answers have influence values."""
+
+    def values(self, request: Request) -> Array:
+        """The functional in each row, without weights or correction, ``(rows, components)``."""
 
 
 @dataclass(frozen=True)
@@ -113,6 +131,23 @@ class Scope:
     """The targets that have read a ``Hazard``'s curve for the mean that is being built."""
     rule_readings: list[RuleReading] | None = None
     """Collected in the rehearsal before a fit."""
+    chosen: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    """What targets took from the fit's table, such as its arms. Prediction reads them here."""
+    shows_balance: bool = True
+    averaging: Callable[[Scope, Target], Linearized] | None = None
+    """Takes the place of the mean over all rows, as a curve's local means do."""
+
+    def remembered(
+        self, key: str, target: Target, choose: Callable[[Scope], tuple[Any, ...]]
+    ) -> tuple[Any, ...]:
+        if key not in self.chosen:
+            if self.sample is None:
+                raise ValueError(
+                    f"{target!r} takes the {key} from the table of a fit, and this model was not "
+                    "fitted with it; ask for Effect with levels=, or give at="
+                )
+            self.chosen[key] = choose(self)
+        return self.chosen[key]
 
     @property
     def table(self) -> Table:
@@ -185,8 +220,19 @@ class Scope:
             found = target.estimate(self)
         return found.warned(messages)
 
+    def keyed(self, target: Target, name: str, level: Any) -> Linearized:
+        """As one component of an enclosing target, with the warnings that were raised for it."""
+        with self.notes.claiming(f"{name}={label(level)}") as messages:
+            found = target.estimate(self)
+        return found.under(name, level).warned(messages)
+
     def mean(self, target: Target) -> Linearized:
-        found = self.weighted_mean(target)
+        if self.averaging is not None:
+            return self.averaging(replace(self, averaging=None), target)
+        return self.over_share(self.weighted_mean(target))
+
+    def over_share(self, found: Linearized) -> Linearized:
+        """From a mean over all rows that is zero outside the group, to the group's own."""
         if not self.weights:
             return found
         member = self.membership
@@ -195,6 +241,8 @@ class Scope:
 
     def weighted_mean(self, target: Target, *further: RowWeight) -> Linearized:
         """Over all rows, not divided by the share of the group."""
+        if self.averaging is not None:
+            raise ValueError(f"a projection of {target!r} cannot be part of a curve; keep one")
         self.hazard_curves.clear()
         functional = target.functional(self)
         if self.hazard_curves and not functional.curves and self.sample is not None:
@@ -203,7 +251,9 @@ class Scope:
                 "Hazard its interval would leave out the baseline's error; combine the targets "
                 "with arithmetic instead, as in 100 * Survival(12)"
             )
-        request = Request(target, functional, self.changes, self.weights + further)
+        request = Request(
+            target, functional, self.changes, self.weights + further, self.shows_balance
+        )
         found = self.reader.mean(request)
         if not self.has_influence(found):
             return found

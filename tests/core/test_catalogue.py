@@ -43,6 +43,9 @@ CHANCE = Mean(output="log_alpha")
 TARGETS = {
     "Mean": CHANCE,
     "Effect": Effect("a", of=targets.Survival([3, 9])),
+    "Contrasts": targets.Contrasts("a", 1, of=targets.Survival(3), scale="ratio"),
+    "Curve": targets.Curve("a", of=targets.Survival(3)),
+    "Ratio": targets.Ratio(targets.Survival(3), targets.Survival(6)),
     "Shift": targets.Shift("x", 0.1, of=targets.Survival(3)),
     "AverageDerivative": targets.AverageDerivative("x", of=targets.RestrictedMean(5)),
     "Policy": targets.Policy("a", lambda row: row["x"] > 0, of=targets.Survival(3)),
@@ -75,6 +78,9 @@ def test_every_loss_finds_its_truth(table, name):
     assert np.all(np.abs(summary.estimate - truth) < 4.5 * summary.std_error)
     assert np.all(summary.std_error < 0.3 * np.abs(truth).max())
     assert list(model.predict(table.head())) == list(model.result_.theta)
+    rows = model.predict(table, target=Mean(output=0), interval=True)
+    assert_allclose(rows.estimate, model.predict(table).iloc[:, 0])
+    assert rows.std_error.between(1e-3, 1e3).all()
     assert repr(loss).startswith(f"{name}(")
     assert copy.deepcopy(loss) == loss
 

@@ -39,7 +39,7 @@ from boostdml.losses.spells import SpellLoss
 from boostdml.targets.base import Target
 from boostdml.targets.functional import Reading
 from boostdml.targets.linearized import REFINED, Linearized
-from boostdml.targets.scope import Request, RowWeight, product_of
+from boostdml.targets.scope import Request, RowWeight
 from objectives.base import Array
 
 _REMEMBERED = 4
@@ -61,7 +61,7 @@ class Debiaser:
 
     @cached_property
     def _propensities(self) -> Propensities:
-        return Propensities(self.engine, self.split.notes)
+        return Propensities(self.engine, self.split.notes, self.split.assigned)
 
     @cached_property
     def _before_trees(self) -> list[BeforeTrees]:
@@ -77,8 +77,14 @@ class Debiaser:
             if isinstance(part.loss, SpellLoss if sample.n_folds > 1 else TimedHazard)
         }
 
+    def values(self, request: Request) -> Array:
+        return read(request, self._views(request))[0]
+
     def mean(self, request: Request) -> Linearized:
         views = self._views(request)
+        for view, (_, model) in zip(views, self.models, strict=True):
+            if not model.structure.is_linear:
+                warn_of_unseen_values(request, view.points, view.sample, self.split.notes)
         if not reads_spells(request, self.split.problem.loss):
             return self._by_the_paper(request, views)
         at, strata = strata_of(views, request)
@@ -96,11 +102,12 @@ class Debiaser:
         for at, view in enumerate(views):
             linear = view.linear_term(slopes)
             if total(np.count_nonzero(linear)):
-                directions, loadings, noise = self._representer(at, view, request, unweighted)
+                directions, loadings, factor = self._representer(at, view, request, unweighted)
                 targeted, exact = target(view, directions), self.hessian != "curvature"
-                parts[at] = Represented(view, linear, directions, loadings, targeted, exact, noise)
-        mean = self._estimates(Ingredients(request, views, values, parts))
-        self._examine(request, views, parts, mean, unweighted)
+                parts[at] = Represented(view, linear, directions, loadings, targeted, exact, factor)
+        mean, noise = self._estimates(Ingredients(request, views, values, parts))
+        self.means.append(Debiased.empty(unweighted, noise))
+        self._examine(request, views, parts, mean)
         return mean
 
     def _of_spells(self, spells: SpellMean, views: list[View]) -> Linearized:
@@ -109,48 +116,46 @@ class Debiaser:
         values, slopes = weighted(unweighted, request.weights)
         linear = view.linear_term(slopes)
         balance = self._propensities.size(view, linear, model).values
-        learned, loadings, noise = np.zeros((0, *view.scores.shape)), None, 1.0
+        learned, loadings, factor = np.zeros((0, *view.scores.shape)), None, 1.0
         if spells.can_learn:
-            learned, loadings, noise = self._representer(at, view, request, unweighted, spells)
+            learned, loadings, factor = self._representer(at, view, request, unweighted, spells)
         if spells.borrows:
             views[at] = view = spells.borrowed(model, balance)
             values, slopes = weighted(read(request, views), request.weights)
             linear = view.linear_term(slopes)
-        values, used, doubts = spells.debiased(view, values, linear, learned, balance)
-        mean = self._estimates(
-            Ingredients(request, views, values, {at: replace(used, noise=noise)})
-        )
+        terms, used, doubts = spells.debiased(view, values, linear, learned, balance)
+        given = Ingredients(request, views, terms, {at: replace(used, noise=factor)})
+        mean, noise = self._estimates(given)
+        self.means.append(Debiased.empty(unweighted, noise + terms - values))
         # Diagnostics see α for the whole derivative, before a baseline takes its part.
         if loadings is None or spells.cohorts:
             shown = Represented.best(view, linear, np.concatenate([used.directions, learned]))
         else:
             shown = Represented(view, linear, learned, loadings, targeted=None, exact=False)
-        self._examine(
-            request, views, {at: shown}, mean, unweighted, has_cohorts=bool(spells.cohorts)
-        )
+        self._examine(request, views, {at: shown}, mean, has_cohorts=bool(spells.cohorts))
         return spells.with_doubts(mean, doubts)
 
-    def _estimates(self, given: Ingredients) -> Linearized:
+    def _estimates(self, given: Ingredients) -> tuple[Linearized, Array]:
+        """With the part of the refined estimate's influence that its correction makes."""
         weight = self.split.sample.estimating_weight
         found = {name: method(given) for name, method in METHODS.items()}
         estimates = {name: weighted_mean(each.terms, weight) for name, each in found.items()}
         influence = {name: each.influence - estimates[name] for name, each in found.items()}
+        noise = found["tml"].influence - found["tml"].values
         if any(each.targeted and each.targeted.is_far for each in given.parts.values()):
             # Along a flat direction, the scaled errors would shrink though nothing was learned.
             influence["stabilized"] = influence["tml"] = influence["one_step"]
+            noise = found["one_step"].influence - given.values
         value, errors = (np.array([*each.values()]) for each in (estimates, influence))
-        return Linearized.of_mean(value, errors, given.request.functional.keys, len(self.means))
+        keys = given.request.functional.keys
+        return Linearized.of_mean(value, errors, keys, len(self.means)), noise
 
     def _views(self, request: Request) -> list[View]:
         sample = self.split.sample
-        views = [
+        return [
             View.of(part, sample, request, partial(model.at, sample=sample))
             for part, model in self.models
         ]
-        for view, (_, model) in zip(views, self.models, strict=True):
-            if not model.structure.is_linear:
-                warn_of_unseen_values(request, view.points, sample, self.split.notes)
-        return views
 
     def _representer(
         self,
@@ -176,7 +181,7 @@ class Debiaser:
             # Beside fixed effects, the rows outside a group are still its rows' comparisons.
             if (fixed := view.sample.fixed) is not None:
                 is_free &= fixed.follows_levels(weight.values, view.sample.weight)
-            return is_free and unset.issuperset(weight.columns)
+            return is_free and (unset.issuperset(weight.columns) or weight.of_setting is not None)
 
         outer = tuple(each for each in request.weights if factors_out(each))
         inner = tuple(each for each in request.weights if not factors_out(each))
@@ -187,7 +192,8 @@ class Debiaser:
         found = next((each[2] for each in alike), None)
         if found is None:
             linear, crossed = view.linear_term(weighted(unweighted, inner)[1]), view.crossed(inner)
-            size = self._propensities.size(view, linear, model)
+            redrawn = next(filter(None, (each.redrawn for each in request.changes)), None)
+            size = self._propensities.size(view, linear, model, redrawn)
             seen = spells.without_cohorts() if spells else view
             found = learn_representer(seen, linear, model, self.engine, self.hessian, crossed, size)
             for report in found.reports:
@@ -198,7 +204,7 @@ class Debiaser:
         noise = noise_factor(
             [model.free_coefficients, found.free_coefficients, *others], view.sample
         )
-        directions, loadings = found.times(product_of(outer, n_rows), view, whole)
+        directions, loadings = found.times(view.at_points(outer), view, whole)
         if self.split.levels.centred and view.scores.shape[1] == 1 and view.n_own == n_rows:
             for direction, mixture in zip(directions, found.mixtures, strict=True):
                 own = whole.swapaxes(1, 2) @ mixture
@@ -211,12 +217,10 @@ class Debiaser:
         views: list[View],
         parts: dict[int, Represented],
         mean: Linearized,
-        reading: Reading,
         has_cohorts: bool = False,
     ) -> None:
         """Keeps α for the result, and checks it. A curve is judged at its last horizon."""
         notes, moves, influence = self.split.notes, [], mean.influence[REFINED, :, -1]
-        self.means.append(Debiased.empty(reading))
         for at, part in parts.items():
             self.means[-1].add(part.view, part.representer, part.linear)
             name, linear, last = (
@@ -229,7 +233,7 @@ class Debiaser:
             step = (
                 float(part.targeted.epsilon @ last / (last @ last or 1.0)) if part.targeted else 0.0
             )
-            examine_representer(part.view, name, part.representer[:, -1], linear, step, notes)
+            examine_representer(part.view, request, part.representer[:, -1], linear, step, notes)
             if part.targeted and part.targeted.bounded:
                 warn_of_bounded_targeting(name, notes)
             # With cohorts, α is not meant to balance all that the trees could move.

@@ -33,6 +33,8 @@ class RowEstimate(NamedTuple):
     """Their mean is the estimate."""
     influence: Array
     """Less the estimate, they are its influence values."""
+    values: Array
+    """The part of those that is m(Z, θ)."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Ingredients:
 
 def plug_in(given: Ingredients) -> RowEstimate:
     """The mean of m(Z, θ): equation (4) with no correction. It has no valid interval."""
-    return RowEstimate(terms=given.values, influence=given.values)
+    return RowEstimate(given.values, given.values, given.values)
 
 
 def one_step(given: Ingredients) -> RowEstimate:
@@ -118,7 +120,7 @@ def tml(given: Ingredients) -> RowEstimate:
         for at, view in moved.items()
     )
     scaled = [(each, each.stabilized) for each in parts]
-    return RowEstimate(values, _corrected(values, scaled).influence)
+    return RowEstimate(values, _corrected(values, scaled).influence, values)
 
 
 METHODS = {"plugin": plug_in, "one_step": one_step, "stabilized": stabilized, "tml": tml}
@@ -136,7 +138,7 @@ def _corrected(values: Array, representers: Sequence[tuple[Represented, Array]])
         errors = view.part.loss.centre(corrections, view.sample) @ loadings
         spread = errors - weighted_mean(errors, view.sample.estimating_weight)
         influence = influence - errors - spread * (part.inflation(loadings) - 1)
-    return RowEstimate(terms, influence)
+    return RowEstimate(terms, influence, values)
 
 
 def best_loadings(view: View, directions: Array, linear: Array, exact: bool) -> Array:

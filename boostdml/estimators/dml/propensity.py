@@ -6,16 +6,17 @@ chance with far less noise than the Riesz loss would, which is left to learn the
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 import objectives
-from boostdml.data.features import Encoder
-from boostdml.data.points import Points
 from boostdml.data.sums import gather, weighted_mean
+from boostdml.estimators.dml.doses import Dose
 from boostdml.estimators.view import View
 from boostdml.learners.engine import CrossFit, Engine
 from boostdml.learners.linear.basis import Basis
@@ -23,7 +24,7 @@ from boostdml.learners.smooth.start import Hints
 from boostdml.learners.structure import Structure
 from boostdml.learners.within import overlap_floor
 from boostdml.notes import Notes
-from objectives.base import Array
+from objectives.base import Array, Objective
 
 _MOST_LEVELS = 4
 _FEWEST_AT_LEVEL = 10
@@ -34,6 +35,10 @@ class Size(NamedTuple):
 
     values: Array
     free_coefficients: float = 0.0
+    is_known: bool = False
+    """Whether it comes from an experiment's own chances, and so needs no guard against errors."""
+    most: float = np.inf
+    """A cap on the representer, in multiples of its root mean square."""
 
 
 @dataclass
@@ -42,19 +47,32 @@ class Propensities:
 
     engine: Engine
     notes: Notes
-    _known: dict[tuple[int, float], tuple[Array, float]] = field(default_factory=dict)
+    assigned: Mapping[str, Mapping[float, Array]]
+    """See ``Split.assigned``."""
+    _coefficients: dict[tuple[int, float], float] = field(default_factory=dict)
+    _doses: dict[int, Dose] = field(default_factory=dict)
 
-    def size(self, view: View, linear: Array, model: CrossFit) -> Size:
-        points, size = view.points, np.ones(len(view.points))
+    def size(self, view: View, linear: Array, model: CrossFit, redrawn: str | None = None) -> Size:
+        """``redrawn`` names a dose that the target draws afresh, whatever the row."""
+        points, names = view.points, view.points.encoder.names
+        read, features = np.asarray(linear.any(axis=(1, 2))), points.set_features
         # Only an unrestricted class holds the product of its members with such a function.
         is_free = model.structure.is_full and self.engine.learner.start == "smooth"
-        if not is_free or len(points.set_features) != 1 or len(points.encoder.names) == 1:
-            return Size(size)
-        at = points.set_features[0]
-        values, read = points.feature(at), linear.any(axis=(1, 2))
-        levels = _levels(values[read])
-        if len(levels) > _MOST_LEVELS:
-            return Size(size)
+        if features and all(names[at] in self.assigned for at in features):
+            sizes = [self._of_levels(view, at, read, model).values for at in features]
+            return Size(np.prod(sizes, axis=0), is_known=True)
+        if not is_free or len(names) == 1:
+            return Size(np.ones(len(points)))
+        if redrawn is not None and view.sample.fixed is None:
+            return self._of_dose(view, names.index(redrawn), read, model)
+        if len(features) != 1 or len(_levels(points.feature(features[0])[read])) > _MOST_LEVELS:
+            return Size(np.ones(len(points)))
+        return self._of_levels(view, features[0], read, model)
+
+    def _of_levels(self, view: View, at: int, read: Array, model: CrossFit) -> Size:
+        points, size = view.points, np.ones(len(view.points))
+        values, known = points.feature(at), self.assigned.get(points.encoder.names[at])
+        levels = _levels(values[read]) if known is None else list(known)
         chances = [self._chance(view, at, level, model) for level in levels]
         for level, chance in zip(levels, chances, strict=True):
             here = values == level
@@ -68,6 +86,10 @@ class Propensities:
     def _chance(self, view: View, at: int, level: float, model: CrossFit) -> Size:
         """Of one level of a feature given the others, held out, ``(rows,)``."""
         sample, column = view.sample, view.points.observed[:, at]
+        name = view.points.encoder.names[at]
+        if name in self.assigned:
+            self.notes.propensities[name, level] = self.assigned[name][level]
+            return Size(self.assigned[name][level])
         learning = sample.learning_weight > 0
         there = column == level
         if min(sample.units_among(learning & each) for each in (there, ~there)) < _FEWEST_AT_LEVEL:
@@ -75,33 +97,47 @@ class Propensities:
         levels = _levels(column)
         # One fit serves both levels of a binary column.
         fitted = levels[1] if len(levels) == 2 else level
-        if (at, fitted) not in self._known:
-            self._known[at, fitted] = self._log_odds(view, at, fitted, model)
-        log_odds, coefficients = self._known[at, fitted]
-        chance = expit(log_odds * (1 if fitted == level else -1))
+        if (at, fitted) not in self._coefficients:
+            shown = f"chance of {name}={view.points.encoder.features[at].name_of(fitted)}"
+            learned = self._learn(view, at, objectives.Logistic(column == fitted), model, shown)
+            self._coefficients[at, fitted] = learned.free_coefficients
+            for each in levels if len(levels) == 2 else [level]:
+                sign = 1 if each == fitted else -1
+                self.notes.propensities[name, float(each)] = expit(sign * learned.held_out[:, 0])
         share = weighted_mean(there.astype(float), sample.learning_weight)
         floor = overlap_floor(share, sample.units_among(learning))
-        return Size(chance.clip(min=floor), coefficients)
+        chance = self.notes.propensities[name, level]
+        return Size(chance.clip(min=floor), self._coefficients[at, fitted])
 
-    def _log_odds(self, view: View, at: int, level: float, model: CrossFit) -> tuple[Array, float]:
-        features, observed = view.points.encoder.features, view.points.observed
-        others = [each for each in range(len(features)) if each != at]
-        encoder = Encoder(tuple(features[each] for each in others))
-        # A column that a target adds comes last, and then the others need no copy.
-        matrix = observed[:, :at] if at == len(others) else observed[:, others]
+    def _of_dose(self, view: View, at: int, read: Array, model: CrossFit) -> Size:
+        if at not in self._doses:
+            name = f"rank of {view.points.encoder.names[at]}"
+            learn = partial(self._learn, view, at, model=model, name=name)
+            self._doses[at] = Dose.learn(view.points.observed[:, at], view.sample, learn)
+        dose = self._doses[at]
+        ratio = dose.ratio(view.points.feature(at), view.points.row, read)
+        # A point of a curve rests on few rows, among which one large weight would stand alone.
+        return Size(ratio, dose.coefficients, most=view.sample.n_units**0.25)
+
+    def _learn(
+        self, view: View, at: int, objective: Objective, model: CrossFit, name: str
+    ) -> CrossFit:
+        """A function of the other features."""
+        others, parts = (
+            view.points.dropping(view.points.encoder.names[at]),
+            model.function.basis.parts,
+        )
         learned = self.engine.learn(
-            objectives.Logistic(observed[:, at] == level),
-            Points.of(encoder, matrix),
+            objective,
+            others,
             replace(view.sample, fixed=None),
-            Structure.parse("full", encoder.names, ["log_odds"]),
+            Structure.parse("full", others.encoder.names, ["log_odds"]),
             # A wild log odds at one far row would give that row most of the variance.
-            Basis(tuple(model.function.basis.parts[each].trimmed() for each in others)),
+            Basis(tuple(each.trimmed() for each in parts[:at] + parts[at + 1 :])),
             Hints(may_be_rough=model.has_trees, is_weight=True),
         )
-        names = features[at].levels
-        shown = f"{level:g}" if names is None else names[int(level)]
-        learned.report.record(self.notes, f"chance of {features[at].name}={shown}", "propensity")
-        return learned.held_out[:, 0], learned.free_coefficients
+        learned.report.record(self.notes, name, "propensity")
+        return learned
 
 
 def _levels(values: Array) -> Array:

@@ -52,11 +52,11 @@ class Representer:
     """Of that guess, and of the richest direction."""
 
     def times(self, factor: Array, view: View, linear: Array) -> tuple[Array, Array]:
-        """Directions and loadings for the target times a factor on each row.
+        """Directions and loadings for the target times a factor on each point.
 
         ``linear`` is that product's derivative.
         """
-        directions = self.directions * factor[view.points.row, None]
+        directions = self.directions * factor[:, None]
         if view.sample.fixed is None:
             return directions, self.loadings
         parts = [
@@ -91,7 +91,7 @@ def learn_representer(
     typical = _mean(view, curvature) + np.diag(_anchor(view))
     rotation = newton.block_whitening(typical, model.structure)
     mixtures, loadings = _principal_parts(view, linear @ rotation, complete=sample.n_folds == 1)
-    is_guarded = hessian != "exact" and not model.structure.is_linear
+    is_guarded = hessian != "exact" and not model.structure.is_linear and not guess.is_known
     if is_guarded:
         matrices += _floor(view, linear)[:, None, None] * typical
     if sample.fixed is not None:
@@ -117,7 +117,7 @@ def learn_representer(
         learned = engine.learn(riesz, view.points, sample, model.structure, basis, hints)
         direction = learned.held_out * size[:, None]
         if is_guarded and sample.fixed is None:
-            direction = _capped(view, direction, matrices, mixed, typical)
+            direction = _capped(view, direction, matrices, mixed, typical, guess.most)
         elif is_guarded:
             direction = _capped(view, learned.held_out, sized, mixed, typical) * size[:, None]
         if hessian == "auto" and not exact and not objective.curvature_is_exact:
@@ -200,7 +200,12 @@ def _floor(view: View, linear: Array) -> Array:
 
 
 def _capped(
-    view: View, representer: Array, matrices: Array, linear: Array, typical: Array
+    view: View,
+    representer: Array,
+    matrices: Array,
+    linear: Array,
+    typical: Array,
+    most: float = np.inf,
 ) -> Array:
     """Caps the representer's size, at the height that held-out Riesz loss prefers.
 
@@ -222,7 +227,7 @@ def _capped(
         kept = shrinkage(cap)
         return float(total(gain @ kept) ** 2 / (total(cost @ kept**2) or np.inf))
 
-    largest = max(gather(size.max(initial=0)))
+    largest = min(max(gather(size.max(initial=0))), most * usual)
     caps = [largest, *(usual * each for each in _CAPS if usual * each < largest)]
     fits = np.array([fit(cap) for cap in caps])
     loosest = int(np.argmax(fits >= fits.max() * (1 - _WORTH_A_CAP)))

@@ -31,12 +31,19 @@ class SieveReader:
     models: list[SieveModel] = field(default_factory=list)
     means: list[Debiased] = field(default_factory=list)
 
+    def values(self, request: Request) -> Array:
+        return read(request, self._views(request))[0]
+
+    def _views(self, request: Request) -> list[View]:
+        sample = self.split.sample
+        return [View.of(each.part, sample, request, each.chosen.scores) for each in self.models]
+
     def mean(self, request: Request) -> Linearized:
         sample, notes = self.split.sample, self.split.notes
         views, refits = self._undersmoothed(request)
         values, slopes = reading = weighted(read(request, views), request.weights)
         correction = centred = np.zeros(values.shape)
-        kept = Debiased.empty(reading)
+        kept = Debiased.empty(reading, np.zeros(values.shape))
         for at, refit in refits.items():
             view, linear = views[at], views[at].linear_term(slopes)
             representer, exists = self.models[at].representer(refit, view.points, linear)
@@ -48,7 +55,7 @@ class SieveReader:
             name = view.name_of(request)
             if not exists:
                 warn_of_absent_representer(name, notes)
-            examine_representer(view, name, representer[:, -1], linear[:, -1], 0.0, notes)
+            examine_representer(view, request, representer[:, -1], linear[:, -1], 0.0, notes)
             if columns := self.split.levels.left:
                 spread = values[:, -1:] - own[:, -1:]
                 spread -= weighted_mean(spread, sample.estimating_weight)
@@ -56,7 +63,7 @@ class SieveReader:
                 last = representer[:, -1], linear[:, -1]
                 warn_of_unbalanced_levels(columns, view, name, *last, error)
         warn_of_unsolved_scores(sample, request.name, values, correction, notes)
-        self.means.append(kept)
+        self.means.append(replace(kept, noise=-centred))
         terms = {"one_step": values - correction, "sieve": values}
         value = np.array([weighted_mean(terms[name], sample.estimating_weight) for name in METHODS])
         influence = values - centred - value[:, None]
@@ -68,7 +75,7 @@ class SieveReader:
     def _undersmoothed(self, request: Request) -> tuple[list[View], dict[int, SieveFit]]:
         """The model, after a refit of each part that the request reads."""
         sample, notes = self.split.sample, self.split.notes
-        views = [View.of(each.part, sample, request, each.chosen.scores) for each in self.models]
+        views = self._views(request)
         for view in (view for view in views if not view.part.structure.is_linear):
             warn_of_unseen_values(request, view.points, sample, notes)
             warn_of_gaps(request, view.points, sample, notes)

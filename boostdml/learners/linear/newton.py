@@ -28,13 +28,18 @@ def block_whitening(mean_curvature: Array, structure: Structure) -> Array:
 
 def gram(design: Array, matrices: Array) -> Array:
     """The Hessian in the coefficients, output by output, from weighted Hessians at the points."""
+    return total(own_gram(design, matrices))
+
+
+def own_gram(design: Array, matrices: Array) -> Array:
+    """``gram`` of this process's points."""
     size, n_outputs = len(design), matrices.shape[1]
     out = np.zeros((n_outputs, size, n_outputs, size))
     for first in range(n_outputs):
         for second in range(first + 1):
             block = (design * matrices[:, first, second]) @ design.T
             out[first, :, second] = out[second, :, first] = block
-    return total(out.reshape(n_outputs * size, n_outputs * size))
+    return out.reshape(n_outputs * size, n_outputs * size)
 
 
 def quick_gram(design: Array, curvature: Array) -> Array:

@@ -91,12 +91,8 @@ class PenalisedFit:
         return bool(self._residual_size() <= self.size * (1e-13 * size) ** 2)
 
     def outputs_allowing(self, term: Term) -> Array:
-        features = term.features(self.basis)
-        straight = term.kind in ("line", "level")
-        allowed = np.zeros(self.structure.n_outputs, dtype=bool)
-        for block in self.structure.blocks:
-            allowed[list(block.outputs)] = straight if block.linear else block.allows(features)
-        return allowed
+        is_line = term.kind in ("line", "level")
+        return self.structure.outputs_allowing(term.features(self.basis), is_line=is_line)
 
     def columns_of(self, terms: Sequence[Term]) -> Array:
         """Their design, less whatever fixed effects could stand in for."""

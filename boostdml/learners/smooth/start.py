@@ -48,6 +48,8 @@ class Hints:
     """False if the model needed no trees. A bias takes an error in both, so less is searched."""
     is_weight: bool = False
     """True of a representer and its factors. Their rounding cannot bias a target, as θ's can."""
+    is_simple: bool = False
+    """True of an effect, which seldom bends: every spline must then pass the screening."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class Start:
     """The features that were found to interact."""
     precision: type = np.float64
     """Enough for its scores at the points."""
+    widest: PenalisedModel | None = None
+    """One fold's model with all the terms that it found, even if a simpler one was kept."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,7 @@ def smooth_start(
 
     folds = list(in_threads(fit_fold, range(risk.sample.n_folds), threads))
     choice = _choose(_held_out_values(folds, risk, absorber), risk) if penalty is None else "fixed"
+    typical = sorted(folds, key=lambda each: round(each.freedom, 3))[len(folds) // 2]
     return Start(
         drafts=tuple(each.options[choice].kept for each in folds),
         terms_in_use=tuple(each.terms_in_use for each in folds),
@@ -125,6 +130,7 @@ def smooth_start(
         constants=np.array([each.options["constant"].kept.constant for each in folds]),
         freedom=float(np.mean([each.freedom for each in folds])),
         focus=_focus(np.array([each.interactions for each in folds])),
+        widest=next(iter(typical.options.values())).judged,
     )
 
 
@@ -154,7 +160,7 @@ def _grow(
         ]
         terms, splines = linear_terms(basis), spline_terms(basis)
         columns = sum(len(term.columns) for term in splines) * (1 + len(modifiers))
-        if columns * fit.structure.n_outputs <= _UNSCREENED_COEFFICIENTS:
+        if columns * fit.structure.n_outputs <= _UNSCREENED_COEFFICIENTS and not hints.is_simple:
             terms += splines
         terms += [term for term in inherited if term not in terms]
         fit.add(terms + [t for each in modifiers for t in screening.crossed(terms, each, basis)])

@@ -54,7 +54,7 @@ def sampled_start(
     share = 1.0 if share > 0.7 else share
     group, group_share = _groups(sizes, share)
     stream = np.random.PCG64(seed).advance(preceding(sample.n_rows))
-    draw = np.random.Generator(stream).random(sample.n_rows)[_leaders(sample)[risk.row]]
+    draw = np.random.Generator(stream).random(sample.n_rows)[leaders(sample)[risk.row]]
     chosen = np.flatnonzero(draw < group_share[group][risk.fold])
     chosen = chosen[np.argsort(group[risk.fold[chosen]], kind="stable")]
 
@@ -82,7 +82,7 @@ def sampled_start(
     )
 
 
-def _leaders(sample: Sample) -> Array:
+def leaders(sample: Sample) -> Array:
     """For each row, the one whose draw it shares."""
     rows = np.arange(sample.n_rows)
     if sample.fixed is None:

@@ -1,0 +1,179 @@
+"""Each row's value of a target, with an interval that holds on average over the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boostdml.data.points import Points
+from boostdml.data.table import Table
+from boostdml.estimators.fitted import Predictor, RowReader
+from boostdml.estimators.rows.effects import RowEffect, jackknife
+from boostdml.inference import intervals
+from boostdml.learners.algebra import chunks
+from boostdml.learners.function import Ensemble
+from boostdml.losses.base import Loss
+from boostdml.losses.regression import Logistic
+from boostdml.targets.base import By, Target
+from boostdml.targets.effects import Effect, Policy
+from boostdml.targets.hazard_doubts import curve_doubts
+from boostdml.targets.linearized import Linearized
+from boostdml.targets.means import Mean
+from boostdml.targets.scope import Request
+from boostdml.targets.survival import Incidence, Survival
+from objectives.base import Array
+
+_OF_COMBINED = 0.4
+"""Of its own variances, in an improved effect's. Set on Nie and Wager's designs, with ``floor``."""
+
+
+@dataclass(frozen=True)
+class _Term:
+    """A function at some points, and the derivative of a request's value in its outputs."""
+
+    source: int
+    name: object
+    """The same for terms of one function, whose errors therefore add up or cancel."""
+    functions: Sequence[Ensemble]
+    """One for each repeat."""
+    points: Points
+    located: Array
+    slopes: Array
+    """``(rows, components, outputs)``."""
+    has_spread: bool = True
+
+
+def row_intervals(
+    fitted: Predictor, table: Table, loss: Loss, target: Target, level: float
+) -> dict[str, Array]:
+    if fitted.functions[0][0].spread is None:
+        raise ValueError(
+            "this model was saved by a release without intervals for rows; fit it again"
+        )
+    reader = _Reader(fitted, table, fitted.loss or loss)
+    found = fitted.values(target, reader)
+    if len(found.keys) > 1:
+        raise ValueError(
+            f"interval=True needs one value a row, and {target!r} has {len(found.keys)}; ask for "
+            "one horizon, arm, dose or outcome at a time"
+        )
+    value = found.value[:, 0]
+    variance = _variance(reader.terms, found) + sum(
+        each[:, 0] ** 2 for each in found.doubt.values()
+    )
+    error, critical = np.sqrt(variance), intervals.critical_value(level, fitted.degrees_of_freedom)
+    scale = "ratio" if found.is_ratio else _scale_of(target, reader.loss)
+    low, high = value + np.outer([-critical, critical], error)
+    if scale == "share":
+        low, high = intervals.of_shares(value, error, critical)
+    elif scale == "ratio":
+        with np.errstate(all="ignore"):
+            ends = value * np.exp(np.outer([-critical, critical], error / value))
+        low, high = np.where(value > 0, ends, [low, high])
+    return {"estimate": value, "std_error": error, "ci_low": low, "ci_high": high}
+
+
+def _scale_of(target: Target, loss: Loss) -> str:
+    """Whether a value lies between 0 and 1, as a "share" does, or above 0, as a "ratio" does."""
+    while isinstance(target, By | Policy):
+        target = target.of
+    if type(target) in (Survival, Incidence):
+        return "share"
+    if type(target) is Mean and target.output is None:
+        part = loss.part(target.part_names[0])[0]
+        if isinstance(part, Logistic) or part.response_is_exponential:
+            return "share" if isinstance(part, Logistic) else "ratio"
+    return ""
+
+
+def _variance(terms: Sequence[_Term], found: Linearized) -> Array:
+    """That of the smooth models' coefficients, plus the jackknife's.
+
+    The first misses the trees and the choice of terms, and the second the bias of shrinking. What
+    both count stands in for the patterns that no fold has found.
+    """
+    variance = np.zeros(len(found.value))
+    for part, rows in chunks(np.arange(len(variance))):
+        errors: dict[object, Array] = {}
+        by_fold = np.zeros((1, 1, len(rows)))
+        for term in terms:
+            slope = np.einsum("rc,rco->ro", found.sources[term.source][rows, 0], term.slopes[rows])
+            points = term.located[rows]
+            if term.has_spread:
+                moves = np.einsum(
+                    "reo,ro->re", term.functions[0].errors(term.points, points), slope
+                )
+                errors[term.name] = errors.get(term.name, 0.0) + moves
+            raw = np.array([each.by_fold(term.points, points) for each in term.functions])
+            by_fold = by_fold + np.einsum("nfro,ro->nfr", raw, slope)
+        smooth = sum(np.sum(each**2, axis=1) for each in errors.values())
+        variance[part] = smooth + jackknife(by_fold).mean(axis=0)
+    return variance
+
+
+class _Reader(RowReader):
+    """Also keeps the derivatives of each value, and improves an effect where it can."""
+
+    def __init__(self, fitted: Predictor, table: Table, loss: Loss) -> None:
+        super().__init__(fitted, table, loss)
+        self.terms: list[_Term] = []
+        self._n_sources = 0
+
+    def mean(self, request: Request) -> Linearized:
+        functional, source = request.functional, self._n_sources
+        self._n_sources += 1
+        points, scores = self.scores(functional.settings)
+        values, slopes = functional.read(scores)
+        terms = [
+            _Term(
+                source,
+                name,
+                [each[at] for each in self.fitted.functions],
+                points,
+                points.locate(setting),
+                slope[:, :, self.loss.part(name or None)[1]],
+            )
+            for setting, slope in zip(functional.settings, slopes, strict=True)
+            for at, name in enumerate(self.loss.leaves())
+        ]
+        terms = [each for each in terms if each.slopes.any()]
+        doubt = curve_doubts(functional.curves, self.loss, scores)
+        if better := self._row_effect(request):
+            values, terms, doubt = self._improved(*better, source, values, terms)
+        self.terms += terms
+        influence = np.zeros((len(values), 0, values.shape[1]))
+        return replace(Linearized.of_mean(values, influence, functional.keys, source), doubt=doubt)
+
+    def _row_effect(self, request: Request) -> tuple[RowEffect, float] | None:
+        """What was learned for this very effect, and -1 if its arms are the other way round."""
+        target = request.target
+        if type(target) is not Effect or request.changes or target.part_compared is None:
+            return None
+        feature = self.fitted.encoder.features[self.fitted.encoder.names.index(target.treatment)]
+        codes = target.codes(feature)
+        for each in self.fitted.effects:
+            is_same = (each.part, each.column) == (target.part_compared, target.treatment)
+            if is_same and set(each.codes) == set(codes):
+                return each, 1.0 if each.codes == codes else -1.0
+        return None
+
+    def _improved(
+        self, effect: RowEffect, sign: float, source: int, values: Array, terms: list[_Term]
+    ) -> tuple[Array, list[_Term], dict[str, Array]]:
+        others = self.points.dropping(effect.column)
+        rows = np.arange(len(others))
+        guesses = np.array([values, *(sign * f.predict(others, rows) for f in effect.functions)])
+        of_model, *weights = np.sqrt(_OF_COMBINED) * effect.weights
+        terms = [replace(each, slopes=each.slopes * of_model, has_spread=False) for each in terms]
+        name = f"effect of {effect.column} {effect.codes} in {effect.part}"
+        for weight, function in zip(weights, effect.functions, strict=True):
+            slopes = np.full((len(rows), 1, 1), sign * weight)
+            terms.append(_Term(source, name, [function], others, rows, slopes, has_spread=False))
+        # Errors that the three share do not average out, so the R-learner's stand for the whole's.
+        smooth = np.zeros(values.shape)
+        for part, chunk in chunks(rows):
+            smooth[part] = np.sum(effect.functions[0].errors(others, chunk) ** 2, axis=1)
+        doubt = {name: sign * np.sqrt(_OF_COMBINED * smooth + effect.floor)}
+        return np.tensordot(effect.weights, guesses, 1), terms, doubt

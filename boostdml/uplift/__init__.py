@@ -1,0 +1,1 @@
+"""Whether an effect varies between rows, and whom to treat."""
