@@ -2,11 +2,15 @@
 
 The cost is the average effect, where no rule can gain if that is constant, and where a rule is
 most tempted by noise.
+
+With --data, it also asks on whom the women's e-mail works in Kevin Hillstrom's MineThatData
+challenge (2008). The folder holds hillstrom.csv.gz, from github.com/W-Tran/uplift-modelling (MIT).
 """
 
 from __future__ import annotations
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -48,12 +52,30 @@ def estimate(slope: float, generator: np.random.Generator, rows: int) -> list[Es
     return [{name: float(each) for name, each in figures.items()}]
 
 
+def examine_hillstrom(folder: Path) -> None:
+    table = pd.read_csv(folder / "hillstrom.csv.gz")
+    effect = bd.targets.Effect("segment", levels=("No E-Mail", "Womens E-Mail"))
+    model = bd.AutoDML(bd.losses.Logistic("visit"), effect, list(table)[:8], n_jobs=1).fit(table)
+    found = bd.heterogeneity(model, table, cost=0.03)
+    print(found, found.importance.round(3).to_string(), sep="\n")
+    agreement = np.mean((found.rule(table) == "Womens E-Mail") == table["womens"])
+    is_found = found.test["p_value"] < 0.01 and found.importance.index[0] == "womens"
+    verdict(
+        "the e-mail works on buyers of women's goods", is_found and agreement > 0.9, str(found.rule)
+    )
+
+
 def main() -> None:
+    parser = command_line("uplift", __doc__)
+    parser.add_argument("--data", type=Path, metavar="FOLDER")
+    options = parser.parse_args()
+    if options.data:
+        examine_hillstrom(options.data)
     plan = [
         Cell(name, "defaults", 1_500, 60 if slope else 300, partial(estimate, slope), dict)
         for name, slope in SLOPES.items()
     ]
-    figures = figures_by_cell(*conduct(plan, command_line("uplift", __doc__).parse_args()))
+    figures = figures_by_cell(*conduct(plan, options))
     print(figures.T.to_string(float_format="%.4g"))
     if "constant" in figures.index:
         rejects, value, error = figures.loc["constant", ["rejects", "rule_value", "rule_value_mc"]]

@@ -51,6 +51,8 @@ class Notes:
     """Held-out predictions before any clipping, ``(rows,)``."""
     propensities: dict[tuple[str, float], Array] = field(default_factory=dict)
     """The chance of a column's level, by its code, where a representer has used it."""
+    log_odds: dict[tuple[str, float], tuple[Any, int]] = field(default_factory=dict)
+    """For each chance that was learned, its ``Ensemble``, and -1 if that is the other level's."""
     comparisons: list[Comparison] = field(default_factory=list)
     unclaimed: list[str] = field(default_factory=list)
     """Every message that was not raised for some estimates alone, and so concerns them all."""

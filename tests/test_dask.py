@@ -197,12 +197,20 @@ def test_a_default_fit_of_a_large_table_agrees(client):
         {"loss": losses.PseudoOutcome("y"), "target": targets.Projection(["plan"])},
         {"features": ["x"], "target": targets.Projection(pd.Index(["plan", "offer"]))},
         {"loss": SPELLS, "target": targets.LifetimeValue(0.05, value="people", horizon=9)},
+        {
+            "target": targets.Contrasts("plan", SORTED["plan"].iloc[0]),
+            "assignment": {"plan": SORTED["plan"].value_counts(normalize=True).to_dict()},
+        },
     ],
 )
 def test_a_classical_fit_agrees_to_rounding(client, options):
     spread, local = linear(**options).fit(partitioned(SORTED, 300)), linear(**options).fit(SORTED)
     assert_agree(spread, local, 1e-8)
     assert_frame_equal(spread.sensitivity(), local.sensitivity())
+    assert_frame_equal(*(each.summary(population="sample") for each in (spread, local)))
+    asked = {"target": Mean(output=0), "interval": True}
+    rows = spread.predict(partitioned(SORTED, 300), **asked).compute()
+    assert_frame_equal(rows, local.predict(SORTED, **asked), check_index_type=False)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import numpy as np
 from boostdml.data import checks
 from boostdml.data.features import Feature
 from boostdml.data.sums import gather, total
-from boostdml.data.table import Table, require_name
+from boostdml.data.table import Table, label, require_name
 from boostdml.errors import DataError
 from objectives.base import Array
 
@@ -78,8 +78,8 @@ class Assignment:
                 code = np.nan
             if code in found or not total(np.count_nonzero(arm == code)):
                 raise DataError(
-                    f"assignment gives a chance to {level!r}, which is not a further arm in column "
-                    f"{name!r}; give each arm in the table once, with chances that add up to 1"
+                    f"assignment gives a chance to {label(level)!r}, which is repeated or not in "
+                    f"column {name!r}; give each arm in the table once, with chances that add to 1"
                 )
             found[code] = _read(table, source)
         fix = "give it one in assignment"

@@ -72,7 +72,7 @@ class Feature:
                 f"the target sets {self.name!r} to values of shape {values.shape}; give one "
                 f"value, or one for each of the {n_rows:,} rows"
             )
-        column = Table([], values.size, lambda _: None).with_columns({"": values.ravel()})
+        column = Table.without_columns(values.size).with_columns({"": values.ravel()})
         if self.levels is None:
             found = column.column("")
             codes = found.values if found.levels is None else found.recode(checks.as_number)

@@ -85,7 +85,7 @@ def from_narwhals(series: Any) -> pd.Series:
         return pd.Series(series.to_numpy())
     values = pd.Series(series.to_list(), dtype=object)
     if kind == narwhals.Enum:
-        return values.astype(pd.CategoricalDtype(series.cat.get_categories().to_list(), True))
+        return values.astype(pd.CategoricalDtype(list(kind.categories), True))
     return values.astype("category") if kind == narwhals.Categorical else values
 
 

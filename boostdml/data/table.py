@@ -132,6 +132,10 @@ class Table:
             raise DataError(f"column names must differ; rename them. {error}") from None
         return cls(wrapped.columns, len(wrapped), lambda name: from_narwhals(wrapped[name]))
 
+    @classmethod
+    def without_columns(cls, n_rows: int) -> Table:
+        return cls([], n_rows, pd.Series)
+
     def take(self, rows: Array) -> Table:
         return Table(self.names, len(rows), lambda name: self.series(name).iloc[rows])
 
@@ -180,9 +184,10 @@ class Table:
             self._columns[name] = _convert(name, self.series(name))
         return self._columns[name]
 
-    def digest(self, name: Any) -> int:
-        """The same for two columns with the same values, in any order."""
-        return zlib.crc32(np.sort(np.nan_to_num(self.column(name).values)).tobytes())
+    def digest(self, names: Iterable[Any]) -> int:
+        """The same for two tables with the same values in some columns, in any order."""
+        columns = (np.sort(np.nan_to_num(self.column(name).values)) for name in names)
+        return zlib.crc32(b"".join(each.tobytes() for each in columns))
 
     def describe(self, name: Any, bad: Array, role: str, fault: str) -> str | None:
         """Where the rows marked in ``bad`` are, or None if there are none."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from boostdml.data.sums import total
 from boostdml.estimators.split import Split
 from boostdml.estimators.view import Debiased
 from boostdml.guards.balance import record_arms
@@ -39,10 +40,11 @@ def record_comparisons(split: Split, means: Sequence[Debiased]) -> None:
             np.tensordot(means[source].representer, loading, (1, 0))
             for source, loading in each.sources.items()
         )
-        output = outputs[int(np.argmax(np.asarray(representer).any(axis=0)))]
+        is_read = total(np.count_nonzero(representer, axis=0)) > 0
+        output = outputs[int(np.argmax(is_read))]
         weights = _inverse_propensities(split, each, arm)
         if weights is None:
-            weights = _implied_weights(np.asarray(representer), arm == each.codes[1])
+            weights = _implied_weights(np.asarray(representer)[:, is_read], arm == each.codes[1])
         record_arms(each.name, output, points, each.column, arms, weights, split.notes)
 
 
@@ -57,7 +59,6 @@ def _inverse_propensities(split: Split, comparison: Comparison, arm: Array) -> A
 
 def _implied_weights(representer: Array, is_treated: Array) -> Array:
     """``representer`` is ``(rows, outputs)``. Of several outputs, only its size has a meaning."""
-    read = representer[:, np.any(representer, axis=0)]
-    if read.shape[1] == 1:
-        return read[:, 0] * np.where(is_treated, 1, -1)
-    return np.asarray(np.linalg.norm(read, axis=1))
+    if representer.shape[1] == 1:
+        return representer[:, 0] * np.where(is_treated, 1, -1)
+    return np.asarray(np.linalg.norm(representer, axis=1))

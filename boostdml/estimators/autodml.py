@@ -15,11 +15,13 @@ from boostdml.estimators.dml.debiasing import Debiaser
 from boostdml.estimators.dml.methods import METHODS
 from boostdml.estimators.dml.model import learn_model
 from boostdml.estimators.problem import Problem
-from boostdml.estimators.repeats import Repeat
+from boostdml.estimators.repeats import Repeat, is_first
 from boostdml.estimators.rows.effects import studies_of
+from boostdml.estimators.rows.levels import level_variances
 from boostdml.estimators.split import Split
 from boostdml.learners.engine import Engine
 from boostdml.learners.level_effects import for_prediction
+from boostdml.learners.spread import with_spread
 from boostdml.learners.trees.config import Learner, as_learner
 from boostdml.losses.base import Loss
 from objectives.trees.threads import thread_count
@@ -122,13 +124,17 @@ class AutoDML(Estimator):
         models = []
         for part, model in debiaser.models:
             function, held_out = for_prediction(model, part.points), model.held_out
-            function = split.with_spread(part, function, held_out, model.structure, model.draft)
+            if is_first(seed):
+                risk = split.risk(part, split.sample.learning_weight)
+                learned = held_out, model.structure, model.draft, split.treatments
+                function = with_spread(function, risk, part.points, *learned)
             models.append((part, function, held_out))
         repeat = Repeat.of(split, found, debiaser.means, models)
-        # Only the first repeat keeps its rows, to improve the effects of single rows from.
-        is_first = seed.spawn_key[-1] == 0
+        if not is_first(seed):
+            return repeat
+        studies = studies_of(split, debiaser.models, engine)
         return replace(
-            repeat, studies=studies_of(split, debiaser.models, engine) if is_first else ()
+            repeat, studies=studies, between_levels=level_variances(split, debiaser.models)
         )
 
     def _assignment(self) -> tuple[Assignment, ...]:

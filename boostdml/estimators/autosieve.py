@@ -10,12 +10,13 @@ import numpy as np
 from boostdml.data.arguments import require_choice
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.problem import Problem
-from boostdml.estimators.repeats import Repeat
+from boostdml.estimators.repeats import Repeat, is_first
 from boostdml.estimators.sieve.builders import BUILDERS
 from boostdml.estimators.sieve.model import SieveModel
 from boostdml.estimators.sieve.plug_in import METHODS, SieveReader
 from boostdml.estimators.split import Split
 from boostdml.learners.engine import Engine
+from boostdml.learners.spread import with_spread
 from boostdml.learners.trees.config import as_learner
 from boostdml.losses.base import Loss
 from boostdml.losses.hazard import Hazard
@@ -107,7 +108,10 @@ class AutoSieve(Estimator):
         for model in reader.models:
             part, scores = model.part, model.largest.scores(model.part.points)
             part.loss.examine(part.workspace, part.objective, scores)
-            function = split.with_spread(part, model.largest.function, scores, part.structure, None)
+            function = model.largest.function
+            if is_first(seed):
+                risk = split.risk(part, split.sample.estimating_weight)
+                function = with_spread(function, risk, part.points, scores, part.structure, None)
             models.append((part, function, scores))
         return Repeat.of(split, found, reader.means, models)
 

@@ -28,7 +28,7 @@ from boostdml.estimators.fitted import Predictor, like
 from boostdml.estimators.problem import Problem, named_targets
 from boostdml.estimators.repeats import Repeat, pool
 from boostdml.estimators.rows.effects import EffectStudy
-from boostdml.estimators.rows.intervals import row_intervals
+from boostdml.estimators.rows.intervals import has_effect, row_intervals
 from boostdml.estimators.sensitivity.benchmark import benchmark
 from boostdml.inference import markup
 from boostdml.inference.result import Result
@@ -130,6 +130,7 @@ class Estimator(BaseEstimator):
             problem.chosen,
             degrees_of_freedom=self.result_.degrees_of_freedom,
             n_rows=int(total(problem.sample.n_rows)),
+            between_levels=repeats[0].between_levels,
         )
         self._studies = repeats[0].studies
 
@@ -200,7 +201,8 @@ class Estimator(BaseEstimator):
             )
         if interval:
             target = self._one_target("interval=True") if target is None else target
-            self._with_row_effects()
+            if has_effect(target):
+                self._with_row_effects()
         if is_partitioned(table):
             from boostdml.distributed.prediction import predict_lazily
 

@@ -14,6 +14,7 @@ from boostdml.data.points import Points, Setting
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.estimators.rows.effects import RowEffect
+from boostdml.estimators.rows.levels import LevelVariance
 from boostdml.learners.function import Ensemble
 from boostdml.losses.base import Loss
 from boostdml.targets.base import Target
@@ -38,6 +39,7 @@ class Predictor:
     """Of the t distribution, where there are clusters."""
     n_rows: int | None = None
     """Of the fit's table."""
+    between_levels: tuple[LevelVariance, ...] = ()
 
     def scores(self, points: Points, indices: Array) -> Array:
         """The mean over folds and repeats, ``(points, outputs)``."""

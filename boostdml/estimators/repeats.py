@@ -13,6 +13,7 @@ from boostdml.errors import DataError, OverlapWarning
 from boostdml.estimators.arms import named_propensities, record_comparisons
 from boostdml.estimators.problem import Problem
 from boostdml.estimators.rows.effects import EffectStudy
+from boostdml.estimators.rows.levels import LevelVariance
 from boostdml.estimators.sensitivity.norms import SplitNorms, pooled_norms, split_norms
 from boostdml.estimators.split import Part, Split
 from boostdml.estimators.summary_rows import summary_rows
@@ -66,6 +67,7 @@ class Repeat:
     thin: Sequence[str]
     """See ``Absorption.thin``."""
     studies: Sequence[EffectStudy] = ()
+    between_levels: tuple[LevelVariance, ...] = ()
 
     @classmethod
     def of(
@@ -131,6 +133,11 @@ class Repeat:
         return replace(self, standing=standing, notes=notes)
 
 
+def is_first(seed: np.random.SeedSequence) -> bool:
+    """Of the repeats. Only that one prepares for the intervals of single rows."""
+    return seed.spawn_key[-1] == 0
+
+
 def pool(
     repeats: Sequence[Repeat],
     problem: Problem,
@@ -167,7 +174,7 @@ def pool(
 
     values, notes = dict(zip(methods, by_repeat.mean(axis=0), strict=True)), _merged(repeats)
     notes.estimates = [(each.target_name, each.name) for each in rows]
-    is_share = np.array([each.is_share for each in rows])
+    is_share = np.array([each.is_share(problem.loss) for each in rows])
     values = {name: np.where(is_share, each.clip(0, 1), each) for name, each in values.items()}
     warn_of_missing_intervals(names, [each.no_interval for each in standing], notes)
     places = np.split(np.arange(len(rows)), np.cumsum([len(each) for each in first.keys])[:-1])
@@ -219,7 +226,7 @@ def pool(
         norms=pooled_norms([r.norms for r in repeats], influence[reported], sample),
         families=tuple(each.target_name for each in rows),
         survival_horizons={at: row.horizon or 0 for at, row in enumerate(rows) if row.survival},
-        is_share=tuple(each.is_share for each in rows),
+        is_share=tuple(is_share.tolist()),
         details=tuple(details),
         sample_covariances=in_sample,
     )

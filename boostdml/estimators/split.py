@@ -19,10 +19,7 @@ from boostdml.estimators.absorption import Absorption, in_model, in_nuisances
 from boostdml.estimators.problem import Problem
 from boostdml.guards.randomisation import warn_of_broken_randomisation
 from boostdml.learners.engine import Engine
-from boostdml.learners.function import Ensemble
 from boostdml.learners.risk import Risk
-from boostdml.learners.smooth.penalised import PenalisedModel
-from boostdml.learners.spread import with_spread
 from boostdml.learners.structure import Structure
 from boostdml.losses.base import Loss, Workspace
 from boostdml.losses.missing import Gaps, fold_strata
@@ -180,7 +177,7 @@ class Split:
             prefix=f"{name}." if name else "",
             many_levels=found.left,
             known=leaf.known_nuisances(sample.table, self.assigned),
-            arms=(leaf.is_effect and getattr(leaf, "levels", None)) or (0, 1),
+            arms=leaf.arm_levels,
         )
         if problem.missing and (gaps := Gaps.of(leaf, sample, features)):
             # Afresh, as trees in this chance are no cause to fit the other nuisances again.
@@ -193,23 +190,14 @@ class Split:
             self.scope(reader), sample, points, structure, nuisances, self.notes, grouped_by
         )
 
-    def with_spread(
-        self,
-        part: Part,
-        function: Ensemble,
-        scores: Array,
-        structure: Structure,
-        draft: PenalisedModel | None,
-    ) -> Ensemble:
-        """A part's model, with what the intervals of single rows need."""
-        sample, names = self.sample, self.problem.encoder.names
-        # A sieve is refitted on the table, where any other model learns from ``train`` if given.
-        is_refitted = draft is None and sample.n_folds > 1
-        weight = sample.estimating_weight if is_refitted else sample.learning_weight
+    def risk(self, part: Part, weight: Array) -> Risk:
         anchor = anchor_of(part.objective) / total(weight.sum())
-        risk = Risk(part.objective, replace(sample, weight=weight), part.points.row, anchor)
-        treatments = [names.index(each) for each in self.problem.set_columns]
-        return with_spread(function, risk, part.points, scores, structure, draft, treatments)
+        return Risk(part.objective, replace(self.sample, weight=weight), part.points.row, anchor)
+
+    @property
+    def treatments(self) -> list[int]:
+        """The features that some target sets."""
+        return [self.problem.encoder.names.index(each) for each in self.problem.set_columns]
 
     def on_table(self, values: Array) -> Array:
         """Values for these rows, as values for the rows of the user's table."""

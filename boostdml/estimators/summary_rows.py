@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from boostdml.data.table import label
+from boostdml.losses.base import Loss
+from boostdml.losses.regression import Logistic
 from boostdml.targets.base import By, Target
 from boostdml.targets.curves import CurveTarget
 from boostdml.targets.effects import Policy
 from boostdml.targets.linearized import Key
+from boostdml.targets.means import Mean
 from boostdml.targets.survival import CurveSum, Incidence, Survival
 
 
@@ -42,13 +45,10 @@ class SummaryRow:
     def curves(self) -> list[CurveSum]:
         return _curves(self.target)
 
-    @property
-    def is_share(self) -> bool:
-        """Not of a subclass, which may be in other units."""
-        inner = self.target
-        while isinstance(inner, By | Policy | CurveTarget):
-            inner = inner.of
-        return type(inner) in (Survival, Incidence)
+    def is_share(self, loss: Loss) -> bool:
+        """A plain mean of chances keeps a symmetric interval. A curve's point has few events."""
+        is_plain_mean = not self.curves and not any(isinstance(v, float) for _, v in self.key)
+        return range_of(self.target, loss) == "share" and not is_plain_mean
 
     @property
     def survival(self) -> Survival | None:
@@ -83,3 +83,17 @@ def target_name(given: str | None, target: Target) -> str:
 def _curves(target: Target) -> list[CurveSum]:
     own = [target] if isinstance(target, CurveSum) else []
     return own + [curve for each in target.inner() for curve in _curves(each)]
+
+
+def range_of(target: Target, loss: Loss) -> str:
+    """Is "share" between 0 and 1, "positive", or "". A subclass may be in other units."""
+    while isinstance(target, By | Policy | CurveTarget):
+        target = target.of
+    if type(target) in (Survival, Incidence):
+        return "share"
+    if type(target) is not Mean or target.output is not None:
+        return ""
+    parts = [loss.part(name)[0] for name in target.part_names]
+    if all(isinstance(each, Logistic) for each in parts):
+        return "share"
+    return "positive" if all(each.response_is_exponential for each in parts) else ""

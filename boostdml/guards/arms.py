@@ -58,7 +58,7 @@ def arms_under(scope: Scope, setting: Setting, whole: Arm) -> list[Arm]:
 def arms_of_cause(loss: Loss, sample: Sample, column: str, arms: list[Arm]) -> Iterator[Arm]:
     """An effect loss compares the two levels of its treatment or instrument for every row."""
     values, live = loss.numbers(sample.table, column), sample.weight > 0
-    levels = (column == loss.own_columns()[1] and getattr(loss, "levels", None)) or (0, 1)
+    levels = loss.arm_levels if column == loss.own_columns()[1] else (0, 1)
     for arm in arms:
         if checks.is_binary(values[live]):
             for code, level in enumerate(levels):

@@ -97,11 +97,14 @@ def shown_features(
 def _standardised(feature: Feature, values: Array, weight: Array) -> Iterator[tuple[str, Array]]:
     """A number, or the indicators of the commonest levels. The first values are the rows'."""
     n_rows, columns = len(weight), {str(feature.name): values}
+    gaps = {f"{feature.name} is missing": np.isnan(values)}
     if feature.levels is not None:
         codes = np.nan_to_num(values[:n_rows], nan=len(feature.levels)).astype(np.intp)
         shares = total(np.bincount(codes, weight, len(feature.levels) + 1))[:-1]
         commonest = np.sort(np.argsort(-shares, kind="stable")[:_LEVELS_SHOWN])
         columns = {f"{feature.name}={feature.levels[each]}": values == each for each in commonest}
+    if total(np.count_nonzero(np.isnan(values))):
+        columns |= gaps
     for name, column in columns.items():
         known = weight * ~np.isnan(column[:n_rows])
         centre = total(known @ np.nan_to_num(column[:n_rows])) / (total(known.sum()) or 1.0)

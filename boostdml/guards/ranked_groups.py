@@ -29,7 +29,7 @@ def thin_groups_warning(
         rows = (sample.count @ squares) ** 2 / ((sample.count @ squares**2) or np.nan)
         if rows < _FEWEST:
             return InfluenceWarning(
-                f"the error of group {at + 1} of {count} rests on about {rows:.0f} rows, so its "
+                f"the error of group {at + 1} of {count} rests on a handful of rows, so its "
                 "interval may be far too narrow; ask for fewer groups, or use a commoner outcome"
             )
     return None

@@ -56,8 +56,8 @@ def warn_of_own_table(
     target: Target, name: str, table: Table, rows: Sequence[int], notes: Notes
 ) -> None:
     """Of a rule from ``heterogeneity``, which fits the noise of the rows that it was learned on."""
-    column, digest = getattr(getattr(target, "rule", None), "learned_on", None) or (None, None)
-    if column in table.names and table.digest(column) == digest:
+    columns, digest = getattr(getattr(target, "rule", None), "learned_on", None) or ((), None)
+    if set(columns) <= set(table.names) and table.digest(columns) == digest:
         message = (
             f"the rule of {name} was learned from this table's outcomes, so its value here is too "
             "high; report rule_value from heterogeneity, or judge the rule on a new table"

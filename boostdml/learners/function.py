@@ -8,14 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
+from boostdml.data.features import Encoder
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD
 from boostdml.learners.algebra import chunks
-from boostdml.learners.linear.basis import Basis
+from boostdml.learners.linear.basis import Basis, Curve
 from boostdml.learners.linear.terms import Inputs, ModelStack, SmoothModel, columns_read
 from boostdml.learners.threads import in_threads
 from boostdml.learners.trees.boosting import Forest
 from objectives.base import Array
+
+_INWARD = 0.25
+"""The share of a feature's range over which the slope at its end is read."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,28 @@ class Ensemble:
             self.spread.predict(Inputs.of(self.basis, matrix, columns_read(self.spread.terms)))
         ]
         found += [e.errors[e.places(matrix), None] for e in self.levels if e.errors is not None]
+        found.append(self._past_the_ends(points.encoder, matrix))
         return np.hstack(found).reshape(len(indices), -1, n_outputs)
+
+    def _past_the_ends(self, encoder: Encoder, matrix: Array) -> Array:
+        """The function is level past a feature's range, where the truth may go on as it came."""
+        edge, ranges = matrix.copy(), np.ones(matrix.shape[1])
+        for at, part in enumerate(self.basis.parts):
+            is_id = any(each.feature == at for each in self.levels)
+            if isinstance(part, Curve) and part.high > part.low and not is_id:
+                edge[:, at], ranges[at] = (
+                    matrix[:, at].clip(part.low, part.high),
+                    part.high - part.low,
+                )
+        beyond = np.nan_to_num(matrix - edge)
+        reach = np.abs(beyond / ranges).max(axis=1, initial=0) / _INWARD
+        rows, moves = np.flatnonzero(reach), np.zeros((len(matrix), len(self.models[0].constant)))
+        if len(rows):
+            reach = reach[rows, None]
+            both = Points.of(encoder, np.vstack([edge[rows], edge[rows] - beyond[rows] / reach]))
+            at_edge, inside = np.split(self.predict(both, np.arange(len(both))), 2)
+            moves[rows] = (at_edge - inside) * reach
+        return moves
 
     def by_fold(
         self, points: Points, indices: Array, threads: int = 1, precision: type = np.float64

@@ -12,11 +12,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import lapack
 
+from boostdml.data.folds import rare_levels
+from boostdml.data.many_levels import LEARNED_LEVELS
 from boostdml.data.points import Points
-from boostdml.data.sums import preceding, total
+from boostdml.data.sums import preceding, total, weighted_mean
 from boostdml.learners.absorbing import Absorber
-from boostdml.learners.algebra import even_slices, inverse_root, quotient
+from boostdml.learners.algebra import quotient
 from boostdml.learners.function import Ensemble
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.basis import Basis
@@ -39,8 +42,9 @@ from objectives.whitening import rotate
 _MOST_ERRORS = 100
 """More are mixed at random into so many, which leaves each standard error right to about 7%."""
 _ROWS = 20_000
-_CLUSTERS = 200
-"""A penalised model's covariance is judged on a sample of at least so many rows and clusters."""
+"""A penalised model's covariance is judged on a sample of at least so many rows."""
+_ENOUGH = 200
+"""And of so many clusters, or rows at each level."""
 _HIDDEN_SLOPES = 6
 """A slope as small as its own error can be neither found nor ruled out. So many are allowed for."""
 
@@ -55,21 +59,20 @@ def with_spread(
     set_features: Sequence[int] = (),
 ) -> Ensemble:
     """``raw`` is θ at the risk's ``points``. ``draft`` is None for a fit with no penalty."""
-    used = np.flatnonzero(risk.weight)
+    used, chance = np.flatnonzero(risk.weight), np.ones(np.count_nonzero(risk.weight))
     if draft is None:
         draft = _unpenalised(function.models[0], risk.take(used), raw[used], structure)
     else:
         draft = _with_hidden_slopes(draft, function.basis, structure, set_features, risk)
-        used = _sampled(risk, used)
-    scale = total(risk.weight.sum()) / total(risk.weight[used].sum())
-    hessian, variance = _sums(draft, function.basis, risk.take(used), points, used, raw[used])
+        used, chance = _sampled(risk, points, used)
+    hessian, variance = _sums(draft, function.basis, risk.take(used), points, used, raw, chance)
     active, n_outputs = np.flatnonzero(draft.allowed), len(draft.constant)
     of_constants = (np.diag(each).reshape(n_outputs, -1)[:, 0] for each in (variance, hessian))
     prior = (draft.ridge * quotient(*of_constants)[:, None]).ravel()[active]
-    hessian, variance = (scale * each[np.ix_(active, active)] for each in (hessian, variance))
-    root = inverse_root(hessian + np.diag(draft.ridge.ravel()[active]), 1e-9)
-    values, vectors = np.linalg.eigh(root.T @ (variance + np.diag(prior)) @ root)
-    errors = root @ (vectors * np.sqrt(values.clip(min=0)) @ _mixing(vectors))
+    hessian, variance = (each[np.ix_(active, active)] for each in (hessian, variance))
+    # A little more, as the columns of a category add up to zero.
+    ridge = draft.ridge.ravel()[active] + 1e-11 * np.diag(hessian) + 1e-13 * (hessian[0, 0] or 1.0)
+    errors = np.linalg.solve(hessian + np.diag(ridge), _few_roots(variance + np.diag(prior)))
     whitened = np.zeros((draft.allowed.size, errors.shape[1]))
     whitened[active] = errors
     found = np.einsum("ow,wce->ceo", draft.rotation, whitened.reshape(*draft.allowed.shape, -1))
@@ -77,13 +80,15 @@ def with_spread(
     return replace(function, spread=SmoothModel(draft.terms, found, np.zeros(found.shape[1])))
 
 
-def _mixing(vectors: Array) -> Array:
-    """Undoes the turn of the eigenvectors, whose signs are arbitrary, and mixes them if many."""
-    size = len(vectors)
-    if size <= _MOST_ERRORS:
-        return vectors.T
-    draws = np.random.default_rng(0).standard_normal((size, _MOST_ERRORS))
-    return vectors.T @ np.linalg.qr(draws)[0] * np.sqrt(size / _MOST_ERRORS)
+def _few_roots(covariance: Array) -> Array:
+    """Columns whose outer products add up to a semi-definite matrix, exactly if it is small."""
+    factor, order, rank, _ = lapack.dpstrf(covariance, lower=True)
+    roots = np.zeros((len(factor), max(rank, 1)))
+    roots[order - 1, :rank] = np.tril(factor)[:, :rank]
+    if rank <= _MOST_ERRORS:
+        return roots
+    draws = np.random.default_rng(0).standard_normal((rank, _MOST_ERRORS))
+    return np.asarray(roots @ np.linalg.qr(draws)[0] * np.sqrt(rank / _MOST_ERRORS))
 
 
 def _unpenalised(
@@ -100,13 +105,13 @@ def _with_hidden_slopes(
     draft: PenalisedModel, basis: Basis, structure: Structure, crossed: Sequence[int], risk: Risk
 ) -> PenalisedModel:
     """Keeps each slope, and its change with a treatment, from being taken as known to be zero."""
-    slopes = lines = linear_terms(basis)
-    for column in (c for at in crossed for c in basis.columns(at, "line", "level")[:8]):
-        more = screening.crossed(lines, Single(column), basis)
-        if sum(len(each.columns) for each in slopes + more) <= MOST_COEFFICIENTS:
-            slopes = slopes + more
+    lines = linear_terms(basis)
+    changes = (c for at in crossed for c in basis.columns(at, "line", "level")[:8])
+    slopes = lines + [t for c in changes for t in screening.crossed(lines, Single(c), basis)]
     known = {each.identity() for each in draft.terms}
-    added = [each for each in slopes if each.identity() not in known]
+    added = list({t.identity(): t for t in slopes if t.identity() not in known}.values())
+    sizes = np.cumsum([len(each.columns) for each in added]) * structure.n_outputs
+    added = added[: np.searchsorted(sizes, MOST_COEFFICIENTS)]
     allowed = [draft.allowed]
     for term in added:
         outputs = structure.outputs_allowing(term.features(basis), is_line=not term.factors)
@@ -120,47 +125,56 @@ def _with_hidden_slopes(
     return replace(draft, terms=terms, ridge=ridge, allowed=np.hstack(allowed))
 
 
-def _sampled(risk: Risk, used: Array) -> Array:
-    """Whole clusters, or else rows with those that they are compared with."""
-    sample, share = risk.sample, _ROWS / total(len(used))
+def _sampled(risk: Risk, points: Points, used: Array) -> tuple[Array, Array]:
+    """Some of the points, and the chance with which each was drawn."""
+    sample, share, row = risk.sample, _ROWS / total(len(used)), risk.row[used]
     if sample.cluster is not None:
-        share = max(share, _CLUSTERS / sample.n_units)
+        share = max(share, _ENOUGH / sample.n_units)
+    chance = np.full(len(used), min(share, 1.0))
     if share >= 1:
-        return used
+        return used, chance
+    if sample.cluster is None:
+        # A heavy row, or one of the few at its level, has no other to stand for it.
+        weight = risk.weight[used]
+        chance *= np.maximum(weight / weighted_mean(weight, np.ones(len(used))), 1.0)
+        chance[rare_levels(points.observed, sample, _ENOUGH // 20)[row] > 0] = 1.0
+        for values, n_levels in zip(points.observed.T, points.encoder.n_levels, strict=True):
+            if n_levels:
+                level = np.nan_to_num(values[row], nan=n_levels).astype(np.intp)
+                sizes = total(np.bincount(level, minlength=n_levels + 1))
+                is_learned = sizes >= np.sort(sizes)[-LEARNED_LEVELS:][0]
+                chance = np.maximum(chance, is_learned[level] * _ENOUGH / sizes[level])
     unit = leaders(sample) if sample.cluster is None else sample.cluster
     stream = np.random.PCG64(0).advance(preceding(sample.n_rows))
-    draws = np.random.Generator(stream).random(unit.max(initial=0) + 1)
-    return used[draws[unit[risk.row[used]]] < share]
+    is_drawn = np.random.Generator(stream).random(unit.max(initial=0) + 1)[unit[row]] < chance
+    return used[is_drawn], chance[is_drawn].clip(max=1)
 
 
 def _sums(
-    draft: PenalisedModel, basis: Basis, risk: Risk, points: Points, used: Array, raw: Array
+    draft: PenalisedModel,
+    basis: Basis,
+    risk: Risk,
+    points: Points,
+    used: Array,
+    raw: Array,
+    chance: Array,
 ) -> tuple[Array, Array]:
-    """The Hessian and the score's covariance, in the whitened coefficients."""
-    gradient, curvature = risk.derivatives(raw)
-    gradient, curvature = gradient @ draft.rotation, rotate(curvature, draft.rotation)
-    absorber, wanted = Absorber.of(risk), columns_read(draft.terms)
-    size = draft.allowed.size
-    hessian, variance, open_scores = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
-    # In the order of their units, so that a chunk leaves at most one unit's sum unfinished.
-    units = risk.units
+    """The Hessian and the score's covariance on all points, in the whitened coefficients."""
+    gradient, curvature = risk.derivatives(raw[used])
+    gradient = gradient @ draft.rotation / np.sqrt(chance)[:, None]
+    curvature = rotate(curvature, draft.rotation) * (risk.weight / chance)[:, None, None]
+    absorber, wanted, units = Absorber.of(risk), columns_read(draft.terms), risk.units
+    hessian, variance = np.zeros((2, draft.allowed.size, draft.allowed.size))
+    # A chunk holds whole units. Fixed effects tie all the points together.
     order = np.argsort(units.indices, kind="stable")
-    # Fixed effects tie the points together, so that none can be chunked.
-    parts = [slice(None)] if absorber else even_slices(len(order), _ROWS // 2)
-    open_unit = -1
-    for chunk in (order[part] for part in parts):
+    unit = units.indices[order]
+    ends = np.unique(np.searchsorted(unit, unit[:: _ROWS // 2]))[1:]
+    for chunk in [order] if absorber else np.split(order, ends):
         columns = design(draft.terms, Inputs.of(basis, points.matrix(used[chunk]), wanted))
-        weighted = curvature[chunk] * risk.weight[chunk, None, None]
         if absorber:
-            absorber.fixed.take(chunk).centre(columns[1:], weighted[:, 0, 0])
-        hessian += newton.own_gram(columns, weighted)
-        unit = units.indices[chunk]
-        sums = units[:, chunk].tocsr()[unit[0] : unit[-1] + 1]
+            absorber.fixed.take(chunk).centre(columns[1:], curvature[chunk, 0, 0])
+        hessian += newton.own_gram(columns, curvature[chunk])
+        sums = units[:, chunk].tocsr()[np.unique(units.indices[chunk])]
         scores = np.hstack([sums @ (columns * each).T for each in gradient[chunk].T])
-        if unit[0] == open_unit:
-            scores[0] += open_scores
-        else:
-            variance += np.outer(open_scores, open_scores)
-        variance += scores[:-1].T @ scores[:-1]
-        open_unit, open_scores = unit[-1], scores[-1]
-    return total(hessian), total(variance + np.outer(open_scores, open_scores))
+        variance += scores.T @ scores
+    return total(hessian), total(variance)

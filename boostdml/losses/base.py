@@ -117,6 +117,11 @@ class Loss:
     def has_nuisances(self) -> bool:
         return False
 
+    @property
+    def arm_levels(self) -> Sequence[Any]:
+        """How the control and the treated arm of its own treatment are written, if it has one."""
+        return (0, 1)
+
     def leaves(self) -> Mapping[str, Loss]:
         """The losses that are fitted one by one, by name."""
         return {"": self}

@@ -121,8 +121,12 @@ class EffectLoss(Loss):
     def _unlabelled(self, table: Table) -> Array:
         return checks.flags(table, self.treatment, "treatment", also=_LABELLED)
 
+    @property
+    def arm_levels(self) -> Sequence[Any]:
+        return self.levels or (0, 1)
+
     def _codes(self, feature: Feature) -> list[float]:
-        return [float(feature.encode_setting(each, 1)[0]) for each in self.levels or (0, 1)]
+        return [float(feature.encode_setting(each, 1)[0]) for each in self.arm_levels]
 
     @property
     def predicted(self) -> dict[str, str]:

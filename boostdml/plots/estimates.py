@@ -120,7 +120,11 @@ def draw_curves(
         curve, colour = table.iloc[positions].sort_values("horizon"), f"C{number}"
         horizon, low, high = curve["horizon"], curve["ci_low"], curve["ci_high"]
         marker = "o" if len(curve) <= _MARKED_POINTS else ""
-        (line,) = ax.plot(horizon, curve["estimate"], color=colour, marker=marker, markersize=4)
+        # Without an interval, an estimate is only the model's guess.
+        estimate = curve["estimate"].where(low.notna())
+        if low.isna().any():
+            ax.plot(horizon, curve["estimate"], ":", color=colour, linewidth=1)
+        (line,) = ax.plot(horizon, estimate, color=colour, marker=marker, markersize=4)
         band = ax.fill_between(horizon, low, high, color=colour, alpha=0.2, linewidth=0)
         if len(curve) == 1:
             ax.vlines(horizon, low, high, color=colour, linewidth=2)

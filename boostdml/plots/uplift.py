@@ -31,7 +31,7 @@ def plot_heterogeneity(found: Heterogeneity, ax: Any) -> np.ndarray:
     band = of_gain.fill_between(share, gain["ci_low"], gain["ci_high"], alpha=0.2, linewidth=0)
     (line,) = of_gain.plot(share, gain["estimate"], color="C0")
     (by_lot,) = of_gain.plot([0, 1], [0, gain["estimate"].iloc[-1]], "--", color=GREY)
-    of_gain.set(xlabel="Share treated", ylabel="Net gain per row, with a 95% band")
+    of_gain.set(xlabel="Share treated", ylabel="Net gain per row and 95% band")
     of_gain.xaxis.set_major_formatter("{x:.0%}")
     canvas.add_legend(of_gain, [((band, line), "Best first"), (by_lot, "At random")])
 

@@ -18,6 +18,7 @@ from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.autosieve import AutoSieve
 from boostdml.estimators.fitted import Predictor
 from boostdml.estimators.rows.effects import RowEffect
+from boostdml.estimators.rows.levels import LevelVariance
 from boostdml.inference.diagnostics import Diagnostics
 from boostdml.inference.result import Result
 from boostdml.learners.function import Ensemble, LevelEffects
@@ -53,6 +54,7 @@ _LISTED: dict[str, type] = {
     "function": Ensemble,
     "index": terms.Index,
     "level_effects": LevelEffects,
+    "level_variance": LevelVariance,
     "levels": basis.Levels,
     "result": Result,
     "row_effect": RowEffect,

@@ -17,9 +17,11 @@ from boostdml.data.table import label, nearest
 from boostdml.errors import DataError
 from boostdml.targets.base import Target
 from boostdml.targets.effects import SCALES, Effect
-from boostdml.targets.linearized import REFINED, Key, Linearized, side_by_side
+from boostdml.targets.linearized import REFINED, Key, Linearized, Standing, side_by_side
 from boostdml.targets.means import Mean
 from boostdml.targets.scope import Scope
+
+_NEAR_ZERO = "the ratio may be zero or negative (dividing with / allows for that)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,9 +106,8 @@ class Ratio(Target):
         found = (self.numerator / self.denominator).estimate(scope)
         if scope.sample is not None and scope.has_influence(found):
             variance = np.diag(scope.sample.covariance_of_mean(found.influence[REFINED]))
-            if np.any((found.value[REFINED] <= 0) | (found.value[REFINED] ** 2 < 4 * variance)):
-                raise DataError(
-                    f"{self!r} may be zero or negative, so it has no interval on the log scale; "
-                    "divide with /, or take the difference to test whether the two are equal"
-                )
+            is_positive = found.value[REFINED] > 2 * np.sqrt(variance)
+            lacks = (Standing(no_interval="" if each else _NEAR_ZERO) for each in is_positive)
+            both = zip(found.standings(len(variance)), lacks, strict=True)
+            found = replace(found, standing=tuple(map(Standing.of_all, both)))
         return replace(found, is_ratio=True)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -83,6 +83,14 @@ class CurveTarget(Target):
         assert scope.sample is not None
         return few_values(self.values(scope)[scope.sample.estimating_weight > 0])
 
+    def require_among(self, levels: Array, scope: Scope) -> None:
+        for point in (point for point in self.points(scope) if point not in levels):
+            raise DataError(
+                f"column {self.column!r} has only the values {levels.tolist()}, too few to tell a "
+                f"curve at {point:g}; leave at= out, or assume a line with structure='linear' and "
+                "ask for Mean(at=...)"
+            )
+
     def smoothed(self, scope: Scope, averaging: Callable[..., Linearized]) -> Linearized:
         if scope.averaging is not None:
             raise ValueError(f"{self!r} is within another curve; use by for one of the two columns")
@@ -124,8 +132,10 @@ class Curve(CurveTarget):
     of: Target = field(default_factory=Mean)
 
     def estimate(self, scope: Scope) -> Linearized:
-        if scope.sample is not None and self.levels(scope) is None:
-            return self.smoothed(scope, self._responses)
+        if scope.sample is not None:
+            if (levels := self.levels(scope)) is None:
+                return self.smoothed(scope, self._responses)
+            self.require_among(levels, scope)
         scopes = {each: self._at(scope, each) for each in self.points(scope)}
         return side_by_side([own.keyed(self.of, self.column, p) for p, own in scopes.items()])
 
@@ -168,7 +178,7 @@ class Curve(CurveTarget):
                 mean,
                 value=mean.value + scope.average(change),
                 influence=mean.influence + (change - scope.average(change)),
-                doubt=_with_doubt(mean, scope, name, missed),
+                doubt=_with_doubt(mean, missed),
             )
 
         return self.side_by_side(scope, at, span, local)
@@ -190,11 +200,7 @@ class Along(CurveTarget):
             return self.of.estimate(scope)
         if (levels := self.levels(scope)) is None:
             return self.smoothed(scope, self._local_means)
-        for point in (point for point in self.points(scope) if point not in levels):
-            raise DataError(
-                f"column {self.column!r} has only the values {levels.tolist()}, and not {point:g}; "
-                "leave at= out"
-            )
+        self.require_among(levels, scope)
         values, live = self.values(scope), scope.membership * scope.sample.estimating_weight > 0
         return side_by_side(
             [
@@ -227,7 +233,8 @@ class Along(CurveTarget):
             own = (weights * inside * member)[:, None] * fitted
             of_share = (member / scope.average(member))[:, None] * mean.value[:, None]
             missed = smoother.doubt(centre, terms, sample) * scope.average(member)
-            doubt = _with_doubt(mean, scope, name, missed)
+            doubt = _with_doubt(mean, missed)
+            mean = _with_follow_up(mean, scope, target, span.nearest_rows(point))
             return replace(mean, influence=mean.influence - own + of_share, doubt=doubt)
 
         return self.side_by_side(scope, at, span, local)
@@ -244,8 +251,21 @@ def _redrawn(span: Span, weight: Array) -> Array:
     return quantiles(span.values, span.weight, rank.clip(0, 1))
 
 
-def _with_doubt(mean: Linearized, scope: Scope, point: str, missed: Array) -> dict[str, Array]:
-    name = f"smoothing at {point} in {[each.label for each in scope.weights]}"
+def _with_follow_up(mean: Linearized, scope: Scope, target: Target, near: Array) -> Linearized:
+    """Marks a forecast where the rows near a point, such as young cohorts, end before a horizon."""
+    standing = mean.standings(len(mean.keys))
+    for term in target.functional(scope).curves:
+        loss: Any = scope.loss.part(term.part)[0]
+        followed = loss.spells(scope.observed).time[near].max(initial=0)
+        needed = np.max(np.broadcast_to(term.start, len(near))[near], initial=0) + term.reach
+        pairs = zip(standing, needed > followed, strict=True)
+        standing = tuple(Standing.of_all([own, Standing(bool(is_past))]) for own, is_past in pairs)
+    return replace(mean, standing=standing)
+
+
+def _with_doubt(mean: Linearized, missed: Array) -> dict[str, Array]:
+    """It has no sign, so each mean's is its own, and cannot cancel in a difference."""
+    name = f"smoothing of mean {list(mean.sources)}"
     return mean.doubt | {name: np.broadcast_to(missed, mean.value.shape)}
 
 

@@ -45,6 +45,7 @@ class Span:
     is_supported: Array
     """For each point that was asked for, whether there are rows around it."""
     n_people: int
+    """Those of one cluster who have the same value count as one."""
 
     @classmethod
     def of(cls, values: Array, member: Array, sample: Sample, at: Array) -> Span:
@@ -59,6 +60,8 @@ class Span:
         weight = weight * ((values >= low) & (values <= high))
         low, high = quantiles(values, weight, [0, 1])
         people = int(sample.count[weight > 0].sum())
+        if sample.cluster is not None:
+            people = len(np.unique(np.c_[sample.cluster, values][weight > 0], axis=0))
         return cls(values, weight / weight.sum(), low, high, is_supported, people)
 
     @property
@@ -74,6 +77,11 @@ class Span:
         """The value in the bulk that stands in for a point with no rows around it."""
         marks = quantiles(self.values, self.weight, np.linspace(0.1, 0.9, 9))
         return float(marks[np.argmin(np.abs(marks - point))])
+
+    def nearest_rows(self, point: float) -> Array:
+        """Marks the few rows of the span that lie nearest to a point."""
+        distance = np.abs(self.values - point)
+        return (self.weight > 0) & (distance <= quantiles(distance, self.weight, [_TAIL])[0])
 
     def knots(self, pieces: int) -> Array:
         """Mostly at quantiles, but so that no piece spans the whole of a long tail."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,27 +11,18 @@ import pandas as pd
 
 from boostdml.data import checks
 from boostdml.data.arguments import require_whole
-from boostdml.data.features import Encoder
-from boostdml.data.points import Points
 from boostdml.data.sample import Sample
-from boostdml.data.table import Table
-from boostdml.errors import DataError
 from boostdml.estimators import resources
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.base import Estimator
 from boostdml.guards.ranked_groups import thin_groups_warning
 from boostdml.inference import intervals, markup
-from boostdml.learners.engine import Engine
-from boostdml.learners.trees.config import as_learner
-from boostdml.targets.base import By, Target
-from boostdml.targets.curves import Along
-from boostdml.targets.effects import Contrast, Effect
-from boostdml.targets.means import Mean, Projection
+from boostdml.targets.base import Target
 from boostdml.uplift.gains import Ranks, top_gains
-from boostdml.uplift.ranking import FEWEST_UNITS, N_FOLDS, Scored, importance
+from boostdml.uplift.question import Question
+from boostdml.uplift.ranking import N_FOLDS, Scored, importance
 from boostdml.uplift.rule import Rule, learn_rule
 from objectives.base import Array
-from objectives.trees.threads import thread_count
 
 _SHARES = np.arange(21) / 20
 _LEVEL = 0.95
@@ -86,8 +77,9 @@ def heterogeneity(
     Args:
         model: A fitted estimator.
         table: The table of its fit.
-        target: An effect, as a difference over all rows. By default, the model's one.
-        cost: Of treating one row, in the effect's units. A larger effect counts as better.
+        target: An effect, as a difference over all rows. By default, the model's one. Larger
+            counts as better, so negate an effect on churn. Any number may multiply it.
+        cost: Of treating one row, in the target's units.
         n_groups: How many groups of equal size to divide the ranking into.
     """
     require_whole("n_groups", n_groups, 2)
@@ -95,19 +87,20 @@ def heterogeneity(
         raise ValueError(f"n_groups must be at most {_MOST_GROUPS}, not {n_groups}")
     if not checks.is_number(cost):
         raise ValueError(f"cost must be one finite number, not {cost!r}")
-    effect = _effect_of(model, target)
-    fitted = _fitted_for(model, effect, table)
+    question = Question.of(model, target, table)
+    fitted = question.fitted
     generator = np.random.default_rng(fitted.random_state)
-    whole = _scored(fitted, effect, Table.of(table), generator)
+    whole = question.scored(generator)
     with resources.serial_algebra():
         scored = whole.in_folds(N_FOLDS, generator)
         predicted, treated = _out_of_sample(scored, cost, generator)
         function = whole.learn(generator)
         rule = learn_rule(whole.points, whole.predicted_by(function) - cost, whole.sample.weight)
         drivers = importance(function, whole, generator)
-    errors = _Errors.of(fitted, whole.sample, scored.sample)
+    errors = _Errors.of(question, scored.sample)
     ranks, net = Ranks.of(predicted, scored.sample), scored.scores - cost
-    if warning := thin_groups_warning(scored.scores, ranks, scored.sample, n_groups):
+    thin = thin_groups_warning(scored.scores, ranks, scored.sample, n_groups)
+    for warning in filter(None, [thin, *question.blind_spots()]):
         warnings.warn(warning, stacklevel=2)
     gain, test = _gain_and_test(net, ranks, errors)
     return Heterogeneity(
@@ -115,85 +108,9 @@ def heterogeneity(
         test=test,
         gain=gain,
         importance=drivers,
-        rule=_for_policy(rule, fitted, effect, Table.of(table)),
+        rule=question.for_policy(rule),
         rule_value=_rule_value(net, treated, rule, errors),
     )
-
-
-def _effect_of(model: Estimator, given: Target | None) -> Target:
-    if not isinstance(model, Estimator):
-        raise TypeError(f"model must be a fitted AutoDML, not {type(model).__name__}")
-    model._require_fitted()
-    target = model._one_target("heterogeneity") if given is None else given
-    if not isinstance(target, Target):
-        raise TypeError(f"target must be one of boostdml.targets, not {target!r}")
-    while given is None and isinstance(target, By | Along | Projection):
-        target = target.of
-    is_of_effect = isinstance(target, Mean) and all(
-        part.is_effect for name, part in model.loss.leaves().items() if target.part in (None, name)
-    )
-    if not (target.is_plain and (is_of_effect or isinstance(target, Contrast))):
-        raise ValueError(
-            f"heterogeneity needs one effect, as a difference over all rows, and not {target!r}; "
-            "pass one such as target=Effect('arm', levels=('A', 'B')), or Mean() under an effect "
-            "loss"
-        )
-    return target
-
-
-def _fitted_for(model: Estimator, effect: Target, table: Any) -> AutoDML:
-    """Afresh, as a saved model has no rows, and under a structure that lets the effect vary."""
-    n_rows, given = model._fitted.n_rows, Table.of(table).n_rows
-    if n_rows not in (None, given):
-        raise DataError(
-            f"the table has {given:,} rows, and the model was fitted on {n_rows:,}; pass the table "
-            "of the fit, or fit the model to this one"
-        )
-    features = model.feature_names_in_.tolist()
-    if not set(features) - set(_treatment_of(effect)):
-        raise ValueError("the model has no features for the effect to vary with; fit it with some")
-    known = AutoDML._get_param_names()
-    arguments = {name: each for name, each in model.get_params(deep=False).items() if name in known}
-    arguments |= {"target": effect, "features": features, "structure": "full"}
-    if model.n_folds == 1:
-        del arguments["n_folds"]
-    fitted = AutoDML(**arguments).fit(table)
-    summary = fitted.summary()
-    if len(summary) > 1 or summary["std_error"].isna().any():
-        raise ValueError(
-            f"heterogeneity needs one effect with an interval, which {effect!r} is not"
-        )
-    return fitted
-
-
-def _treatment_of(effect: Target) -> list[str]:
-    """A dose stays among the features, since the effect of changing it may vary with it."""
-    return [effect.treatment] if isinstance(effect, Effect) else []
-
-
-def _scored(
-    fitted: AutoDML, effect: Target, table: Table, generator: np.random.Generator
-) -> Scored:
-    result = fitted.result_
-    sample = Sample.of(table, fitted.weights, fitted.counts, fitted.clusters)
-    needed = FEWEST_UNITS if sample.cluster is None else 2 * N_FOLDS
-    if sample.n_units < needed:
-        units = "rows" if sample.cluster is None else "clusters"
-        raise DataError(f"heterogeneity needs at least {needed} {units}, and has {sample.n_units}")
-    # A level with a fixed effect has too few rows to have an effect of its own.
-    apart = {*_treatment_of(effect), *result.diagnostics.fixed_effects.get("column", ())}
-    kept = tuple(each for each in fitted._fitted.encoder.features if each.name not in apart)
-    if not kept:
-        raise ValueError(
-            "the model has only fixed effects; add features that describe their levels"
-        )
-    encoder = Encoder(kept)
-    scores = result.influence.to_numpy()[:, 0] + result.values[result.method][0]
-    # A faint pattern still ranks rows, so held-out loss may not put a constant in its place.
-    learner = as_learner(fitted.learner)
-    learner = replace(learner, penalty=learner.penalty or 1.0)
-    engine = Engine(learner, int(generator.integers(2**31)), thread_count(fitted.n_jobs))
-    return Scored(Points.of(encoder, encoder.encode(table)), scores, sample, engine)
 
 
 def _out_of_sample(scored: Scored, cost: float, generator: np.random.Generator) -> Array:
@@ -216,12 +133,16 @@ class _Errors:
     """The variance of the average effect that no row shows, such as that of a forecast's tail."""
 
     @classmethod
-    def of(cls, fitted: AutoDML, whole: Sample, folded: Sample) -> _Errors:
-        result = fitted.result_
+    def of(cls, question: Question, folded: Sample) -> _Errors:
+        result, whole = question.fitted.result_, question.sample
         unseen = result.covariance.to_numpy() - whole.covariance_of_mean(
             result.influence.to_numpy()
         )
-        return cls(folded, result.degrees_of_freedom, max(float(unseen[0, 0]), 0.0))
+        return cls(
+            folded,
+            None if folded.cluster is None else folded.n_units - 1,
+            max(float(unseen[0, 0]), 0.0),
+        )
 
     def table(
         self, values: Array, influence: Array, treated: Array, is_band: bool = False
@@ -278,12 +199,3 @@ def _rule_value(net: Array, treated: Array, rule: Rule, errors: _Errors) -> pd.S
     """That of the rules of the other folds. A rule that treats all alike is the baseline itself."""
     change = (treated - (errors.sample.mean(net) > 0)) * (not rule.is_uniform)
     return errors.test("rule", net * change, float(errors.sample.mean(change)), 0.0)
-
-
-def _for_policy(rule: Rule, fitted: AutoDML, effect: Target, table: Table) -> Rule:
-    """In the treatment's own spelling, and marked so that it is not judged on this table again."""
-    levels = getattr(effect if isinstance(effect, Contrast) else fitted.loss, "levels", None)
-    control, treated = (0, 1) if levels is None else levels
-    outcomes = [] if rule.is_uniform else fitted.loss.own_columns()[:1]
-    learned_on = next(((name, table.digest(name)) for name in outcomes), None)
-    return replace(rule, arms=(control, treated), learned_on=learned_on)

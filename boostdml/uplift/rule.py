@@ -10,7 +10,7 @@ import numpy as np
 
 from boostdml.data.features import Feature
 from boostdml.data.points import Points
-from boostdml.data.row import table_behind
+from boostdml.data.row import Columns, table_behind
 from boostdml.data.table import Table, label
 from objectives.base import Array
 
@@ -69,12 +69,22 @@ class Rule:
     """A row is treated if it meets all the conditions of any."""
     arms: tuple[Any, Any] = (0, 1)
     """For a row that is left alone, and for one that is treated."""
-    learned_on: tuple[str, int] | None = None
-    """An outcome's column, and its ``Table.digest`` in the table that the rule was learned on."""
+    learned_on: tuple[tuple[str, ...], int] | None = None
+    """Some columns, and their ``Table.digest`` in the table that the rule was learned on."""
+    is_of_dose: bool = False
+    """Whether it only says whose dose to change, by 1 for yes and 0 for no."""
+
+    @property
+    def columns(self) -> list[str]:
+        return [each.feature.name for clause in self.clauses for each in clause]
 
     def __call__(self, table: Any) -> Array:
-        names = [each.feature.name for clause in self.clauses for each in clause]
-        return np.array(self.arms)[1 * self.treats(table_behind(table, names))]
+        if self.is_of_dose and isinstance(table, Columns):
+            raise ValueError(
+                "this rule says whose dose to change, and not what to; make a column of doses, as "
+                "in dose + step * rule(table), and give Policy that column's name"
+            )
+        return np.array(self.arms)[1 * self.treats(table_behind(table, self.columns))]
 
     def treats(self, table: Table) -> Array:
         treated = np.zeros(table.n_rows, dtype=bool)

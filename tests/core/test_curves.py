@@ -85,6 +85,24 @@ def test_a_dose_that_the_features_all_but_fix_is_warned_of(trial):
     assert any(isinstance(each, bd.OverlapWarning) for each in model.result_.warnings)
 
 
+def test_the_allowance_for_smoothing_does_not_cancel_in_a_difference(trial):
+    asked = [Effect("a"), Mean(at={"a": 1}) - Mean(at={"a": 0})]
+    model = bd.AutoDML(LOSS, [each.along("x", at=[0]) for each in asked], []).fit(trial(1000))
+    first, second = model.summary().std_error
+    assert 0.8 < second / first < 2.5
+
+
+def test_a_young_cohort_along_a_curve_is_a_forecast():
+    random = np.random.default_rng(0)
+    cohort, life = random.integers(20, size=600), random.geometric(0.1, 600)
+    table = pd.DataFrame(
+        {"cohort": cohort, "time": life.clip(max=21 - cohort), "left": life <= 21 - cohort}
+    )
+    target = bd.targets.Survival(10).along("cohort", at=[3, 17])
+    model = bd.AutoDML(bd.losses.Hazard("time", "left"), target, []).fit(table)
+    assert list(model.summary(details=True).basis) == ["observed", "forecast"]
+
+
 def test_prediction_uses_the_grid_of_the_fit(classical, trial):
     model = classical(LOSS, Curve("dose"), ["x"], trial())
     assert list(model.predict(trial(5)[["x"]], target=Curve("dose"))) == model.result_.names
@@ -100,6 +118,7 @@ def test_prediction_uses_the_grid_of_the_fit(classical, trial):
         (Projection(["z"]).along("x"), "cannot be part of a curve"),
         (Effect("a").along("x"), "forces the effect"),
         (Mean().along("n", at=[1.5]), "only the values"),
+        (Curve("n", at=[1.5]), "only the values"),
     ],
 )
 def test_what_makes_no_curve_is_refused(classical, trial, target, message):

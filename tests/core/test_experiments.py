@@ -55,7 +55,7 @@ def test_chances_that_the_arms_contradict_are_warned_of(classical, ramp_up, give
         ({"a": "x"}, "not between 0 and 1"),
         ({"g": 0.5}, "give each arm's chance"),
         ({"g": {"east": 0.5, "west": 0.5}}, "an arm with no chance"),
-        ({"g": {"east": 0.5, "west": 0.3, "North": 0.2}}, "'North', which is not"),
+        ({"g": {"east": 0.5, "west": 0.3, "North": 0.2}}, "'North', which is repeated or not"),
         ({"g": {"east": 0.5, "west": 0.3, "north": 0.3}}, "do not add up to 1"),
     ],
 )
@@ -106,8 +106,15 @@ def test_a_ratio_tests_1_and_a_display_says_so(classical, trial):
         "0.0",
         "1.0",
     ]
-    with pytest.raises(bd.DataError, match="zero or negative"):
-        classical(LOSS, Ratio(-Mean(), Mean()), ["x"], trial())
+    odd = classical(LOSS, [Ratio(-Mean(), Mean()), Mean()], ["x"], trial()).summary(details=True)
+    assert odd.std_error.isna().tolist() == [True, False]
+    assert "zero or negative" in odd.warning[0]
+
+
+def test_known_chances_leave_a_slope_between_the_arms_alone(classical, trial):
+    slope, thirds = bd.targets.AverageDerivative("n"), {"n": dict.fromkeys([1, 2, 3], 1 / 3)}
+    found = [classical(LOSS, slope, ["x"], trial(), assignment=each) for each in (thirds, None)]
+    pd.testing.assert_frame_equal(*(each.summary() for each in found))
 
 
 def test_the_samples_error_is_that_of_the_residuals(classical, trial):

@@ -44,13 +44,13 @@ def test_with_no_features_a_rows_survival_has_about_greenwoods_error(subscribers
 
 
 def test_an_effect_of_unlike_arms_is_improved_and_covered():
+    """Each arm's mean is a simple function of its own, which one model of both learns badly."""
     design, random = ROW_DESIGNS["D"], np.random.default_rng(0)
     new = design.draw(random, 1000)
-    runs = [row_figures(design.fit(design.draw(random, 1000)), new, new.truth) for _ in range(2)]
-    found = pd.DataFrame(runs).mean()
-    assert found.squared_error < 0.85 * found.without_interval
-    assert found.coverage > 0.85
-    assert found.length < 3
+    found = row_figures(design.fit(design.draw(random, 4000)), new, new.truth)
+    assert found["squared_error"] < 0.85 * found["without_interval"]
+    assert found["coverage"] > 0.85
+    assert found["length"] < 7 * found["squared_error"] ** 0.5
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +88,7 @@ def test_a_chance_stays_between_0_and_1_and_a_ratio_above_0(trial):
     table = trial().assign(b=lambda rows: rows.b * (rows.x > -0.5))
     model = bd.AutoDML(Logistic("b"), Effect("a", scale="ratio"), ["x"]).fit(table)
     chances = model.predict(table, target=Mean(), interval=True)
-    assert chances.to_numpy().min() >= 0
+    assert 0 <= chances.to_numpy().min() < chances.to_numpy().max() <= 1
     assert (model.predict(table, interval=True).ci_low > 0).all()
 
 
@@ -110,3 +110,35 @@ def test_several_values_a_row_are_refused(model, trial):
         model.predict(trial(), target=bd.targets.Curve("x", at=[0, 1]), interval=True)
     with pytest.raises(TypeError, match="level="):
         model.predict(trial(), interval=0.9)
+
+
+@pytest.mark.parametrize(("spread", "clusters"), [(1.5, None), (1.5, "shop"), (0, None)])
+def test_effects_that_differ_between_small_shops_widen_the_interval(spread, clusters):
+    random = np.random.default_rng(0)
+    shop, (level, own) = np.arange(1200) // 12, random.normal(size=(2, 100))
+    a, effect = 1 * (level[shop] + random.normal(size=1200) > 0), 1 + spread * own[shop]
+    y = 2 * level[shop] + a * effect + random.normal(size=1200)
+    table = pd.DataFrame({"shop": shop, "a": a, "y": y})
+    model = bd.AutoDML(SquaredError("y"), Effect("a"), ["shop"], clusters=clusters)
+    model.set_params(learner=bd.XGBoost(rounds=0)).fit(table)
+    assert model.predict(table, interval=True).std_error.mean() == pytest.approx(spread, abs=0.4)
+
+
+def test_a_row_unlike_any_that_was_seen_gets_a_wide_interval_or_a_warning(trial):
+    table = trial(900).assign(a=lambda rows: rows.a * (rows.g != "west"))
+    model = bd.AutoDML(SquaredError("y"), Effect("a", among="treated"), ["z", "g"]).fit(table)
+    far = model.predict(table.head(1).assign(z=30), target=Mean(), interval=True).iloc[0]
+    assert far.std_error > 5
+    with pytest.warns(bd.OverlapWarning, match="almost never had"):
+        model.predict(table, interval=True)
+
+
+def test_a_sample_of_a_large_table_keeps_its_rare_levels(monkeypatch):
+    monkeypatch.setattr(spread, "_ROWS", 300)
+    random = np.random.default_rng(0)
+    kind = np.where(np.arange(3000) < 144, np.arange(3000) // 12, 12)
+    table = pd.DataFrame(
+        {"kind": [f"k{k}" for k in kind], "y": 5 * kind + random.normal(size=3000)}
+    )
+    model = bd.AutoDML(SquaredError("y"), Mean(), ["kind"]).fit(table)
+    assert model.predict(table.head(144), interval=True).std_error.max() < 1.5

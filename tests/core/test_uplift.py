@@ -58,12 +58,11 @@ def test_every_figure_is_near_its_truth(found, model):
 def test_a_policy_follows_the_rule_but_not_on_its_own_table(found, table, classical):
     assert str(found.rule).startswith("treat if x > 0.")
     assert np.mean((found.rule(table) == "drug") == (table.x > 0.2)) > 0.9
-    policies = [Policy("arm", found.rule), Policy("arm", "chosen")]
-    other = table.iloc[1:].assign(chosen=found.rule)
-    new = classical(LOSS, policies[:1], ["z"], other)
+    policy = Policy("arm", found.rule)
+    new = classical(LOSS, policy, ["z"], table.iloc[1:])
     assert list(new.feature_names_in_) == ["z", "arm", "x"]
-    assert "own table" not in repr(new.result_.warnings)
-    own = classical(LOSS, policies[0] - Mean(), ["z"], table[::-1])
+    assert "this table's outcomes" not in repr(new.result_.warnings)
+    own = classical(LOSS, policy - Mean(), ["z"], table[::-1])
     assert any("this table's outcomes" in str(each) for each in own.result_.warnings)
 
 
@@ -74,6 +73,36 @@ def test_a_constant_effect_gains_nothing_from_a_rule(table):
     assert found.test.p_value > 0.01
     assert str(found.rule) == "treat everyone"
     assert found.rule_value.tolist() == [0, 0, 1]
+
+
+def test_a_negated_effect_treats_those_whose_outcome_falls(table):
+    rows = table.assign(y=-table.y)
+    model = bd.AutoDML(LOSS, Effect("a"), ["x"], weights="w", clusters="site").fit(rows)
+    found = bd.heterogeneity(model, rows, target=-10 * Effect("a"), cost=10)
+    assert found.rule({"x": [-0.5, 0.5]}).tolist() == [0, 1]
+    assert found.rule_value.estimate == pytest.approx(7.5, abs=3 * found.rule_value.std_error)
+
+
+def test_the_rows_of_a_pair_do_not_rank_each_other():
+    random = np.random.default_rng(0)
+    pair, names = np.arange(600) // 2, [f"x{at}" for at in range(8)]
+    level, a = random.normal(size=300)[pair], np.arange(600) % 2
+    # Some pairs are treated whole, and have higher outcomes, so the pairs need fixed effects.
+    a = np.where(np.abs(level) > 1, level > 0, a)
+    rows = pd.DataFrame(random.normal(size=(300, 8))[pair], columns=names)
+    rows = rows.assign(
+        pair=[f"p{each}" for each in pair], a=a, y=3 * level + a + random.normal(size=600)
+    )
+    model = bd.AutoDML(LOSS, Effect("a"), [*names, "pair"]).fit(rows)
+    assert len(model.result_.diagnostics.fixed_effects)
+    assert bd.heterogeneity(model, rows).test.p_value > 0.01
+
+
+def test_a_rule_for_a_dose_is_no_policy(table):
+    model = bd.AutoDML(LOSS, bd.targets.Shift("dose", 0.1), ["x"]).fit(table[:300])
+    rule = bd.heterogeneity(model, table[:300]).rule
+    with pytest.raises(ValueError, match="whose dose"):
+        model.set_params(target=Policy("dose", rule)).fit(table)
 
 
 def test_no_fold_judges_itself_or_its_own_judge(table):

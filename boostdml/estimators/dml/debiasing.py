@@ -124,7 +124,7 @@ class Debiaser:
             values, slopes = weighted(read(request, views), request.weights)
             linear = view.linear_term(slopes)
         terms, used, doubts = spells.debiased(view, values, linear, learned, balance)
-        given = Ingredients(request, views, terms, {at: replace(used, noise=factor)})
+        given = Ingredients(request, views, terms, {at: replace(used, noise_factor=factor)})
         mean, noise = self._estimates(given)
         self.means.append(Debiased.empty(unweighted, noise + terms - values))
         # Diagnostics see α for the whole derivative, before a baseline takes its part.

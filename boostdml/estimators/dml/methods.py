@@ -50,7 +50,7 @@ class Represented:
     """None where the loadings are already the best, and θ is not moved along α."""
     exact: bool
     """Whether the stabilizing scale uses the exact Hessian."""
-    noise: float = 1.0
+    noise_factor: float = 1.0
     """What the noise of the fits multiplies the variance of the correction by."""
 
     @classmethod
@@ -76,7 +76,7 @@ class Represented:
         """
         pairing = self.view.pairing(self.directions, self.linear)
         whole, kept = (np.sum(pairing * each, axis=0) for each in (self.loadings, loadings))
-        return np.sqrt(self.noise * quotient(whole, kept).clip(min=1))
+        return np.sqrt(self.noise_factor * quotient(whole, kept).clip(min=1))
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class Size(NamedTuple):
     free_coefficients: float = 0.0
     is_known: bool = False
     """Whether it comes from an experiment's own chances, and so needs no guard against errors."""
-    most: float = np.inf
+    cap: float = np.inf
     """A cap on the representer, in multiples of its root mean square."""
 
 
@@ -58,7 +58,7 @@ class Propensities:
         read, features = np.asarray(linear.any(axis=(1, 2))), points.set_features
         # Only an unrestricted class holds the product of its members with such a function.
         is_free = model.structure.is_full and self.engine.learner.start == "smooth"
-        if features and all(names[at] in self.assigned for at in features):
+        if features and all(self._reads_assigned_arms(view, at, read) for at in features):
             sizes = [self._of_levels(view, at, read, model).values for at in features]
             return Size(np.prod(sizes, axis=0), is_known=True)
         if not is_free or len(names) == 1:
@@ -69,10 +69,21 @@ class Propensities:
             return Size(np.ones(len(points)))
         return self._of_levels(view, features[0], read, model)
 
+    def _reads_assigned_arms(self, view: View, at: int, read: Array) -> bool:
+        """False between the arms too, where a slope reads a randomised dose."""
+        arms = self.assigned.get(view.points.encoder.names[at])
+        return arms is not None and all(
+            gather(np.isin(view.points.feature(at)[read], [*arms]).all())
+        )
+
     def _of_levels(self, view: View, at: int, read: Array, model: CrossFit) -> Size:
         points, size = view.points, np.ones(len(view.points))
         values, known = points.feature(at), self.assigned.get(points.encoder.names[at])
-        levels = _levels(values[read]) if known is None else list(known)
+        levels = (
+            list(known)
+            if known and self._reads_assigned_arms(view, at, read)
+            else _levels(values[read])
+        )
         chances = [self._chance(view, at, level, model) for level in levels]
         for level, chance in zip(levels, chances, strict=True):
             here = values == level
@@ -87,7 +98,7 @@ class Propensities:
         """Of one level of a feature given the others, held out, ``(rows,)``."""
         sample, column = view.sample, view.points.observed[:, at]
         name = view.points.encoder.names[at]
-        if name in self.assigned:
+        if level in self.assigned.get(name, ()):
             self.notes.propensities[name, level] = self.assigned[name][level]
             return Size(self.assigned[name][level])
         learning = sample.learning_weight > 0
@@ -104,6 +115,7 @@ class Propensities:
             for each in levels if len(levels) == 2 else [level]:
                 sign = 1 if each == fitted else -1
                 self.notes.propensities[name, float(each)] = expit(sign * learned.held_out[:, 0])
+                self.notes.log_odds[name, float(each)] = learned.function, sign
         share = weighted_mean(there.astype(float), sample.learning_weight)
         floor = overlap_floor(share, sample.units_among(learning))
         chance = self.notes.propensities[name, level]
@@ -117,7 +129,7 @@ class Propensities:
         dose = self._doses[at]
         ratio = dose.ratio(view.points.feature(at), view.points.row, read)
         # A point of a curve rests on few rows, among which one large weight would stand alone.
-        return Size(ratio, dose.coefficients, most=view.sample.n_units**0.25)
+        return Size(ratio, dose.coefficients, cap=view.sample.n_units**0.25)
 
     def _learn(
         self, view: View, at: int, objective: Objective, model: CrossFit, name: str

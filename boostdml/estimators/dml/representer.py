@@ -117,7 +117,7 @@ def learn_representer(
         learned = engine.learn(riesz, view.points, sample, model.structure, basis, hints)
         direction = learned.held_out * size[:, None]
         if is_guarded and sample.fixed is None:
-            direction = _capped(view, direction, matrices, mixed, typical, guess.most)
+            direction = _capped(view, direction, matrices, mixed, typical, guess.cap)
         elif is_guarded:
             direction = _capped(view, learned.held_out, sized, mixed, typical) * size[:, None]
         if hessian == "auto" and not exact and not objective.curvature_is_exact:

@@ -12,10 +12,10 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import logit
 
 import objectives
 from boostdml.data.points import Points
@@ -41,8 +41,10 @@ _PULL = np.array([10.0, 0.0, 40.0])
 The X-learner is held back most, as its imputations have seen the held-out rows and so flatter it.
 """
 _FEWEST_IN_FOLD = 4
-_ROWS_FOR_FLOOR = 5_000
-_LEARNED_BY_ARM = (SquaredError, PseudoOutcome, Logistic, Poisson)
+_ROWS_FOR_FLOOR, _OF_TYPICAL = 5_000, 0.8
+_SELDOM = 0.05
+"""Of an arm's share. A row with less chance than this has hardly any like it in that arm."""
+LOSSES_OF_MEANS = (SquaredError, PseudoOutcome, Logistic, Poisson)
 """The losses whose response is a weighted mean of an outcome."""
 
 
@@ -59,10 +61,17 @@ class RowEffect:
     functions: tuple[Ensemble, ...]
     """Of the features without the treatment. The first has a spread."""
     floor: float
-    """Added to each row's variance: the R-learner's jackknife in a typical row.
+    """Added to each row's variance: most of the R-learner's jackknife in a typical row.
 
     Where the folds disagree much, the effect is hard to learn, also at rows where they agree.
     """
+    log_odds: tuple[tuple[Ensemble, int, float], ...] = ()
+    """For each arm whose chance was learned: a function, its sign, and the least with overlap."""
+
+    def share_without_overlap(self, points: Points) -> float:
+        rows = np.arange(len(points))
+        lacks = [sign * f.predict(points, rows)[:, 0] < least for f, sign, least in self.log_odds]
+        return np.count_nonzero(np.any(lacks, axis=0)) / max(len(rows), 1)
 
 
 def jackknife(by_fold: Array) -> Array:
@@ -84,6 +93,7 @@ class EffectStudy:
     engine: Engine
     pairs: Sequence[tuple[float, float]]
     chances: dict[float, Array]
+    log_odds: dict[float, tuple[Ensemble, int]]
     _arms: dict[float, Array] = field(default_factory=dict)
 
     def learn(self) -> list[RowEffect]:
@@ -116,19 +126,11 @@ class EffectStudy:
             self._arms[code] = np.array([shared, self._response(alone, self._others(slice(None)))])
         return self._arms[code]
 
-    def _outcome(self) -> tuple[Array, Array]:
-        """On the response's scale, with the weight that the loss gives it, such as an exposure."""
-        zeros = np.zeros((self.sample.n_rows, 1))
-        gradient, curvature = self.objective.derivatives(zeros)
-        response, slope = self.loss.response(zeros)
-        weight = curvature[:, 0, 0] / slope[:, 0]
-        return response[:, 0] - quotient(gradient[:, 0], weight), weight
-
     def _learn(self, pair: tuple[float, float]) -> RowEffect:
         arm = self.points.observed[:, self._at]
         rows = np.flatnonzero(np.isin(arm, pair))
         treated, sample = arm[rows] == pair[1], self.sample.take(rows)
-        outcome, own_weight = (each[rows] for each in self._outcome())
+        outcome, own_weight = (each[rows] for each in outcome_of(self.loss, self.objective))
         weight = own_weight * sample.learning_weight
         chance = (self.chances[pair[1]] / (self.chances[pair[0]] + self.chances[pair[1]]))[rows]
         arms = np.array([self._arm(code)[:, rows] for code in pair])
@@ -152,8 +154,25 @@ class EffectStudy:
             first.function, risk, self._others(rows), first.held_out, first.structure, first.draft
         )
         some = np.arange(0, len(rows), len(rows) // _ROWS_FOR_FLOOR + 1)
-        floor = float(np.median(jackknife(spread.by_fold(self._others(rows), some)[:, :, 0])))
-        return RowEffect(self.part, self.column, pair, weights, (spread, second.function), floor)
+        floor = _OF_TYPICAL * float(
+            np.median(jackknife(spread.by_fold(self._others(rows), some)[:, :, 0]))
+        )
+        least = {
+            code: float(logit(_SELDOM * self.sample.mean(1.0 * (arm == code)))) for code in pair
+        }
+        log_odds = tuple((*self.log_odds[c], least[c]) for c in pair if c in self.log_odds)
+        return RowEffect(
+            self.part, self.column, pair, weights, (spread, second.function), floor, log_odds
+        )
+
+
+def outcome_of(loss: Loss, objective: Objective) -> tuple[Array, Array]:
+    """On the response's scale, with the weight that the loss gives it, such as an exposure."""
+    zeros = np.zeros((objective.n_rows, 1))
+    gradient, curvature = objective.derivatives(zeros)
+    response, slope = loss.response(zeros)
+    weight = curvature[:, 0, 0] / slope[:, 0]
+    return response[:, 0] - quotient(gradient[:, 0], weight), weight
 
 
 def _stack(guesses: Array, outcome: Array, weight: Array, first: Array, pull: Array) -> Array:
@@ -179,10 +198,10 @@ def studies_of(
     sample, notes = split.sample, split.notes
     if is_shared() or sample.fixed is not None or len(split.points.encoder.names) == 1:
         return []
-    bare = replace(sample, table=Table([], sample.n_rows, partial(getattr, None)))
+    bare = replace(sample, table=Table.without_columns(sample.n_rows))
     engine, found = Engine(engine.learner, engine.seed, engine.threads), []
     for part, model in models:
-        if not (isinstance(part.loss, _LEARNED_BY_ARM) and model.structure.is_full):
+        if not (isinstance(part.loss, LOSSES_OF_MEANS) and model.structure.is_full):
             continue
         asked = [each for each in notes.comparisons if each.part == part.name]
         for column in dict.fromkeys(each.column for each in asked):
@@ -194,7 +213,10 @@ def studies_of(
             pairs = {(min(each.codes), max(each.codes)) for each in asked if each.column == column}
             if kept := sorted(each for each in pairs if chances.keys() >= set(each)):
                 given = (part.name, part.loss, copy.deepcopy(part.objective), model.function)
-                found.append(EffectStudy(*given, split.points, column, bare, engine, kept, chances))
+                log_odds = {c: each for (name, c), each in notes.log_odds.items() if name == column}
+                found.append(
+                    EffectStudy(*given, split.points, column, bare, engine, kept, chances, log_odds)
+                )
     return found
 
 

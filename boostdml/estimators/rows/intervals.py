@@ -2,31 +2,37 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.table import Table
+from boostdml.errors import OverlapWarning
 from boostdml.estimators.fitted import Predictor, RowReader
 from boostdml.estimators.rows.effects import RowEffect, jackknife
+from boostdml.estimators.rows.levels import LevelVariance
+from boostdml.estimators.summary_rows import range_of
 from boostdml.inference import intervals
 from boostdml.learners.algebra import chunks
 from boostdml.learners.function import Ensemble
 from boostdml.losses.base import Loss
-from boostdml.losses.regression import Logistic
-from boostdml.targets.base import By, Target
-from boostdml.targets.effects import Effect, Policy
+from boostdml.targets.base import Target
+from boostdml.targets.contrasts import Contrasts
+from boostdml.targets.effects import Effect
 from boostdml.targets.hazard_doubts import curve_doubts
 from boostdml.targets.linearized import Linearized
-from boostdml.targets.means import Mean
 from boostdml.targets.scope import Request
-from boostdml.targets.survival import Incidence, Survival
 from objectives.base import Array
 
-_OF_COMBINED = 0.4
+Kept = TypeVar("Kept", RowEffect, LevelVariance)
+
+_OF_COMBINED = 1 / 3
 """Of its own variances, in an improved effect's. Set on Nie and Wager's designs, with ``floor``."""
+_FEW_WITHOUT_OVERLAP = 0.05
 
 
 @dataclass(frozen=True)
@@ -64,28 +70,19 @@ def row_intervals(
         each[:, 0] ** 2 for each in found.doubt.values()
     )
     error, critical = np.sqrt(variance), intervals.critical_value(level, fitted.degrees_of_freedom)
-    scale = "ratio" if found.is_ratio else _scale_of(target, reader.loss)
+    scale = "positive" if found.is_ratio else range_of(target, reader.loss)
     low, high = value + np.outer([-critical, critical], error)
     if scale == "share":
         low, high = intervals.of_shares(value, error, critical)
-    elif scale == "ratio":
+    elif scale == "positive":
         with np.errstate(all="ignore"):
             ends = value * np.exp(np.outer([-critical, critical], error / value))
         low, high = np.where(value > 0, ends, [low, high])
     return {"estimate": value, "std_error": error, "ci_low": low, "ci_high": high}
 
 
-def _scale_of(target: Target, loss: Loss) -> str:
-    """Whether a value lies between 0 and 1, as a "share" does, or above 0, as a "ratio" does."""
-    while isinstance(target, By | Policy):
-        target = target.of
-    if type(target) in (Survival, Incidence):
-        return "share"
-    if type(target) is Mean and target.output is None:
-        part = loss.part(target.part_names[0])[0]
-        if isinstance(part, Logistic) or part.response_is_exponential:
-            return "share" if isinstance(part, Logistic) else "ratio"
-    return ""
+def has_effect(target: Target) -> bool:
+    return isinstance(target, Effect | Contrasts) or any(map(has_effect, target.inner()))
 
 
 def _variance(terms: Sequence[_Term], found: Linearized) -> Array:
@@ -140,30 +137,36 @@ class _Reader(RowReader):
         ]
         terms = [each for each in terms if each.slopes.any()]
         doubt = curve_doubts(functional.curves, self.loss, scores)
-        if better := self._row_effect(request):
+        for better in self._learned_for(request, self.fitted.effects):
             values, terms, doubt = self._improved(*better, source, values, terms)
+        for levels, sign in self._learned_for(request, self.fitted.between_levels):
+            doubt[repr(levels)] = np.full(values.shape, sign * np.sqrt(levels.variance))
         self.terms += terms
         influence = np.zeros((len(values), 0, values.shape[1]))
         return replace(Linearized.of_mean(values, influence, functional.keys, source), doubt=doubt)
 
-    def _row_effect(self, request: Request) -> tuple[RowEffect, float] | None:
-        """What was learned for this very effect, and -1 if its arms are the other way round."""
-        target = request.target
-        if type(target) is not Effect or request.changes or target.part_compared is None:
-            return None
-        feature = self.fitted.encoder.features[self.fitted.encoder.names.index(target.treatment)]
-        codes = target.codes(feature)
-        for each in self.fitted.effects:
-            is_same = (each.part, each.column) == (target.part_compared, target.treatment)
-            if is_same and set(each.codes) == set(codes):
-                return each, 1.0 if each.codes == codes else -1.0
-        return None
+    def _learned_for(self, request: Request, kept: Sequence[Kept]) -> list[tuple[Kept, float]]:
+        """What was kept for this very effect, and -1 if its arms are the other way round."""
+        target, encoder = request.target, self.fitted.encoder
+        if type(target) is not Effect or request.changes:
+            return []
+        codes = target.codes(encoder.features[encoder.names.index(target.treatment)])
+        asked = (target.part_compared, target.treatment, set(codes))
+        alike = (each for each in kept if (each.part, each.column, set(each.codes)) == asked)
+        return [(each, 1.0 if each.codes == codes else -1.0) for each in alike]
 
     def _improved(
         self, effect: RowEffect, sign: float, source: int, values: Array, terms: list[_Term]
     ) -> tuple[Array, list[_Term], dict[str, Array]]:
         others = self.points.dropping(effect.column)
         rows = np.arange(len(others))
+        if (share := effect.share_without_overlap(others)) > _FEW_WITHOUT_OVERLAP:
+            message = (
+                f"{share:.0%} of these rows are of a kind that almost never had one of the arms of "
+                f"{effect.column!r}, so their effects are extrapolated and their intervals may be "
+                "far too narrow; judge only the kinds of row that had both"
+            )
+            warnings.warn(OverlapWarning(message), stacklevel=2)
         guesses = np.array([values, *(sign * f.predict(others, rows) for f in effect.functions)])
         of_model, *weights = np.sqrt(_OF_COMBINED) * effect.weights
         terms = [replace(each, slopes=each.slopes * of_model, has_spread=False) for each in terms]
