@@ -14,6 +14,7 @@ from boostdml.errors import (
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.autosieve import AutoSieve
 from boostdml.learners.trees.config import LightGBM, XGBoost
+from boostdml.panels.estimator import DifferenceInDifferences
 from boostdml.plots.survival import plot_backtest
 from boostdml.saving import load
 from boostdml.uplift.analysis import heterogeneity
@@ -23,6 +24,7 @@ __all__ = [
     "AutoSieve",
     "ConvergenceWarning",
     "DataError",
+    "DifferenceInDifferences",
     "InferenceWarning",
     "InfluenceWarning",
     "LightGBM",

@@ -9,6 +9,7 @@ from typing import Any
 
 from boostdml.estimators.base import Estimator
 from boostdml.inference import markup
+from boostdml.panels.estimator import DifferenceInDifferences
 from boostdml.plots.gallery import pictures
 from boostdml.saving.atomic import replacing
 
@@ -68,7 +69,9 @@ _OPEN_ROWS = 15
 _MOST_ROWS = 1_000
 
 
-def write_report(model: Estimator, table: Any, path: str | os.PathLike[str]) -> None:
+def write_report(
+    model: Estimator | DifferenceInDifferences, table: Any, path: str | os.PathLike[str]
+) -> None:
     """``table`` is the one that ``model`` was fitted on."""
     model._require_fitted()
     page = "\n".join(_page(model, table))
@@ -76,14 +79,15 @@ def write_report(model: Estimator, table: Any, path: str | os.PathLike[str]) -> 
         file.write(page.encode(errors="replace"))
 
 
-def _page(model: Estimator, table: Any) -> Iterator[str]:
+def _page(model: Estimator | DifferenceInDifferences, table: Any) -> Iterator[str]:
     result = model.result_
     yield '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
     yield f"<title>boostdml report</title>\n<style>{_STYLE}{markup.STYLE}</style>\n</head>"
     yield '<body class="boostdml">\n<h1>boostdml report</h1>'
-    yield _note(f"{model.loss!r} on {len(table):,} rows")
+    what = repr(model.loss) if isinstance(model, Estimator) else "Difference in differences"
+    yield _note(f"{what} on {len(table):,} rows")
 
     yield "<h2>Warnings</h2>"
     yield markup.warnings(result.warnings) or _note("The fit raised none.")
@@ -102,11 +106,23 @@ def _page(model: Estimator, table: Any) -> Iterator[str]:
             yield f'<img alt="{escape(picture.title)}" src="{picture.address}">'
 
     yield "<h2>Diagnostics</h2>"
-    yield from _diagnostics(model)
+    yield from _diagnostics(model) if isinstance(model, Estimator) else _of_panel(model)
 
     yield "<h2>Settings</h2>"
     yield markup.settings(model.get_params(deep=False))
     yield "</body>\n</html>\n"
+
+
+def _of_panel(model: DifferenceInDifferences) -> Iterator[str]:
+    yield "<h3>Trends before treatment</h3>"
+    try:
+        test = model.placebo_test().to_frame().T.assign(null=0.0)
+        yield _note("A small p-value says that trends were not parallel.") + markup.table(test)
+    except ValueError as error:
+        yield _note(f"Not tested: {error}.")
+    yield f"<h3>Cohorts</h3>{_folded(model.cohorts_, _OPEN_ROWS)}"
+    if changing := model._fitted.changing:
+        yield _note(f"The features {changing} change over time, and were read before treatment.")
 
 
 def _diagnostics(model: Estimator) -> Iterator[str]:

@@ -42,7 +42,16 @@ def test_no_module_is_in_an_import_circle():
         ("boostdml.inference", ("boostdml.learners", "boostdml.estimators")),
         ("boostdml.learners", ("boostdml.estimators", "boostdml.losses", "boostdml.targets")),
         ("boostdml.guards", "boostdml.estimators"),
-        ("boostdml.estimators", ("boostdml.saving", "boostdml.plots", "boostdml.cli")),
+        (
+            "boostdml.estimators",
+            (
+                "boostdml.saving",
+                "boostdml.plots",
+                "boostdml.cli",
+                "boostdml.panels",
+                "boostdml.uplift",
+            ),
+        ),
     ],
 )
 def test_a_package_does_not_import_those_above_it(package, barred):

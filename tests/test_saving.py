@@ -102,6 +102,14 @@ def test_models_of_every_released_format_load(path):
             ask()
 
 
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("tests/fixtures/format_*/*.panel")), ids=lambda p: p.parent.name
+)
+def test_panels_of_every_released_format_load(path):
+    expected = pd.DataFrame(json.loads(path.with_suffix(".json").read_text()))
+    assert_frame_equal(bd.load(path).summary(by="cell"), expected, rtol=1e-8)
+
+
 def test_the_fixtures_hold_every_part_of_a_model():
     manifests = [json.loads(members_of(path)["model.json"]) for path in RELEASED]
     types = {each["type"] for each in nodes(manifests, "object")}

@@ -17,6 +17,7 @@ from boostdml.cli.spec import read_spec
 from boostdml.errors import DataError
 from boostdml.files import read_table
 from boostdml.files.roles import Roles
+from boostdml.panels.estimator import DifferenceInDifferences
 
 _FORMATS = {"json": output.as_json, "csv": output.as_csv}
 
@@ -27,8 +28,14 @@ def estimate(options: Namespace) -> str:
     _require_writable(options)
     if options.report is not None:
         importlib.import_module("matplotlib")
-    model.loss.require_few_features(model.features)
-    table = _read_data(options, model._named_columns(), roles.in_fitting(model))
+    if isinstance(model, DifferenceInDifferences):
+        if options.method is not None:
+            raise ValueError("--method does not apply to a difference in differences")
+        uses = roles.in_panel(model)
+    else:
+        model.loss.require_few_features(model.features)
+        uses = roles.in_fitting(model)
+    table = _read_data(options, model._named_columns(), uses)
     model.fit(table)
     if options.save is not None:
         model.save(options.save)
@@ -38,11 +45,13 @@ def estimate(options: Namespace) -> str:
         write_report(model, table, options.report)
     if options.format == "table":
         return output.as_table(model.result_._displayed(options.method))
-    return _FORMATS[options.format](model.summary(method=options.method))
+    return _FORMATS[options.format](model.result_.summary(method=options.method))
 
 
 def predict(options: Namespace) -> str:
     model = boostdml.load(options.model)
+    if isinstance(model, DifferenceInDifferences):
+        raise ValueError(f"{options.model} is a difference in differences, which predicts no rows")
     table = _read_data(options, model._fitted.encoder.names, roles.in_prediction(model))
     return output.as_csv(model.predict(table))
 

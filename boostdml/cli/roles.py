@@ -10,6 +10,7 @@ from boostdml.estimators.problem import named_targets
 from boostdml.files.roles import Roles
 from boostdml.losses import Hazard
 from boostdml.losses.effects import EffectLoss
+from boostdml.panels.estimator import DifferenceInDifferences
 from boostdml.targets import AverageDerivative, Contrasts, Effect, Shift
 from boostdml.targets.base import Target
 from boostdml.targets.curves import CurveTarget
@@ -47,6 +48,16 @@ def in_fitting(model: Estimator) -> Roles:
         groups=groups | identifiers,
         identifiers=identifiers,
         numbers={name for name in numbers if name is not None} - labelled,
+    )
+
+
+def in_panel(model: DifferenceInDifferences) -> Roles:
+    identifiers = {name for name in (model.unit, model.clusters) if name is not None}
+    return Roles(
+        labels={name: () for name in identifiers if name not in model.features},
+        groups={*identifiers, model.period, model.first_treated},
+        identifiers=identifiers,
+        numbers={name for name in (model.outcome, model.weights) if name is not None},
     )
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, get_type_hints
 
-from boostdml import AutoDML, LightGBM, XGBoost, losses, targets
+from boostdml import AutoDML, DifferenceInDifferences, LightGBM, XGBoost, losses, targets
 from boostdml.cli.shapes import fits, in_words
 from boostdml.data.table import nearest
 from boostdml.files.encoding import marked_encoding
@@ -18,15 +18,17 @@ from boostdml.targets.base import Target
 
 _NEED_PYTHON = ("Custom", "Nuisance")
 _STRUCTURE = str | Sequence[Sequence[str]]
+_ESTIMATORS = {"AutoDML": AutoDML, "DifferenceInDifferences": DifferenceInDifferences}
 _LEARNERS = {"XGBoost": XGBoost, "LightGBM": LightGBM}
 
 
-def read_spec(path: Path) -> AutoDML:
+def read_spec(path: Path) -> AutoDML | DifferenceInDifferences:
     data = path.read_bytes()
     try:
         text = data.decode(marked_encoding(data) or "utf-8").removeprefix("\ufeff")
         # Composed like the data's text, so that a level with an accent matches.
-        return _call(AutoDML, tomllib.loads(unicodedata.normalize("NFC", text)), "the spec")
+        given = {"type": "AutoDML"} | tomllib.loads(unicodedata.normalize("NFC", text))
+        return _call(*_split_type(given, _ESTIMATORS, "the spec"), "the spec")
     except UnicodeDecodeError:
         raise ValueError(f"{path}: the spec must be TOML text, saved as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
@@ -41,7 +43,7 @@ def _call(kind: type, given: Mapping[str, Any], where: str, also: Sequence[str] 
     for key in given:
         if key not in parameters:
             hint = nearest(key, [*parameters, *also])
-            if key in inspect.signature(AutoDML).parameters:
+            if kind is not DifferenceInDifferences and key in inspect.signature(AutoDML).parameters:
                 hint = "it belongs at the top of the file, above the first [table]"
             raise ValueError(f"unknown key {key!r} in {where}; {hint}")
     for key, parameter in parameters.items():

@@ -115,8 +115,8 @@ class Table:
         if is_partitioned(frame):
             raise DataError(
                 "only AutoDML.fit and predict take a Dask DataFrame; for train=, backtest, "
-                "heterogeneity, sensitivity_benchmark and plots, compute the table, or a sample of "
-                "it, first"
+                "heterogeneity, sensitivity_benchmark, a difference in differences and plots, "
+                "compute the table, or a sample of it, first"
             )
         import narwhals
 

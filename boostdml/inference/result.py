@@ -120,6 +120,29 @@ class Result:
             tables = [each.join(details_of(self, list(each))) for each in tables]
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
+    def _part(self, rows: Sequence[int]) -> Result:
+        """Some estimates, by their positions, so that a band or a test is for those alone."""
+        at = list(rows)
+
+        def of_rows(values: Sequence[Any]) -> Any:
+            return tuple(values[row] for row in at) if values else ()
+
+        def of_pairs(matrices: dict[str, Array]) -> dict[str, Array]:
+            return {method: each[np.ix_(at, at)] for method, each in matrices.items()}
+
+        return replace(
+            self,
+            names=list(of_rows(self.names)),
+            keys=list(of_rows(self.keys)),
+            is_ratio=self.is_ratio[at],
+            is_share=of_rows(self.is_share),
+            families=of_rows(self.families),
+            details=of_rows(self.details),
+            values={method: each[at] for method, each in self.values.items()},
+            covariances=of_pairs(self.covariances),
+            sample_covariances=of_pairs(self.sample_covariances),
+        )
+
     def wald_test(
         self,
         *,

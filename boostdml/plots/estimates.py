@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -82,15 +81,7 @@ def curve_axis(result: Result, rows: Sequence[int]) -> tuple[str, list[Any]]:
 
 def summary_of(result: Result, rows: Sequence[int], **options: Any) -> pd.DataFrame:
     """A band is then simultaneous over these rows alone."""
-    at = list(rows)
-    return replace(
-        result,
-        names=[result.names[row] for row in at],
-        is_ratio=result.is_ratio[at],
-        is_share=tuple(result.is_share[row] for row in at) if result.is_share else (),
-        values={method: each[at] for method, each in result.values.items()},
-        covariances={method: each[np.ix_(at, at)] for method, each in result.covariances.items()},
-    ).summary(**options)
+    return result._part(rows).summary(**options)
 
 
 def group_of(result: Result, row: int, axis: str = "horizon") -> tuple[tuple[str, Any], ...]:

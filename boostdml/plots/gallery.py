@@ -23,6 +23,7 @@ from boostdml.estimators.summary_rows import target_name
 from boostdml.inference.result import Result
 from boostdml.inference.sensitivity import Norms, no_norm
 from boostdml.losses.spells import SpellLoss
+from boostdml.panels.estimator import DifferenceInDifferences
 from boostdml.plots import balance, canvas, components, estimates, learning, survival
 from boostdml.plots.representer import plot_representer
 from boostdml.plots.sensitivity import plot_sensitivity
@@ -43,7 +44,7 @@ class Picture:
     """A ``data:`` address, or None where the caption says why there is no image."""
 
 
-def pictures(model: Estimator, table: Any) -> list[Picture]:
+def pictures(model: Estimator | DifferenceInDifferences, table: Any) -> list[Picture]:
     canvas.require_matplotlib()
     from matplotlib import style
 
@@ -51,6 +52,9 @@ def pictures(model: Estimator, table: Any) -> list[Picture]:
     settings = {"svg.fonttype": "none", "svg.hashsalt": "boostdml"}
     with style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        if isinstance(model, DifferenceInDifferences):
+            caption = "The effects before treatment should be near zero, if trends were parallel."
+            return [Picture("Event study", caption, _drawn(model.plot_event_study))]
         return [*_of_targets(model, table), *_of_sensitivity(model), *_of_model(model, table)]
 
 

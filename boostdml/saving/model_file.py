@@ -7,10 +7,13 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from sklearn.base import BaseEstimator
+
 from boostdml.errors import DataError
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.fitted import Predictor
 from boostdml.inference.result import Result
+from boostdml.panels.estimator import DifferenceInDifferences, PanelFacts
 from boostdml.saving import archive, registry
 from boostdml.saving.migrations import VERSION, migrate
 from boostdml.saving.reader import Reader, registered
@@ -22,15 +25,16 @@ FORMAT = "boostdml model"
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, RecursionError, OverflowError)
 
 
-def save(model: Estimator, path: str | os.PathLike[str]) -> None:
+def save(model: Estimator | DifferenceInDifferences, path: str | os.PathLike[str]) -> None:
     model._require_fitted()
     if type(model) not in registry.NAMES:
         raise TypeError(f"cannot save a {type(model).__name__}: only boostdml's own estimators")
     writer = Writer()
+    fitted = model._with_row_effects() if isinstance(model, Estimator) else model._fitted
     body = {
         "estimator": registry.NAMES[type(model)],
         "parameters": writer.fields(model.get_params(deep=False)),
-        "fitted": writer.write(model._with_row_effects()),
+        "fitted": writer.write(fitted),
         "result": writer.write(model.result_._portable()),
     }
     head = {"format": FORMAT, "version": VERSION, "functions": list(writer.functions)}
@@ -71,14 +75,15 @@ def load(
     return model
 
 
-def _rebuild(manifest: Any, reader: Reader) -> Estimator:
+def _rebuild(manifest: Any, reader: Reader) -> Any:
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise DataError("it is not a boostdml model; write one with model.save")
     migrate(manifest)
-    kind = registered(manifest["estimator"], lambda each: issubclass(each, Estimator))
-    model: Estimator = reader.build(kind, manifest["parameters"])
+    kind = registered(manifest["estimator"], lambda each: issubclass(each, BaseEstimator))
+    model = reader.build(kind, manifest["parameters"])
     reader.threads = thread_count(model.n_jobs)
     model._fitted, model.result_ = reader.read(manifest["fitted"]), reader.read(manifest["result"])
-    if not (isinstance(model._fitted, Predictor) and isinstance(model.result_, Result)):
+    kept = Predictor if isinstance(model, Estimator) else PanelFacts
+    if not (isinstance(model._fitted, kept) and isinstance(model.result_, Result)):
         raise ValueError("it holds no fit")
     return model

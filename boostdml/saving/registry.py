@@ -26,6 +26,7 @@ from boostdml.learners.linear import basis, terms
 from boostdml.learners.trees.boosting import Forest
 from boostdml.learners.trees.config import LightGBM, XGBoost
 from boostdml.losses.hazard import TimedHazard
+from boostdml.panels.estimator import DifferenceInDifferences, PanelFacts
 from boostdml.saving.absent import AbsentLearner
 from boostdml.targets.base import Arithmetic, By
 from boostdml.targets.curves import Along
@@ -36,6 +37,7 @@ from objectives.timeline import Timeline
 _LISTED: dict[str, type] = {
     "AutoDML": AutoDML,
     "AutoSieve": AutoSieve,
+    "DifferenceInDifferences": DifferenceInDifferences,
     "LightGBM": LightGBM,
     "XGBoost": XGBoost,
     "absent_learner": AbsentLearner,
@@ -56,6 +58,7 @@ _LISTED: dict[str, type] = {
     "level_effects": LevelEffects,
     "level_variance": LevelVariance,
     "levels": basis.Levels,
+    "panel_facts": PanelFacts,
     "result": Result,
     "row_effect": RowEffect,
     "rule": Rule,

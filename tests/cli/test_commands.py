@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import boostdml as bd
+from benchmarks.designs.adoption import staggered
 from boostdml import limits
 
 ROOT = Path(__file__).parents[2]
@@ -222,3 +223,16 @@ def test_features_and_controls_are_counted_before_the_file_is_read(estimate):
     outcome = estimate(spec, data="absent.csv")
     assert outcome.is_refusal
     assert f"features and controls: {limits.FEATURES + 2:,} is past the limit" in outcome.err
+
+
+def test_a_panel_goes_from_a_file_to_a_report(run, tmp_path):
+    table = staggered(np.random.default_rng(0), 100)
+    months = {name: table[name].map(lambda y: f"{y}-03" * (y > 0)) for name in ("year", "since")}
+    table.assign(**months).to_csv(tmp_path / "panel.csv", index=False)
+    names = {"outcome": "y", "unit": "unit", "period": "year", "first_treated": "since"}
+    spec = "".join(f'{key} = "{name}"\n' for key, name in names.items())
+    (tmp_path / "spec.toml").write_text(f'type = "DifferenceInDifferences"\n{spec}features = []')
+    found = run("estimate", "spec.toml", "panel.csv", "--format", "json", "--report", "panel.html")
+    expected = bd.DifferenceInDifferences(*names.values(), []).fit(table).summary()
+    assert json.loads(found.out)[0]["estimate"] == pytest.approx(expected.estimate[0])
+    assert "Event study" in (tmp_path / "panel.html").read_text(encoding="utf-8")

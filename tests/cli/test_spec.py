@@ -27,9 +27,10 @@ def parse(tmp_path):
 
 
 def test_the_specs_of_the_manual_are_the_python_calls(parse):
-    first, second, experiment = map(
+    first, second, experiment, panel = map(
         parse, re.findall(r"```toml\n(.*?)```", MANUAL.read_text("utf-8"), re.S)
     )
+    assert panel.first_treated == "since"
     assert experiment.assignment == {"arm": {"A": 0.5, "B": 0.25, "C": 0.25}}
     assert repr(experiment.target) == "[Contrasts('arm', 'A')]"
     assert first.learner == bd.LightGBM(max_depth=3)

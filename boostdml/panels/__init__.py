@@ -1,0 +1,1 @@
+"""Difference in differences, for a long panel with staggered adoption."""

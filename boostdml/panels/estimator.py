@@ -1,0 +1,208 @@
+"""The estimator that a user calls."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from boostdml.data import checks
+from boostdml.data.arguments import require_choice
+from boostdml.data.table import Table
+from boostdml.guards.panels import usable_cells
+from boostdml.inference.result import Result
+from boostdml.learners.trees.config import Learner, as_learner
+from boostdml.losses.base import column_list
+from boostdml.notes import Notes
+from boostdml.panels.averages import FEW_TREATED, panel_result
+from boostdml.panels.cells import cell_effects
+from boostdml.panels.panel import Panel
+
+AVERAGES = ("overall", "event", "cohort", "cell", "event_average")
+_OWN_ARGUMENTS = ("outcome", "unit", "period", "first_treated", "features", "comparison")
+
+
+@dataclass(frozen=True)
+class PanelFacts:
+    """What a fit keeps of its table."""
+
+    cohorts: pd.DataFrame
+    changing: list[str]
+    is_dated: bool
+
+
+class DifferenceInDifferences(BaseEstimator):
+    """Effects on the treated in a long panel with staggered adoption.
+
+    It follows Callaway and Sant'Anna, Difference-in-Differences with Multiple Time Periods, 2021,
+    with each cell adjusted for the features by ``AutoDML``, whose other arguments it takes.
+
+    Args:
+        outcome: A numeric column.
+        unit: The column that names each row's unit, such as a county.
+        period: Numbers, dates or text.
+        first_treated: The period from which the unit is treated. Blank, 0 or infinity if never.
+        features: Columns given which trends are parallel. Each is read before the treatment.
+        comparison: The units that are "never" treated, or all those that are "not_yet".
+        weights: A column with one sampling weight for each unit.
+        clusters: A column that groups the units. Errors are clustered by unit in any case.
+    """
+
+    result_: Result
+    _fitted: PanelFacts
+
+    def __init__(
+        self,
+        outcome: str,
+        unit: str,
+        period: str,
+        first_treated: str,
+        features: Sequence[str],
+        *,
+        comparison: str = "never",
+        learner: str | Learner = "xgboost",
+        riesz_learner: str | Learner | None = None,
+        weights: str | None = None,
+        clusters: str | None = None,
+        n_folds: int = 5,
+        n_repeats: int = 1,
+        random_state: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.outcome = outcome
+        self.unit = unit
+        self.period = period
+        self.first_treated = first_treated
+        self.features = features
+        self.comparison = comparison
+        self.learner = learner
+        self.riesz_learner = riesz_learner
+        self.weights = weights
+        self.clusters = clusters
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def fit(self, table: Any) -> Self:
+        """``table`` has a row for each unit and period, and is not changed."""
+        for name in ("result_", "_fitted"):
+            self.__dict__.pop(name, None)
+        require_choice("comparison", self.comparison, ("never", "not_yet"))
+        as_learner(self.learner)
+        features, notes = column_list(self.features, "features"), Notes()
+        columns = (self.outcome, self.unit, self.period, self.first_treated)
+        panel = Panel.of(Table.of(table), *columns, features, self.weights, self.clusters)
+        cells = usable_cells(panel, self.comparison, notes)
+        given = self.get_params(deep=False)
+        arguments = {name: each for name, each in given.items() if name not in _OWN_ARGUMENTS}
+        effects = cell_effects(panel, cells, features, arguments)
+        units = checks.groups(panel.table, self.unit, "unit")[1]
+        self.result_ = panel_result(panel, effects, "tml", units, notes)
+        cohort, sizes = np.unique(panel.cohort, return_counts=True)
+        names = [[*panel.periods.names, "never"][at] for at in cohort]
+        cohorts = pd.DataFrame({"cohort": names, "units": sizes})
+        self._fitted = PanelFacts(cohorts, panel.changing, panel.periods.is_dated)
+        for warning in self.result_.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return self
+
+    def summary(
+        self,
+        *,
+        by: str = "overall",
+        level: float = 0.95,
+        simultaneous: bool = False,
+        details: bool = False,
+    ) -> pd.DataFrame:
+        """Effects with their errors, intervals and p-values.
+
+        Args:
+            by: "overall" averages the cohorts' effects by their sizes. "event" gives the effect at
+                each time since treatment, "cohort" each cohort's mean effect, and "cell" that of
+                each cohort and period. "event_average" is the mean of the event times from 0.
+            level: The coverage of the intervals.
+            simultaneous: Widen the intervals to hold for all these rows at once.
+            details: Add ``null``, ``basis`` and ``warning``.
+        """
+        self._require_fitted()
+        require_choice("by", by, AVERAGES)
+        rows = [at for at, family in enumerate(self.result_.families) if family == by]
+        table = self.result_._part(rows).summary(
+            level=level, simultaneous=simultaneous, details=True
+        )
+        for name in (name for name in ("cohort", "period") if name in table):
+            plain = pd.Series(table[name].tolist())
+            table[name] = (
+                pd.to_datetime(plain, format="ISO8601") if self._fitted.is_dated else plain
+            )
+        if by == "event" and (table["event_time"] % 1 == 0).all():
+            table["event_time"] = table["event_time"].astype(int)
+        last = ["null", "basis", "warning"]
+        keys = [name for name in ("event_time", "cohort", "period") if name in table]
+        return table[[*table.columns[:7], *keys, *last * details]]
+
+    def placebo_test(self) -> pd.Series:
+        """Tests that the effects before treatment, by event time, are all zero.
+
+        An event time with very few units is left out if there are others, as it would mislead.
+        """
+        self._require_fitted()
+        result = self.result_
+        before = [at for at, key in enumerate(result.keys) if dict(key).get("event_time", 0) < 0]
+        for fewest in (FEW_TREATED, 2):
+            if rows := [at for at in before if result.details[at]["size"] >= fewest]:
+                # As groups, since a curve's test would leave out the directions with least noise.
+                return replace(result._part(rows), keys=[()] * len(rows)).wald_test()
+        raise ValueError(
+            "the test needs a cohort of several units with two periods before treatment"
+        )
+
+    @property
+    def cohorts_(self) -> pd.DataFrame:
+        """The number of units in each cohort. One that starts after the panel counts as "never"."""
+        self._require_fitted()
+        return self._fitted.cohorts
+
+    def plot_event_study(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draws the effects by event time, with their intervals and their simultaneous band."""
+        from boostdml.plots.event_study import plot_event_study
+
+        return plot_event_study(self, level, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the arguments and the results to one file, which ``boostdml.load`` opens."""
+        from boostdml.saving import save
+
+        save(self, path)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def _require_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"this {type(self).__name__} is not fitted; call fit(table) first")
+
+    def _named_columns(self) -> list[str]:
+        own = (
+            self.outcome,
+            self.unit,
+            self.period,
+            self.first_treated,
+            self.weights,
+            self.clusters,
+        )
+        names = [
+            *column_list(self.features, "features"),
+            *(each for each in own if each is not None),
+        ]
+        return list(dict.fromkeys(names))

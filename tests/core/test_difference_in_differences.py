@@ -1,0 +1,160 @@
+"""Staggered adoption: published figures, identities, and panels as people keep them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import boostdml as bd
+from benchmarks.designs.adoption import FEATURES, staggered, true_effects
+
+COLUMNS = ("y", "unit", "year", "since")
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return staggered(np.random.default_rng(0), 600)
+
+
+def fit(table, features=(), **options):
+    return bd.DifferenceInDifferences(*COLUMNS, list(features), **options).fit(table)
+
+
+def said(model):
+    return " ".join(map(str, model.result_.warnings))
+
+
+def test_the_minimum_wage_figures_of_callaway_and_santanna(public):
+    columns = ("lemp", "countyreal", "year", "first.treat")
+    model = bd.DifferenceInDifferences(*columns, []).fit(public("mpdta.csv"))
+    cells = model.summary(by="cell").query("period >= cohort")
+    found = pd.concat([cells, model.summary(), model.summary(by="event_average")])
+    published = [-0.0105, -0.0704, -0.1373, -0.1008, -0.0046, -0.0412, -0.0261, -0.031, -0.0772]
+    assert_allclose(found.estimate, published, atol=5e-5)
+    errors = [0.0246, 0.0332, 0.0397, 0.0357, 0.0179, 0.0192, 0.0170, 0.0126, 0.0219]
+    assert_allclose(found.std_error, errors, rtol=0.15)
+    adjusted = model.set_params(features=["lpop"]).fit(public("mpdta.csv")).summary(by="cell")
+    gaps = adjusted.estimate[cells.index] - [
+        -0.0145,
+        -0.0764,
+        -0.1404,
+        -0.1069,
+        0.001,
+        -0.0413,
+        -0.0288,
+    ]
+    assert np.all(
+        gaps.abs() < 0.5 * np.array([0.0222, 0.0303, 0.0382, 0.0358, 0.0204, 0.021, 0.0161])
+    )
+
+
+def test_features_undo_a_trend_that_is_not_linear_in_them(panel, tmp_path):
+    plain, adjusted = fit(panel), fit(panel, FEATURES[:2], clusters="unit")
+    truth = true_effects()
+    band = adjusted.summary(by="event", simultaneous=True)
+    assert np.all(np.abs(band.estimate - band.event_time.map(truth)) < 4 * band.std_error)
+    assert band.std_error.max() < 0.3
+    assert (
+        abs(adjusted.summary().estimate[0] - truth["overall"]) < 3 * adjusted.summary().std_error[0]
+    )
+    assert plain.placebo_test().p_value < 0.01 < adjusted.placebo_test().p_value
+    adjusted.save(tmp_path / "model")
+    loaded = bd.load(tmp_path / "model")
+    pd.testing.assert_frame_equal(loaded.summary(by="event", simultaneous=True), band)
+    assert len(loaded.plot_event_study().collections) == 4
+
+
+@pytest.mark.parametrize("comparison", ["never", "not_yet"])
+def test_an_error_is_the_root_of_the_squared_derivatives_in_the_units_weights(panel, comparison):
+    table = panel[panel.unit < 40].assign(w=1.0)
+    model = fit(table, comparison=comparison, weights="w")
+    slopes = [
+        fit(
+            table.assign(w=1 + 1e-6 * (table.unit == unit)), comparison=comparison, weights="w"
+        ).result_.estimates.tml.sub(model.result_.estimates.tml)
+        for unit in range(40)
+    ]
+    assert_allclose(
+        np.sum(np.square(slopes), axis=0) * 1e12, np.diag(model.result_.covariance), rtol=1e-4
+    )
+
+
+def test_the_not_yet_treated_join_the_comparison(panel):
+    wide, since = (
+        panel.pivot(index="unit", columns="year", values="y"),
+        panel.groupby("unit").since.first(),
+    )
+    change = wide[2003] - wide[2002]
+    expected = change[since == 2003].mean() - change[since != 2003].mean()
+    cells = fit(panel, comparison="not_yet").summary(by="cell").set_index(["cohort", "period"])
+    assert cells.estimate[2003, 2003] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("spell", "never"),
+    [
+        (lambda year: year, np.inf),
+        (lambda year: year, 3000),
+        (lambda year: pd.Timestamp(year, 1, 1), pd.NaT),
+        (lambda year: f"{year}-01", ""),
+        (lambda year: f"week {year - 1994}", "never"),
+        (lambda year: f"{2000 + (year - 1999) // 4}Q{(year - 1999) % 4 + 1}", None),
+        (lambda year: f"{pd.Timestamp(2024, year - 2000, 1):%b %Y}", 0),
+    ],
+)
+def test_every_spelling_of_periods_gives_the_same(panel, spell, never):
+    since = [spell(each) if each else never for each in panel.since]
+    table = panel.assign(year=panel.year.map(spell), since=since).sample(frac=1, random_state=0)
+    model = fit(table)
+    pd.testing.assert_frame_equal(model.summary(by="event"), fit(panel).summary(by="event"))
+    assert model.summary(by="cohort").cohort[0] == spell(2003)
+    assert not model.result_.warnings
+
+
+def test_what_is_left_out_is_said(panel):
+    early = fit(panel.assign(since=panel.since.mask(panel.unit < 30, 2001)))
+    assert "30 units are treated from the first period" in said(early)
+    pd.testing.assert_frame_equal(early.summary(), fit(panel[panel.unit >= 30]).summary())
+    assert "50 of 600 units lack an outcome" in said(
+        fit(panel[(panel.unit >= 50) | (panel.year != 2004)])
+    )
+    assert "no comparison units" in said(fit(panel[panel.since > 0], comparison="not_yet"))
+    assert "between two periods" in said(fit(panel.assign(since=panel.since.replace(2003, 2002.5))))
+
+
+def test_a_cohort_of_one_counts_in_the_average_but_has_no_interval(panel):
+    first = panel.unit[panel.since == 2003].iloc[0]
+    table = panel[(panel.since != 2003) | (panel.unit == first)].query("year in (2002, 2003, 2004)")
+    model = fit(table, ["x1"])
+    assert model.summary(by="cohort").std_error.isna().tolist() == [True, False]
+    assert model.summary().std_error.notna().all()
+    assert "no interval" in said(model)
+
+
+def test_a_feature_is_read_before_the_treatment_changes_it(panel):
+    table = panel.query("year in (2002, 2003)")
+    moved = table.assign(x1=table.x1 + 5 * (table.year == 2003) * (table.since == 2003))
+    pd.testing.assert_frame_equal(fit(moved, ["x1"]).summary(), fit(table, ["x1"]).summary())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t: pd.concat([t, t.head(1)]), "repeats a 'year'"),
+        (lambda t: t.assign(since=t.since * (t.year >= t.since)), "changes within a unit"),
+        (lambda t: t.assign(since=1 * (t.since > 0)), "not a 0/1 flag"),
+        (lambda t: t[t.since > 0], "comparison='not_yet'"),
+        (
+            lambda t: t.assign(year="01/0" + (t.year - 2000).astype(str) + "/2024"),
+            "order is not clear",
+        ),
+        (lambda t: t.assign(since=t.since.astype(str) + "-01"), "not written as the periods"),
+        (
+            lambda t: t.assign(year=t.year - 2003, since=(t.since - 2003).clip(lower=0)),
+            "may be a period",
+        ),
+    ],
+)
+def test_a_panel_that_cannot_be_read_is_refused(panel, change, message):
+    with pytest.raises(bd.DataError, match=message):
+        fit(change(panel))
