@@ -107,7 +107,9 @@ class Result:
         require_choice("population", population, ("all", "sample"))
         if population == "sample":
             if not self.sample_covariances:
-                raise ValueError("this model was saved without the sample's errors; fit it again")
+                raise ValueError(
+                    "only AutoDML and AutoSieve give this interval, and not from format 1"
+                )
             given = replace(self, covariances=self.sample_covariances)
             return given.summary(
                 method=method, level=level, simultaneous=simultaneous, details=details

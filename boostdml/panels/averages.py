@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,14 +12,18 @@ from boostdml.data.table import label
 from boostdml.errors import InfluenceWarning
 from boostdml.inference.diagnostics import Diagnostics, examine_influence
 from boostdml.inference.result import Result
+from boostdml.inference.rows import RowResults
+from boostdml.learners.algebra import quotient
 from boostdml.notes import Notes
 from boostdml.panels.cells import CellEffect
 from boostdml.panels.panel import Panel
 from boostdml.targets.linearized import Key
 from objectives.base import Array
 
-FEW_TREATED = 10
-"""With fewer treated units or clusters, their own spread is too noisy for a normal interval."""
+_FEW = 10
+"""With fewer units or clusters behind a variance, an interval leans on their noise being normal."""
+_MOST_UNSEEN = 0.2
+"""The share of a variance that may be due to lone units, whose noise no residual shows."""
 
 
 @dataclass(frozen=True)
@@ -36,10 +40,7 @@ class _Average:
         return ", ".join(f"{name}={label(level)}" for name, level in self.key) or self.family
 
 
-def panel_result(
-    panel: Panel, effects: Sequence[CellEffect], method: str, index: Sequence[str], notes: Notes
-) -> Result:
-    """``index`` names the units."""
+def panel_result(panel: Panel, effects: Sequence[CellEffect], method: str, notes: Notes) -> Result:
     sample, averages = panel.sample, list(_averages(panel, effects))
     weights = np.array([each.weights for each in averages])
     influence = np.column_stack([each.influence for each in effects]) @ weights.T
@@ -49,35 +50,38 @@ def panel_result(
     names = [each.name for each in averages]
     notes.estimates = [(each.family, each.name) for each in averages]
 
-    sizes = np.array([_fewest_units(panel, effects, each.weights) for each in averages])
-    _warn_of_few(sizes, names, "units" if sample.cluster is None else "clusters", notes)
+    sizes, shown, alone = np.transpose([_support(panel, effects, each) for each in weights])
+    has_interval = alone <= _MOST_UNSEEN
+    _warn_of_few(sizes, has_interval, names, "unit" if sample.cluster is None else "cluster", notes)
     for at, effect in enumerate(effects):
-        rows = np.flatnonzero(weights[:, at]).tolist()
+        # The cell's own row comes first, since that names the warning's place.
+        rows = np.flatnonzero(weights[:, at]).tolist()[::-1]
         for warning in effect.warnings:
-            topic = re.sub(r"'[^']*'|[\d.,]+", "", str(warning))
+            topic = re.sub(r"'[^']*'|\[[^]]*]|[\d.,]+", "", str(warning))[:40]
             cohort = panel.periods.names[effect.cell.cohort]
             notes.warn(topic, type(warning)(f"in the cohort of {cohort}, {warning}"), rows)
     is_overall = np.array([each.family == "overall" for each in averages])
-    examine_influence(names, influence * is_overall, np.diag(further), sample, index, notes)
-    covariance = sample.covariance_of_mean(influence) + further
+    examine_influence(names, influence * is_overall, np.diag(further), sample, panel.units, notes)
+    covariance = sample.covariance_of_mean(influence / np.sqrt(shown.clip(min=0.1))) + further
     messages = (
         dict.fromkeys([*notes.by_estimate[at], *notes.unclaimed]) for at in range(len(names))
     )
+    blank = np.zeros((sample.n_rows, 0))
     return Result(
         names=names,
         keys=[each.key for each in averages],
         is_ratio=np.zeros(len(names), dtype=bool),
         method=method,
         values={method: weights @ [each.value for each in effects]},
-        covariances={method: np.where(np.outer(sizes > 1, sizes > 1), covariance, np.nan)},
+        covariances={method: np.where(np.outer(has_interval, has_interval), covariance, np.nan)},
         degrees_of_freedom=None if sample.cluster is None else sample.n_units - 1,
         diagnostics=Diagnostics.of(Notes()),
         warnings=notes.digest(),
-        rows=None,
+        rows=RowResults(panel.units, (), {method: influence}, blank, blank[:, None], {}, blank),
         families=tuple(each.family for each in averages),
         norms="a difference in differences has no bounds for omitted variables",
         details=tuple(
-            {"horizon": None, "basis": "observed", "warning": "\n".join(each), "size": int(size)}
+            {"horizon": None, "basis": "observed", "warning": "\n".join(each), "size": float(size)}
             for each, size in zip(messages, sizes, strict=True)
         ),
     )
@@ -87,7 +91,10 @@ def _averages(panel: Panel, effects: Sequence[CellEffect]) -> Iterator[_Average]
     """Those of Callaway and Sant'Anna (2021), section 3."""
     names, values = panel.periods.names, np.array([each.value for each in effects])
     cohort, period = np.transpose([(each.cell.cohort, each.cell.period) for each in effects])
-    is_after = period >= cohort
+    is_after, since = (
+        period >= cohort,
+        (panel.periods.clock[period] - panel.periods.clock[cohort]).round(9),
+    )
 
     def by_size(family: str, key: Key, within: Array) -> _Average:
         """``within`` are weights on cells that add up to 1 in each cohort that has any."""
@@ -105,12 +112,12 @@ def _averages(panel: Panel, effects: Sequence[CellEffect]) -> Iterator[_Average]
         for g in np.unique(cohort[is_after])
     }
     yield by_size("overall", (), np.sum(list(of_cohorts.values()), axis=0))
-    lags = np.unique(period - cohort)
+    lags = np.unique(since)
     events = [
         by_size(
             "event",
-            (("event_time", float(lag * panel.periods.step)),),
-            1.0 * (period - cohort == lag),
+            (("event_time", float(lag)),),
+            1.0 * (since == lag),
         )
         for lag in lags
     ]
@@ -125,27 +132,42 @@ def _averages(panel: Panel, effects: Sequence[CellEffect]) -> Iterator[_Average]
         yield _Average("cell", (("cohort", names[g]), ("period", names[t])), own)
 
 
-def _fewest_units(panel: Panel, effects: Sequence[CellEffect], weights: Array) -> float:
-    """How many units or clusters of equal weight an average's thinner side is worth."""
-    sample, sizes = panel.sample, []
-    for side in ("treated", "comparison"):
-        marked = (getattr(effects[at].cell, side) for at in np.flatnonzero(weights).tolist())
-        shares = [each * sample.weight / (each @ sample.weight) for each in marked]
-        own = replace(sample, weight=weights[weights != 0] @ shares)
-        sizes.append(own.effective_units(np.ones(sample.n_rows)))
-    return float(np.ceil(min(sizes) - 1e-9))
+def _support(panel: Panel, effects: Sequence[CellEffect], weights: Array) -> tuple[float, ...]:
+    """What an average's variance would rest on, were every outcome as noisy as any other.
+
+    That is the number of equal clusters that it is worth (Satterthwaite's), the share of it that
+    residuals show, and the share that is due to clusters that are alone on their side of a cell.
+    """
+    sample = panel.sample
+    cluster = np.arange(sample.n_rows) if sample.cluster is None else sample.cluster
+    loadings = np.zeros((panel.n_periods, cluster.max() + 1))
+    mass, leverage, alone = np.zeros((3, cluster.max() + 1))
+    for at in np.flatnonzero(weights).tolist():
+        cell = effects[at].cell
+        for sign, units in ((1, cell.treated), (-1, cell.comparison)):
+            share = np.bincount(cluster, units * sample.weight) / (units @ sample.weight)
+            loadings[[cell.period, cell.base]] += np.outer([sign, -sign], weights[at] * share)
+            mass += weights[at] * share
+            leverage += weights[at] * share**2
+            alone += weights[at] * (share > 1 - 1e-9)
+    parts = np.sum(loadings**2, axis=0) / np.sum(loadings**2)
+    hidden, lone = (parts @ quotient(each, mass) for each in (leverage, alone))
+    return 1 / (parts @ parts), 1 - hidden, lone
 
 
-def _warn_of_few(sizes: Array, names: Sequence[str], units: str, notes: Notes) -> None:
+def _warn_of_few(
+    sizes: Array, has_interval: Array, names: Sequence[str], unit: str, notes: Notes
+) -> None:
+    is_few = has_interval & (sizes < _FEW)
     faults = {
-        f"has only one {units[:-1]} on a side, so it has no interval": sizes <= 1,
-        f"rests on under {FEW_TREATED} treated or comparison {units}, so its interval may be too "
-        "narrow": (sizes > 1) & (sizes < FEW_TREATED),
+        f"rests on a lone treated or comparison {unit}, so it has no interval": ~has_interval,
+        f"rests on under {_FEW} {unit}s, so its interval may be too narrow": is_few,
     }
     for fault, is_at_fault in faults.items():
         if rows := np.flatnonzero(is_at_fault).tolist():
             more = f" The same holds for {len(rows) - 1} more." * (len(rows) > 1)
             message = (
-                f"the effect for {names[rows[0]]} {fault}.{more} Rely on averages of many {units}"
+                f"the effect for {names[rows[0]]} {fault}.{more} Rely on averages of many {unit}s, "
+                "or leave out the periods in which few are left to compare with"
             )
             notes.warn(fault, InfluenceWarning(message), rows)

@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from boostdml.errors import DataError, InferenceWarning
+from boostdml.errors import DataError, InferenceWarning, OverlapWarning
 from boostdml.estimators.autodml import AutoDML
 from boostdml.losses.product import Product
 from boostdml.losses.regression import PseudoOutcome
@@ -115,8 +116,13 @@ def _adjusted(
         columns[name] = np.where(is_treated, filling, change[units])
         parts[name] = PseudoOutcome(name, pseudo_weight=_COMPARED)
     targets = [_UntreatedChange(Mean(at={_TREATED: 0}, part=name)) for name in parts]
-    table = panel.table.take(panel.row[units, first.base]).with_columns(columns)
-    model = AutoDML(Product(parts), targets, features, **arguments)
+    rows, design = panel.row[units, first.base], (arguments["weights"], arguments["clusters"])
+    read = {
+        c: panel.table.series(c).iloc[rows].array for c in (*features, *design) if c is not None
+    }
+    table = pd.DataFrame(read | columns, index=np.take(panel.units, units))
+    n_folds = min(arguments["n_folds"], panel.sample.take(units).n_units)
+    model = AutoDML(Product(parts), targets, features, **{**arguments, "n_folds": n_folds})
     try:
         with warnings.catch_warnings(action="ignore", category=InferenceWarning):
             result = model.fit(table).result_
@@ -129,16 +135,19 @@ def _adjusted(
     of_rows = panel.sample.take(units).covariance_of_mean(influence[units])
     influence /= panel.sample.mean(1.0 * (first.treated | first.comparison))
     further = np.diag(result.covariance - of_rows).clip(min=0)
-    found = []
-    for at, (cell, _) in enumerate(changes):
-        messages = result.details[at]["warning"].splitlines()
-        own = [_kind_of(text, result.warnings)(text) for text in messages]
-        value = float(result.values[result.method][at])
-        found.append(CellEffect(cell, value, influence[:, at], float(further[at]), own))
-    return found
+    values, raised = result.values[result.method], [_reworded(each) for each in result.warnings]
+    return [
+        CellEffect(cell, float(values[at]), influence[:, at], float(further[at]), raised)
+        for at, (cell, _) in enumerate(changes)
+    ]
 
 
-def _kind_of(message: str, raised: Sequence[InferenceWarning]) -> type[InferenceWarning]:
-    """A fit raises one warning for all that begin alike."""
-    alike = (type(each) for each in raised if str(each)[:15] == message[:15])
-    return next(alike, InferenceWarning)
+def _reworded(warning: InferenceWarning) -> InferenceWarning:
+    """The usual remedies for poor overlap change a target, which here is not the user's to set."""
+    if not isinstance(warning, OverlapWarning):
+        return warning
+    return OverlapWarning(
+        "some units have hardly any comparison units like them, so their trend is extrapolated "
+        "and the interval may not hold; leave out features that only predict the treatment, or "
+        "keep the kinds of unit that are found on both sides"
+    )

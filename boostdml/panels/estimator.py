@@ -10,20 +10,22 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from boostdml.data import checks
-from boostdml.data.arguments import require_choice
-from boostdml.data.table import Table
+from boostdml.data.arguments import require_choice, require_whole
+from boostdml.data.table import Table, label
 from boostdml.guards.panels import usable_cells
+from boostdml.inference import intervals
 from boostdml.inference.result import Result
 from boostdml.learners.trees.config import Learner, as_learner
 from boostdml.losses.base import column_list
 from boostdml.notes import Notes
-from boostdml.panels.averages import FEW_TREATED, panel_result
+from boostdml.panels.averages import panel_result
 from boostdml.panels.cells import cell_effects
 from boostdml.panels.panel import Panel
+from objectives.base import Array
 
 AVERAGES = ("overall", "event", "cohort", "cell", "event_average")
 _OWN_ARGUMENTS = ("outcome", "unit", "period", "first_treated", "features", "comparison")
@@ -98,7 +100,9 @@ class DifferenceInDifferences(BaseEstimator):
         for name in ("result_", "_fitted"):
             self.__dict__.pop(name, None)
         require_choice("comparison", self.comparison, ("never", "not_yet"))
-        as_learner(self.learner)
+        as_learner(self.riesz_learner or as_learner(self.learner))
+        require_whole("n_folds", self.n_folds, 2)
+        require_whole("n_repeats", self.n_repeats, 1)
         features, notes = column_list(self.features, "features"), Notes()
         columns = (self.outcome, self.unit, self.period, self.first_treated)
         panel = Panel.of(Table.of(table), *columns, features, self.weights, self.clusters)
@@ -106,9 +110,9 @@ class DifferenceInDifferences(BaseEstimator):
         given = self.get_params(deep=False)
         arguments = {name: each for name, each in given.items() if name not in _OWN_ARGUMENTS}
         effects = cell_effects(panel, cells, features, arguments)
-        units = checks.groups(panel.table, self.unit, "unit")[1]
-        self.result_ = panel_result(panel, effects, "tml", units, notes)
-        cohort, sizes = np.unique(panel.cohort, return_counts=True)
+        self.result_ = panel_result(panel, effects, "tml", notes)
+        used = np.any([each.treated | each.comparison for each in cells], axis=0)
+        cohort, sizes = np.unique(panel.cohort[used], return_counts=True)
         names = [[*panel.periods.names, "never"][at] for at in cohort]
         cohorts = pd.DataFrame({"cohort": names, "units": sizes})
         self._fitted = PanelFacts(cohorts, panel.changing, panel.periods.is_dated)
@@ -137,14 +141,17 @@ class DifferenceInDifferences(BaseEstimator):
         self._require_fitted()
         require_choice("by", by, AVERAGES)
         rows = [at for at, family in enumerate(self.result_.families) if family == by]
-        table = self.result_._part(rows).summary(
-            level=level, simultaneous=simultaneous, details=True
-        )
+        part = replace(self.result_._part(rows), degrees_of_freedom=None)
+        table = part.summary(level=level, simultaneous=simultaneous, details=True)
+        # Each row has its own degrees of freedom, so its normal quantile becomes its own t one.
+        freedom, error = self._freedom(rows), table["std_error"].where(table["std_error"] > 0)
+        tail = special.ndtr((table["ci_high"] - table["estimate"]) / error)
+        reach = (special.stdtrit(freedom, tail) * error).where(table["std_error"] != 0, 0.0)
+        p_value = 2 * special.stdtr(freedom, -(table["estimate"] / error).abs())
+        table["ci_low"], table["ci_high"] = table["estimate"] - reach, table["estimate"] + reach
+        table["p_value"] = np.fmax(table["p_value"], p_value)
         for name in (name for name in ("cohort", "period") if name in table):
-            plain = pd.Series(table[name].tolist())
-            table[name] = (
-                pd.to_datetime(plain, format="ISO8601") if self._fitted.is_dated else plain
-            )
+            table[name] = self._as_periods(table[name].tolist())
         if by == "event" and (table["event_time"] % 1 == 0).all():
             table["event_time"] = table["event_time"].astype(int)
         last = ["null", "basis", "warning"]
@@ -154,24 +161,41 @@ class DifferenceInDifferences(BaseEstimator):
     def placebo_test(self) -> pd.Series:
         """Tests that the effects before treatment, by event time, are all zero.
 
-        An event time with very few units is left out if there are others, as it would mislead.
+        It takes as many of the latest event times as there are units to judge them jointly by.
         """
         self._require_fitted()
         result = self.result_
+        covariance = result.covariances[result.method]
         before = [at for at, key in enumerate(result.keys) if dict(key).get("event_time", 0) < 0]
-        for fewest in (FEW_TREATED, 2):
-            if rows := [at for at in before if result.details[at]["size"] >= fewest]:
-                # As groups, since a curve's test would leave out the directions with least noise.
-                return replace(result._part(rows), keys=[()] * len(rows)).wald_test()
-        raise ValueError(
-            "the test needs a cohort of several units with two periods before treatment"
-        )
+        rows: list[int] = []
+        for at in (at for at in reversed(before) if covariance[at, at] > 0):
+            if self._freedom([*rows, at]).min() >= 2 * (len(rows) + 1):
+                rows.append(at)
+        if not rows:
+            raise ValueError("the test needs several units that have two periods before treatment")
+        values, freedom = result.values[result.method][rows], int(self._freedom(rows).min())
+        found = intervals.wald(values, covariance[np.ix_(rows, rows)], freedom, is_curve=False)
+        return pd.Series(found, index=["statistic", "df", "p_value"])
 
     @property
     def cohorts_(self) -> pd.DataFrame:
-        """The number of units in each cohort. One that starts after the panel counts as "never"."""
+        """The number of units that were used in each cohort. The never treated have none."""
         self._require_fitted()
-        return self._fitted.cohorts
+        table = self._fitted.cohorts
+        names = [None if each == "never" else each for each in table["cohort"]]
+        return table.assign(cohort=self._as_periods(names))
+
+    def _freedom(self, rows: Sequence[int]) -> Array:
+        return np.array([self.result_.details[at]["size"] - 1 for at in rows]).clip(min=1)
+
+    def _as_periods(self, names: list[Any]) -> pd.Series:
+        if self._fitted.is_dated:
+            return pd.to_datetime(pd.Series(names), format="ISO8601")
+        numbers = pd.to_numeric(pd.Series(names), errors="coerce")
+        is_same = all(
+            n is None or label(v) == label(n) for n, v in zip(names, numbers, strict=True)
+        )
+        return numbers if is_same else pd.Series(names)
 
     def plot_event_study(self, *, level: float = 0.95, ax: Any = None) -> Any:
         """Draws the effects by event time, with their intervals and their simultaneous band."""

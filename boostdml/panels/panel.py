@@ -30,10 +30,15 @@ class Cell:
     comparison: Array
     """Both mark units."""
 
+    @property
+    def is_usable(self) -> bool:
+        return bool(self.treated.any() and self.comparison.any())
+
 
 @dataclass(frozen=True)
 class Panel:
     table: Table
+    units: list[str]
     periods: Periods
     row: Array
     """The table's row for each unit and period, or -1."""
@@ -89,6 +94,7 @@ class Panel:
         values[seen] = checks.numbers(table.take(seen), outcome, "outcome")
         return cls(
             table=table,
+            units=units,
             periods=periods,
             row=row,
             outcome=values[row],

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from boostdml.data import checks
-from boostdml.data.series import kind_of
 from boostdml.data.table import Table, label, time_label
 from boostdml.errors import DataError
 from objectives.base import Array
 
 _NEVER = ("", "never", "none", "inf", "infinity")
 _NAMED_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%Y-%b", "%Y %b")
+_CODES = 10_000
 _DIGITS = re.compile(r"\d+")
 
 
@@ -28,15 +28,15 @@ class Periods:
     """Of each row's period among them."""
     first: Array
     """The place of each row's first treated period, or their number if none is."""
-    step: float
-    """Between evenly spaced numbers, and otherwise 1."""
+    clock: Array
+    """What event time is counted on: each period's number if that is a time, or its place."""
     is_dated: bool
     doubts: list[str]
     """How anything unclear was read."""
 
     @classmethod
     def of(cls, table: Table, period: str, first_treated: str) -> Periods:
-        periods, starts = table.series(period), table.series(first_treated)
+        periods, starts = (_plain(table.series(name)) for name in (period, first_treated))
         table.refuse(period, periods.isna().to_numpy(), "period", "is missing", "fill those rows")
         (row_period, names), (row_start, start_names) = _labelled(periods), _labelled(starts)
         is_blank = np.array([each.strip().lower() in _NEVER for each in start_names])
@@ -61,7 +61,10 @@ class Periods:
                     "treated; write never treated as a blank or infinity"
                 )
             else:
-                doubts.append(f"0 in {first_treated!r} was read as never treated, not as period 0")
+                doubts.append(
+                    f"0 in {first_treated!r} was read as never treated, and not as period 0; the "
+                    "column must hold each unit's first treated period, and not be a 0/1 flag"
+                )
         first = np.searchsorted(own[order], start)
         between = (first > 0) & (first < len(own)) & ~np.isin(start, own)
         if between.any():
@@ -71,16 +74,32 @@ class Periods:
                 f"later one, {names[order[first[at]]]}, counts as the first treated; if the "
                 "earlier one was partly treated, give that instead"
             )
-        gaps = np.diff(own[order])
-        is_even = is_numeric and len(gaps) > 0 and np.allclose(gaps, gaps[0])
+        gaps, clock = np.diff(own[order]), np.arange(len(own), dtype=float)
+        is_number = is_numeric and np.array_equal(own, numbers)
+        # A number such as 202401 is a code, in which January is not 89 after December.
+        if is_number and (own.max() < _CODES or np.allclose(gaps, gaps[:1])):
+            clock = own[order]
+        elif not np.isnan(_dates(names)).any() and np.any(gaps > 1.75 * gaps.min(initial=np.inf)):
+            doubts.append(
+                "the periods are unevenly spaced, and event time counts them as if they were not; "
+                "give them as numbers, such as months since a fixed date, to count in those units"
+            )
         return cls(
             names=[names[at] for at in order],
             place=np.argsort(order)[row_period],
             first=first[row_start],
-            step=float(gaps[0]) if is_even else 1.0,
-            is_dated=kind_of(periods) == "time" and not isinstance(periods.dtype, pd.PeriodDtype),
+            clock=clock,
+            is_dated=periods.dtype.kind == "M",
             doubts=doubts,
         )
+
+
+def _plain(series: pd.Series) -> pd.Series:
+    """Times by the clock on the wall, and weeks by their first day."""
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        return series.dt.tz_localize(None)
+    is_weekly = isinstance(series.dtype, pd.PeriodDtype) and "W" in series.dtype.name
+    return series.dt.start_time if is_weekly else series
 
 
 def _labelled(series: pd.Series) -> tuple[Array, list[str]]:
@@ -98,7 +117,13 @@ def _times(
     readers = [_numbers, _dates, _numbered]
     if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
         order = {label(each): at for at, each in enumerate(series.dtype.categories)}
-        readers.insert(1, lambda texts: np.array([order.get(each, np.nan) for each in texts]))
+        readers.insert(0, lambda texts: np.array([order.get(each, np.nan) for each in texts]))
+        # A start that is no category can still be placed, if the order is that of the numbers.
+        if not set(starts) <= order.keys() and np.all(np.diff(_numbers(list(order))) > 0):
+            del readers[0]
+    elif series.dtype.kind not in "iuf" and all(len(_DIGITS.findall(n)) == 2 for n in names):
+        # As text, 2020.10 is the tenth period of its year.
+        readers = [_dates, _numbered, _numbers]
     for read in readers:
         if not np.isnan(read(names)).any():
             if np.isnan(times := read(names + starts)).any():

@@ -129,6 +129,12 @@ class Question:
         return replace(rule, arms=(control, treated), learned_on=learned_on, is_of_dose=is_of_dose)
 
 
+def _is_multiple(target: Target) -> bool:
+    if not isinstance(target, Arithmetic) or len(target.inner()) > 1:
+        return False
+    return target.operation == "*" or (target.operation == "/" and isinstance(target.left, Target))
+
+
 def _effect_of(model: Estimator, given: Target | None) -> tuple[Target, Target]:
     """The target, and the effect that it is a multiple of."""
     if not isinstance(model, Estimator):
@@ -140,7 +146,7 @@ def _effect_of(model: Estimator, given: Target | None) -> tuple[Target, Target]:
     while given is None and isinstance(target, By | Along | Projection):
         target = target.of
     effect = target
-    while isinstance(effect, Arithmetic) and effect.operation == "*" and len(effect.inner()) == 1:
+    while _is_multiple(effect):
         (effect,) = effect.inner()
     parts = model.loss.leaves().items()
     is_of_effect = isinstance(effect, Mean) and all(

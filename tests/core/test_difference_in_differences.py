@@ -65,18 +65,74 @@ def test_features_undo_a_trend_that_is_not_linear_in_them(panel, tmp_path):
 
 
 @pytest.mark.parametrize("comparison", ["never", "not_yet"])
-def test_an_error_is_the_root_of_the_squared_derivatives_in_the_units_weights(panel, comparison):
-    table = panel[panel.unit < 40].assign(w=1.0)
-    model = fit(table, comparison=comparison, weights="w")
-    slopes = [
-        fit(
-            table.assign(w=1 + 1e-6 * (table.unit == unit)), comparison=comparison, weights="w"
-        ).result_.estimates.tml.sub(model.result_.estimates.tml)
-        for unit in range(40)
-    ]
-    assert_allclose(
-        np.sum(np.square(slopes), axis=0) * 1e12, np.diag(model.result_.covariance), rtol=1e-4
+def test_influence_is_the_derivative_in_a_units_weight(panel, comparison):
+    table = panel[(panel.unit < 60) & (panel.index % 17 > 0)].assign(w=lambda t: 1.0 + t.unit % 3)
+    result = fit(table, comparison=comparison, weights="w").result_
+    bumped = table.assign(w=table.w + 1e-6 * (table.unit < 9))
+    moved = fit(bumped, comparison=comparison, weights="w").result_
+    slope = (moved.estimates.tml - result.estimates.tml) * 120 / 1e-6
+    assert_allclose(slope, result.influence.head(9).sum(), atol=1e-3)
+
+
+def test_an_idle_feature_leaves_weighted_and_clustered_errors_alone(panel):
+    table = panel.query("year in (2002, 2003)").assign(
+        w=lambda t: 1 + t.unit % 3, state=lambda t: t.unit // 5
     )
+    table["noise"] = np.random.default_rng(1).normal(size=600)[table.unit]
+    options = {"weights": "w", "clusters": "state"}
+    table = table.assign(since=table.since.mask(table.unit < 200, 2002))
+    plain, adjusted = (fit(table, each, **options).summary().iloc[0] for each in ([], ["noise"]))
+    assert adjusted.std_error == pytest.approx(plain.std_error, rel=0.05)
+    assert adjusted.estimate == pytest.approx(plain.estimate, abs=0.3 * plain.std_error)
+
+
+def noise_panel(random, since, periods):
+    table = pd.DataFrame({"unit": range(len(since)), "since": since})
+    table = table.merge(pd.DataFrame({"year": range(1, periods + 1)}), "cross")
+    return table.assign(y=random.normal(size=len(table)))
+
+
+def test_a_dozen_treated_units_keep_the_intervals_and_the_tests_level():
+    random = np.random.default_rng(0)
+    models = [fit(noise_panel(random, [10] * 12 + [0] * 100, 10)) for _ in range(60)]
+    assert np.mean([each.placebo_test().p_value < 0.05 for each in models]) < 0.15
+    # With two samples and one period, Welch's error is the known answer.
+    table = noise_panel(random, [2] * 12 + [0] * 100, 2)
+    change = table.groupby("unit").y.diff().dropna().to_numpy()
+    welch = np.sqrt(change[:12].var(ddof=1) / 12 + change[12:].var(ddof=1) / 100)
+    assert fit(table).summary().std_error[0] == pytest.approx(welch, rel=0.02)
+
+
+def test_one_last_unit_to_compare_with_gives_no_narrow_interval():
+    table = noise_panel(np.random.default_rng(0), [2, 3] * 200 + [5] * 100 + [6], 6)
+    found = fit(table, comparison="not_yet").summary(details=True)
+    assert np.isnan(found.std_error[0])
+    assert "lone treated or comparison" in found.warning[0]
+
+
+def test_every_cohort_without_overlap_is_named(panel):
+    table = panel.query("year in (2002, 2003, 2004)").assign(x1=lambda t: t.x1 + 3 * (t.since > 0))
+    (warning,) = (str(w) for w in fit(table, ["x1"]).result_.warnings if "hardly any" in str(w))
+    assert "2003" in warning
+    assert "2004" in warning
+
+
+def test_a_missing_year_shifts_no_event_time(panel):
+    found = fit(panel[(panel.year != 2004) & (panel.since != 2004)]).summary(by="event")
+    assert list(found.event_time) == [-1, 0, 2]
+
+
+def test_an_ordered_category_and_a_time_zone_keep_their_order(panel):
+    months = dict(zip(range(2001, 2006), [10, 11, 12, 1, 2], strict=True))
+    year = pd.Categorical(panel.year.map(months), list(months.values()), ordered=True)
+    dates = {each: pd.Timestamp(2024, each - 2000, 1) for each in months}
+    zoned = panel.year.map(dates).dt.tz_localize("Europe/Paris")
+    for period, spelling in ((year, months), (zoned, dates)):
+        found = fit(panel.assign(year=period, since=panel.since.map(spelling)))
+        assert_allclose(
+            found.summary(by="cohort").estimate, fit(panel).summary(by="cohort").estimate
+        )
+        assert found.cohorts_.cohort[0] == spelling[2003]
 
 
 def test_the_not_yet_treated_join_the_comparison(panel):
@@ -98,6 +154,7 @@ def test_the_not_yet_treated_join_the_comparison(panel):
         (lambda year: pd.Timestamp(year, 1, 1), pd.NaT),
         (lambda year: f"{year}-01", ""),
         (lambda year: f"week {year - 1994}", "never"),
+        (lambda year: f"2020.{year - 1994}", ""),
         (lambda year: f"{2000 + (year - 1999) // 4}Q{(year - 1999) % 4 + 1}", None),
         (lambda year: f"{pd.Timestamp(2024, year - 2000, 1):%b %Y}", 0),
     ],

@@ -14,6 +14,7 @@ from boostdml.learners.engine import Engine
 from boostdml.losses import SquaredError
 from boostdml.targets import Effect, Mean, Policy
 from boostdml.uplift.gains import Ranks, top_gains
+from boostdml.uplift.question import Question
 from boostdml.uplift.ranking import N_FOLDS, Scored
 from boostdml.uplift.rule import learn_rule
 
@@ -95,7 +96,8 @@ def test_the_rows_of_a_pair_do_not_rank_each_other():
     )
     model = bd.AutoDML(LOSS, Effect("a"), [*names, "pair"]).fit(rows)
     assert len(model.result_.diagnostics.fixed_effects)
-    assert bd.heterogeneity(model, rows).test.p_value > 0.01
+    scored = Question.of(model, None, rows).scored(random).in_folds(N_FOLDS, random)
+    assert np.array_equal(scored.sample.fold[::2], scored.sample.fold[1::2])
 
 
 def test_a_rule_for_a_dose_is_no_policy(table):

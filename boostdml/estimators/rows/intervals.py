@@ -65,6 +65,8 @@ def row_intervals(
             f"interval=True needs one value a row, and {target!r} has {len(found.keys)}; ask for "
             "one horizon, arm, dose or outcome at a time"
         )
+    for warning in reader.warnings:
+        warnings.warn(warning, stacklevel=3)
     value = found.value[:, 0]
     variance = _variance(reader.terms, found) + sum(
         each[:, 0] ** 2 for each in found.doubt.values()
@@ -116,6 +118,7 @@ class _Reader(RowReader):
     def __init__(self, fitted: Predictor, table: Table, loss: Loss) -> None:
         super().__init__(fitted, table, loss)
         self.terms: list[_Term] = []
+        self.warnings: list[OverlapWarning] = []
         self._n_sources = 0
 
     def mean(self, request: Request) -> Linearized:
@@ -166,7 +169,7 @@ class _Reader(RowReader):
                 f"{effect.column!r}, so their effects are extrapolated and their intervals may be "
                 "far too narrow; judge only the kinds of row that had both"
             )
-            warnings.warn(OverlapWarning(message), stacklevel=2)
+            self.warnings.append(OverlapWarning(message))
         guesses = np.array([values, *(sign * f.predict(others, rows) for f in effect.functions)])
         of_model, *weights = np.sqrt(_OF_COMBINED) * effect.weights
         terms = [replace(each, slopes=each.slopes * of_model, has_spread=False) for each in terms]
