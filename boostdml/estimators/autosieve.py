@@ -119,8 +119,10 @@ class AutoSieve(Estimator):
         return METHODS, "sieve"
 
     def _check(self, problem: Problem) -> None:
-        if any(isinstance(part, Hazard) for part in problem.loss.leaves().values()):
-            raise ValueError("AutoSieve does not fit the Hazard loss; use AutoDML")
+        for part in problem.loss.leaves().values():
+            if isinstance(part, Hazard) or part.is_distribution:
+                name = "Distribution" if part.is_distribution else "Hazard"
+                raise ValueError(f"AutoSieve does not fit the {name} loss; use AutoDML")
         require_choice("basis", self.basis, tuple(BUILDERS))
         if not isinstance(self.undersmooth, bool | np.bool_):
             raise TypeError(f"undersmooth must be True or False, not {self.undersmooth!r}")

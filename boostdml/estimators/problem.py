@@ -17,7 +17,11 @@ from boostdml.data.watched import WatchedTable
 from boostdml.errors import DataError
 from boostdml.estimators.rule_columns import rule_columns
 from boostdml.guards.controls import require_controls
-from boostdml.guards.forced_constants import refuse_forced_constant, refuse_forced_ratio
+from boostdml.guards.forced_constants import (
+    refuse_forced_constant,
+    refuse_forced_ratio,
+    refuse_forced_shape,
+)
 from boostdml.guards.leaks import refuse_leaks
 from boostdml.guards.unseen_columns import unseen_columns
 from boostdml.learners.structure import NAMES, Structure
@@ -154,6 +158,7 @@ def _kept_apart(rules: list[RuleReading], names: list[str], given: Structure) ->
 def _refuse_forced(
     targets: list[Target], requests: list[Request], loss: Loss, names: list[str], given: Structure
 ) -> None:
+    refuse_forced_shape(loss, given)
     for target in targets:
         refuse_forced_ratio(target, loss, given, names)
     for request in requests:

@@ -52,6 +52,18 @@ def refuse_forced_ratio(
         refuse_forced_ratio(inner, loss, structure, features, own)
 
 
+def refuse_forced_shape(loss: Loss, structure: Structure) -> None:
+    """A narrower representer balances sums of terms, and the share below a value is no such sum."""
+    for name, part in loss.leaves().items():
+        own = structure.part(loss.part(name or None)[1])
+        if part.is_distribution and own.n_features and not own.is_full:
+            raise ValueError(
+                "Distribution needs structure='full', as the chance of lying below a value is "
+                "neither additive nor linear; for a linear model of each row's own quantile, use "
+                "losses.Quantile"
+            )
+
+
 def _require_interaction(
     contrast: Target, group: str, outputs: set[int], structure: Structure, features: list[str]
 ) -> None:

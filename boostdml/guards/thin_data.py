@@ -199,7 +199,7 @@ def _faults(
         is_rare = total(weight @ tally.arm.read) < _NEGLIGIBLE * total(weight.sum())
         if labels and units < _FEW_IN_ARM and not (is_rare and share < _NEGLIGIBLE):
             yield f"about {units} {kind} with {' and '.join(labels)}", ""
-        elif adds_up and share < _NEGLIGIBLE:
+        elif loss.is_distribution or (adds_up and share < _NEGLIGIBLE):
             continue
         elif (q := getattr(loss, "q", None)) is not None:
             if (beyond := tally.people * min(q, 1 - q)) < _FEW_APART:

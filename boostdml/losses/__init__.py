@@ -2,6 +2,7 @@
 
 from boostdml.losses.beta_geometric import BetaGeometric
 from boostdml.losses.custom import Custom, Nuisance
+from boostdml.losses.distribution import Distribution
 from boostdml.losses.effects import DRIV, DRLearner, LogOddsRatio, LogRelativeRisk, RLearner
 from boostdml.losses.hazard import Hazard
 from boostdml.losses.product import Product
@@ -14,6 +15,7 @@ __all__ = [
     "Custom",
     "DRLearner",
     "DensityRatio",
+    "Distribution",
     "Hazard",
     "LogOddsRatio",
     "LogRelativeRisk",

@@ -60,6 +60,8 @@ class Loss:
     response_is_raw: ClassVar[bool] = True
     response_is_exponential: ClassVar[bool] = False
     is_spell_model: ClassVar[bool] = False
+    is_distribution: ClassVar[bool] = False
+    """Whether θ only serves to debias the shares of the outcome below each value."""
     is_effect: ClassVar[bool] = False
     """Whether θ is itself a conditional effect."""
     takes_fixed_effects: ClassVar[bool] = False

@@ -5,6 +5,7 @@ from boostdml.targets.curves import Curve
 from boostdml.targets.custom import Custom
 from boostdml.targets.effects import AverageDerivative, Effect, Policy, Shift
 from boostdml.targets.means import Mean, Projection
+from boostdml.targets.quantiles import Quantile
 from boostdml.targets.survival import Incidence, LifetimeValue, RestrictedMean, Survival
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Mean",
     "Policy",
     "Projection",
+    "Quantile",
     "Ratio",
     "RestrictedMean",
     "Shift",

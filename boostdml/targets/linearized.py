@@ -75,6 +75,24 @@ class Linearized:
         added = Standing(warnings=tuple(messages))
         return replace(self, standing=tuple(Standing.of_all([s, added]) for s in self.standing))
 
+    def taking(self, components: Sequence[int] | Array) -> Linearized:
+        """Some components, by their positions."""
+        standing = self.standings(len(self.keys))
+
+        def of(each: Array | float) -> Array:
+            return np.broadcast_to(each, self.value.shape)[:, components]
+
+        return Linearized(
+            self.value[:, components],
+            self.influence[:, :, components],
+            tuple(self.keys[at] for at in components),
+            self.is_ratio,
+            {source: each[:, components] for source, each in self.sources.items()},
+            of(self.magnitude),
+            {name: of(each) for name, each in self.doubt.items()},
+            tuple(standing[at] for at in components),
+        )
+
     def under(self, name: str, level: Any) -> Linearized:
         return replace(self, keys=tuple((*key, (name, level)) for key in self.keys))
 

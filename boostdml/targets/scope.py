@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -104,6 +104,7 @@ class Reader(Protocol):
     def mean(self, request: Request) -> Linearized: ...
 
 
+@runtime_checkable
 class FittedReader(Reader, Protocol):
     """One whose answers have influence values."""
 

@@ -14,6 +14,7 @@ from boostdml.estimators.dml.fit_noise import noise_factor
 from boostdml.estimators.dml.methods import METHODS, Ingredients, Represented
 from boostdml.estimators.dml.propensity import Propensities
 from boostdml.estimators.dml.representer import Representer, learn_representer
+from boostdml.estimators.dml.shares import WeightedOutcomes, learn_spread
 from boostdml.estimators.dml.targeting import target
 from boostdml.estimators.spells.cohorts import Cohorts, find_cohorts
 from boostdml.estimators.spells.follow_up import reads_spells, standing_of, strata_of
@@ -38,6 +39,7 @@ from boostdml.losses.hazard import TimedHazard
 from boostdml.losses.spells import SpellLoss
 from boostdml.targets.base import Target
 from boostdml.targets.functional import Reading
+from boostdml.targets.inversion import Shares
 from boostdml.targets.linearized import REFINED, Linearized
 from boostdml.targets.scope import Request, RowWeight
 from objectives.base import Array
@@ -58,6 +60,8 @@ class Debiaser:
     _recent: deque[tuple[Target, object, Representer]] = field(
         default_factory=lambda: deque(maxlen=_REMEMBERED)
     )
+
+    _spreads: dict[int, CrossFit] = field(default_factory=dict)
 
     @cached_property
     def _propensities(self) -> Propensities:
@@ -93,6 +97,21 @@ class Debiaser:
         if spells.is_ordinary:
             return replace(self._by_the_paper(request, views), standing=standing_of(strata))
         return self._of_spells(spells, views)
+
+    def shares(self, request: Request) -> Shares:
+        """The distribution of the outcome, for the last mean, which was that of its score."""
+        views, sample = self._views(request), self.split.sample
+        unweighted = read(request, views)
+        linears = [each.linear_term(weighted(unweighted, request.weights)[1]) for each in views]
+        at = next(at for at, each in enumerate(linears) if each.any())
+        view, (part, model) = views[at], self.models[at]
+        directions, loadings, factor = self._representer(at, view, request, unweighted)
+        found = Represented(view, linears[at], directions, loadings, None, False, factor)
+        if at not in self._spreads:
+            self._spreads[at] = learn_spread(part, model, sample, self.engine)
+            self._spreads[at].report.record(self.split.notes, "spread of theta", "nuisance")
+        spread = np.exp(self._spreads[at].at(view.points, sample))
+        return WeightedOutcomes.of(found, request, spread, len(self.means) - 1).shares()
 
     def _by_the_paper(self, request: Request, views: list[View]) -> Linearized:
         """Reads the model, learns α and targets θ for each part that was read, and debiases."""

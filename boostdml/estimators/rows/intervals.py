@@ -25,6 +25,7 @@ from boostdml.targets.contrasts import Contrasts
 from boostdml.targets.effects import Effect
 from boostdml.targets.hazard_doubts import curve_doubts
 from boostdml.targets.linearized import Linearized
+from boostdml.targets.quantiles import Quantile
 from boostdml.targets.scope import Request
 from objectives.base import Array
 
@@ -58,6 +59,11 @@ def row_intervals(
         raise ValueError(
             "this model was saved by a release without intervals for rows; fit it again"
         )
+    if _holds(target, Quantile):
+        raise ValueError(
+            f"{target!r} has no interval for a single row; predict Survival or RestrictedMean for "
+            "a lifetime, or fit losses.Quantile for an outcome"
+        )
     reader = _Reader(fitted, table, fitted.loss or loss)
     found = fitted.values(target, reader)
     if len(found.keys) > 1:
@@ -84,7 +90,11 @@ def row_intervals(
 
 
 def has_effect(target: Target) -> bool:
-    return isinstance(target, Effect | Contrasts) or any(map(has_effect, target.inner()))
+    return _holds(target, Effect, Contrasts)
+
+
+def _holds(target: Target, *kinds: type) -> bool:
+    return isinstance(target, kinds) or any(_holds(each, *kinds) for each in target.inner())
 
 
 def _variance(terms: Sequence[_Term], found: Linearized) -> Array:

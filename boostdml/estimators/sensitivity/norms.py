@@ -112,6 +112,11 @@ def pooled_norms(
 
 def _refusal(part: Part, sample: Sample) -> str | None:
     name = type(part.loss).__name__
+    if part.loss.is_distribution:
+        return (
+            "the bound on omitted-variable bias is not given for quantiles; bound the effect on "
+            "the chance of passing a threshold instead, with Logistic"
+        )
     if part.loss.has_nuisances:
         return (
             f"the bound on omitted-variable bias holds the nuisances of {name} fixed, so it says "
