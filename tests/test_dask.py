@@ -1,5 +1,6 @@
 import os
 import pickle
+import socket
 import subprocess
 import sys
 import threading
@@ -7,6 +8,7 @@ import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from decimal import Decimal
 from itertools import pairwise
 
 import dask
@@ -25,6 +27,8 @@ from sklearn.linear_model import Ridge
 import boostdml as bd
 from boostdml import losses, targets
 from boostdml.data.sums import preceding, total
+from boostdml.distributed import wire
+from boostdml.distributed.cluster import tracker
 from boostdml.distributed.layout import owners
 from boostdml.losses import BetaGeometric, RLearner, SquaredError
 from boostdml.targets import Effect, Mean, Survival
@@ -385,6 +389,57 @@ def test_workers_that_fall_out_of_step_stop(client):
 
     with pytest.raises(RuntimeError, match="took different steps"):
         Wayward(SquaredError("y"), Mean(), ["x"]).fit(partitioned(TABLE))
+
+
+def test_nothing_that_the_workers_exchange_is_unpickled(client):
+    class Watched(bd.AutoDML):
+        def _fit_table(self, table, train):
+            loaded = []
+
+            def note(frame, event, called):
+                module = getattr(called, "__module__", None)
+                if event == "c_call" and module == "_pickle" and "load" in called.__name__:
+                    loaded.append(called.__name__)
+
+            sys.setprofile(note)
+            super()._fit_table(table, train)
+            pickle.loads(pickle.dumps("the watch sees this one"))
+            sys.setprofile(None)
+            assert loaded == ["loads"]
+
+    model = Watched(SquaredError("y"), Effect("treated"), ["x", "plan"], learner=TREES, n_folds=2)
+    assert model.fit(partitioned(SORTED)).summary().estimate[0] == pytest.approx(1, abs=0.4)
+
+
+def test_the_wire_keeps_values_and_refuses_objects():
+    sent = [None, True, 2**70, -np.inf, "é", ("a", [Decimal("0.1")]), np.float32(0.1), np.True_]
+    received = wire.decode(wire.encode(sent))
+    assert received == sent
+    assert [*map(type, received)] == [*map(type, sent)]
+    for array in (np.arange(6).reshape(2, 3).T, np.empty((0, 2)), np.array([np.nan, 1e-320])):
+        np.testing.assert_array_equal(wire.decode(wire.encode(array)), array, strict=True)
+    with pytest.raises(TypeError, match="cannot be sent"):
+        wire.encode(np.array([print]))
+    with pytest.raises(ValueError, match="no plain numbers"):
+        wire.decode(wire.encode(np.zeros(1)).replace(b"<f8", b"|O8"))
+
+
+def test_a_cluster_that_requires_encryption_is_refused_unless_allowed(client, monkeypatch):
+    monkeypatch.setattr(client.security, "require_encryption", True)
+    with pytest.raises(RuntimeError, match="no encryption"):
+        linear().fit(partitioned(TABLE))
+    with dask.config.set({"boostdml.allow-unencrypted": True}):
+        assert_agree(linear().fit(partitioned(TABLE)), linear().fit(TABLE), 1e-6)
+
+
+def test_the_tracker_listens_where_it_is_told(client):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        told = {"boostdml.tracker.host": "127.0.0.1", "boostdml.tracker.port": port}
+        with dask.config.set(told), pytest.raises(RuntimeError, match=f"port {port}"):
+            linear().fit(partitioned(TABLE))
+    with dask.config.set(told), tracker(client, "told", 2) as found:
+        assert (found["dmlc_tracker_uri"], found["dmlc_tracker_port"]) == ("127.0.0.1", port)
 
 
 def test_repeats_spread_through_joblib_with_the_same_numbers(client):

@@ -7,11 +7,13 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import dask
 import distributed
 import xgboost
 from distributed.comm import get_address_host
 from xgboost.tracker import RabitTracker
 
+from boostdml.data.arguments import require_whole
 from boostdml.distributed import POLL_SECONDS
 from boostdml.distributed.ring import BrokenRing
 from boostdml.distributed.worker import process_name
@@ -19,6 +21,7 @@ from boostdml.distributed.worker import process_name
 _SECONDS_FOR_CAUSE = 10.0
 """How long the cause of a failure may take to arrive, after its echoes from other workers."""
 _SECONDS_TO_CONNECT = 120
+_LAST_PORT = 65_535
 
 _trackers: dict[str, RabitTracker] = {}
 
@@ -53,6 +56,22 @@ def worker_addresses(client: Any) -> list[str]:
     return addresses
 
 
+def require_plain_channel_allowed(client: Any, workers: Sequence[str]) -> None:
+    """XGBoost's connections have neither encryption nor authentication. One worker opens none."""
+    addresses = [client.scheduler.address, *workers]
+    is_secured = client.security.require_encryption or any(
+        each.startswith(("tls://", "wss://")) for each in addresses
+    )
+    is_allowed = dask.config.get("boostdml.allow-unencrypted", False) is True
+    if is_secured and len(workers) > 1 and not is_allowed:
+        raise RuntimeError(
+            "this cluster uses TLS, but a fit sends sums, histograms and values of its columns "
+            "between the workers over XGBoost's own connections, which have no encryption or "
+            "authentication; if only the cluster can reach its network, allow that with "
+            "dask.config.set({'boostdml.allow-unencrypted': True}), or use one worker"
+        )
+
+
 @contextmanager
 def tracker(client: Any, name: str, n_workers: int) -> Iterator[dict[str, Any] | None]:
     """How to reach XGBoost's tracker, which introduces the workers. One worker needs none."""
@@ -60,16 +79,31 @@ def tracker(client: Any, name: str, n_workers: int) -> Iterator[dict[str, Any] |
         yield None
         return
     # On the scheduler, because the workers may have no route to the client.
-    arguments = client.run_on_scheduler(_start_tracker, name, n_workers)
+    host = dask.config.get("boostdml.tracker.host", None)
+    port = dask.config.get("boostdml.tracker.port", 0)
+    require_whole("boostdml.tracker.port", port, 0)
+    if port > _LAST_PORT:
+        raise ValueError(f"boostdml.tracker.port must be at most {_LAST_PORT}, not {port}")
+    arguments = client.run_on_scheduler(_start_tracker, name, n_workers, host, port)
     try:
         yield arguments | {"dmlc_retry": 1}
     finally:
         client.run_on_scheduler(_stop_tracker, name)
 
 
-def _start_tracker(name: str, n_workers: int, dask_scheduler: Any) -> dict[str, Any]:
-    host = get_address_host(dask_scheduler.address)
-    _trackers[name] = RabitTracker(n_workers, host, sortby="task", timeout=_SECONDS_TO_CONNECT)
+def _start_tracker(
+    name: str, n_workers: int, host: str | None, port: int, dask_scheduler: Any
+) -> dict[str, Any]:
+    host = host or get_address_host(dask_scheduler.address)
+    try:
+        _trackers[name] = RabitTracker(
+            n_workers, host, port, sortby="task", timeout=_SECONDS_TO_CONNECT
+        )
+    except (OSError, xgboost.core.XGBoostError) as error:
+        raise RuntimeError(
+            f"XGBoost's tracker cannot listen at {host}, port {port}; set boostdml.tracker.host to "
+            "an address of the scheduler's machine, and boostdml.tracker.port to a free port or 0"
+        ) from error
     _trackers[name].start()
     return dict(_trackers[name].worker_args())
 

@@ -37,7 +37,9 @@ def fit_on_cluster(model: Estimator, table: Any, train: Any) -> tuple[Result, Pr
         model.random_state = int(np.random.default_rng().integers(2**63))
     # Two fits at once could each hold a thread on one worker, and wait for the other's.
     with distributed.Lock("boostdml-fit"):
-        frames = lay_out(client, model, table, cluster.worker_addresses(client))
+        workers = cluster.worker_addresses(client)
+        cluster.require_plain_channel_allowed(client, workers)
+        frames = lay_out(client, model, table, workers)
         parts = _run(client, model, frames)
         probes = [
             client.submit(_probe, part, workers=[address])

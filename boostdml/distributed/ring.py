@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import pickle
 import threading
 import zlib
 from collections.abc import Iterator, Mapping
@@ -17,6 +16,7 @@ import xgboost
 from xgboost import collective
 
 from boostdml.data.sums import Part, shared_between
+from boostdml.distributed import wire
 from objectives.base import Array
 
 _INLINE = 63
@@ -49,14 +49,14 @@ class Ring:
         return (opening[1 : 1 + part.size] if is_small else self._sum(part)).reshape(part.shape)
 
     def gather(self, part: Part) -> list[Part]:
-        own = np.frombuffer(pickle.dumps(part), dtype=np.uint8)
+        """XGBoost offers no gather, but each worker can fill its own stretch of a sum."""
+        own = np.frombuffer(wire.encode(part), dtype=np.uint8)
         lengths = self.total(len(own) * (np.arange(self.size) == self.rank).astype(float))
         ends = np.concatenate([[0], np.cumsum(lengths)]).astype(np.intp)
-        # XGBoost offers no gather, but each worker can fill its own stretch of a sum.
         joined = np.zeros(ends[-1], dtype=np.uint8)
         joined[ends[self.rank] : ends[self.rank + 1]] = own
         joined = self._sum(joined)
-        return [pickle.loads(joined[start:end].tobytes()) for start, end in pairwise(ends)]
+        return [wire.decode(joined[start:end].tobytes()) for start, end in pairwise(ends)]
 
     def _sum(self, part: Array) -> Array:
         if self.stop.is_set():

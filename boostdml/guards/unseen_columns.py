@@ -29,7 +29,7 @@ def unseen_columns(
     def adds_nothing(name: str) -> bool:
         """A constant, or a copy of a known column."""
         values = sample.table.series(name).reset_index(drop=True)
-        if len({str(each) for part in gather(list(values.unique()[:2])) for each in part}) == 1:
+        if len({each for part in gather([*map(str, values.unique()[:2])]) for each in part}) == 1:
             return True
         others = (sample.table.series(each).reset_index(drop=True) for each in known)
         return any(all(gather(each.equals(values))) for each in others)
