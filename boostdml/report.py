@@ -120,7 +120,7 @@ def _of_panel(model: DifferenceInDifferences) -> Iterator[str]:
         yield _note("A small p-value says that trends were not parallel.") + markup.table(test)
     except ValueError as error:
         yield _note(f"Not tested: {error}.")
-    yield f"<h3>Cohorts</h3>{_folded(model.cohorts_, _OPEN_ROWS)}"
+    yield f"<h3>Cohorts</h3>{_folded(model._fitted.cohorts, _OPEN_ROWS)}"
     if changing := model._fitted.changing:
         yield _note(f"The features {changing} change over time, and were read before treatment.")
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from boostdml.errors import DataError, ModelWarning
+from boostdml.data.sample import Sample
+from boostdml.data.sums import weighted_mean
+from boostdml.errors import DataError, ModelWarning, OverlapWarning
+from boostdml.guards.arms import few_values
 from boostdml.notes import Notes
+from objectives.base import Array
 
 if TYPE_CHECKING:
     from boostdml.panels.panel import Cell, Panel
@@ -60,3 +65,25 @@ def usable_cells(panel: Panel, comparison: str, notes: Notes) -> list[Cell]:
     for message in messages:
         notes.warn(message, ModelWarning(message))
     return cells
+
+
+def uncompared_levels(
+    sample: Sample, features: list[str], absorbed: list[str], is_treated: Array
+) -> Iterator[OverlapWarning]:
+    """A level with no comparison unit has no trend to go by, and no weight can show that."""
+    live = sample.weight > 0
+    error = np.sqrt(sum(1 / sample.effective_units(each) for each in (is_treated, ~is_treated)))
+    for name in features:
+        column = sample.table.column(name)
+        if column.levels is None and name not in absorbed and few_values(column.values) is None:
+            continue
+        values = np.nan_to_num(column.values, nan=np.inf)
+        is_alone = ~np.isin(values, values[live & ~is_treated])
+        share = weighted_mean(1.0 * is_alone, sample.weight * is_treated)
+        # Were their trends one standard deviation off, the bias would be a quarter of the error.
+        if share > error / 4:
+            yield OverlapWarning(
+                f"{share:.0%} of the units have a value of {name!r} that no comparison unit has, "
+                "so their trend is a guess and the interval may not hold; merge its values, leave "
+                "out those units, or leave it out if it only tells who is treated"
+            )

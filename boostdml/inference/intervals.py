@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from objectives.base import Array
@@ -40,6 +41,12 @@ def of_shares(share: Array, error: Array, critical: float) -> Array:
 def two_sided_p(z_scores: Array, freedom: int | None) -> Array:
     below = -np.abs(z_scores)
     return 2 * (special.ndtr(below) if freedom is None else special.stdtr(freedom, below))
+
+
+def as_students(critical: float, z_scores: Array, freedom: ArrayLike) -> tuple[Array, Array]:
+    """A normal critical value as each estimate's own t one, and their p-values."""
+    tail = special.stdtr(freedom, -np.abs(z_scores))
+    return special.stdtrit(freedom, special.ndtr(critical)), 2 * tail
 
 
 def largest_deviations(covariance: Array, freedom: int | None) -> Array:

@@ -50,6 +50,8 @@ class Result:
     """For each row of the summary, its ``horizon``, ``basis`` and ``warning``."""
     sample_covariances: dict[str, Array] = field(default_factory=dict)
     """As ``covariances``, given the features and treatments of the table's own rows."""
+    own_freedom: tuple[float, ...] = ()
+    """For each row of the summary, the degrees of freedom of its t distribution, if they differ."""
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -140,6 +142,7 @@ class Result:
             is_share=of_rows(self.is_share),
             families=of_rows(self.families),
             details=of_rows(self.details),
+            own_freedom=of_rows(self.own_freedom),
             values={method: each[at] for method, each in self.values.items()},
             covariances=of_pairs(self.covariances),
             sample_covariances=of_pairs(self.sample_covariances),
@@ -189,10 +192,13 @@ class Result:
             # Gaps from the most precise estimate are the least correlated with each other.
             best = int(np.argmin(np.diag(covariance)))
             contrasts = np.delete(contrasts - contrasts[best], best, axis=0)
+        freedom = self.degrees_of_freedom
+        if self.own_freedom:
+            freedom = int(np.take(self.own_freedom, chosen).min())
         found = intervals.wald(
             contrasts @ scaled,
             contrasts @ covariance @ contrasts.T,
-            self.degrees_of_freedom,
+            freedom,
             is_curve=self._share_a_curve(chosen),
         )
         return pd.Series(found, index=["statistic", "df", "p_value"])
@@ -285,7 +291,9 @@ class Result:
         gap = centre - (self.is_ratio & ~logarithmic)
         with np.errstate(divide="ignore", invalid="ignore"):
             z_scores = np.where(gap == 0, 0.0, gap / (error * slope))
-        critical = intervals.critical_value(level, freedom)
+        if self.own_freedom:
+            freedom = None
+        critical: Any = intervals.critical_value(level, freedom)
         p_value = intervals.two_sided_p(z_scores, freedom)
         known = ~np.isnan(error)
         p_value[~known] = np.nan
@@ -294,11 +302,15 @@ class Result:
             draws = intervals.largest_deviations(covariance, freedom)
             critical = max(critical, float(np.quantile(draws, level)))
             p_value = np.maximum(p_value, 1 - np.searchsorted(draws, np.abs(z_scores)) / len(draws))
-        ends = centre + np.outer([-critical, critical], error * slope)
+        if self.own_freedom:
+            critical, own_p = intervals.as_students(critical, z_scores, self.own_freedom)
+            p_value = np.maximum(p_value, own_p)
+        ends = centre + np.outer([-1, 1], critical * error * slope)
         with np.errstate(over="ignore"):
             low, high = np.where(logarithmic, np.exp(ends), ends)
-        shares = np.flatnonzero(self.is_share)
-        low[shares], high[shares] = intervals.of_shares(estimate[shares], error[shares], critical)
+        if len(shares := np.flatnonzero(self.is_share)):
+            own = intervals.of_shares(estimate[shares], error[shares], critical)
+            low[shares], high[shares] = own
         return table.assign(std_error=error, ci_low=low, ci_high=high, p_value=p_value)
 
     def _displayed(self, method: str | None = None) -> pd.DataFrame:

@@ -33,6 +33,7 @@ class Distribution(Loss):
     outputs = ("normal_score",)
     column_fields = ("outcome",)
     is_distribution = True
+    takes_fixed_effects = True
 
     def strata(self, sample: Sample) -> list[Array]:
         return outcome_strata(sample, self.outcomes(sample.table), self.outcome)

@@ -81,9 +81,9 @@ def panel_result(panel: Panel, effects: Sequence[CellEffect], method: str, notes
         families=tuple(each.family for each in averages),
         norms="a difference in differences has no bounds for omitted variables",
         details=tuple(
-            {"horizon": None, "basis": "observed", "warning": "\n".join(each), "size": float(size)}
-            for each, size in zip(messages, sizes, strict=True)
+            {"horizon": None, "basis": "observed", "warning": "\n".join(each)} for each in messages
         ),
+        own_freedom=tuple(np.clip(sizes - 1, 1, None).tolist()),
     )
 
 

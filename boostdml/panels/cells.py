@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from boostdml.data.table import Table
 from boostdml.errors import DataError, InferenceWarning, OverlapWarning
 from boostdml.estimators.autodml import AutoDML
+from boostdml.guards.panels import uncompared_levels
 from boostdml.losses.product import Product
 from boostdml.losses.regression import PseudoOutcome
 from boostdml.panels.panel import Cell, Panel
@@ -136,6 +138,9 @@ def _adjusted(
     influence /= panel.sample.mean(1.0 * (first.treated | first.comparison))
     further = np.diag(result.covariance - of_rows).clip(min=0)
     values, raised = result.values[result.method], [_reworded(each) for each in result.warnings]
+    absorbed = list(result.diagnostics.fixed_effects.get("column", ()))
+    sample = replace(panel.sample.take(units), table=Table.of(table))
+    raised = [*uncompared_levels(sample, features, absorbed, is_treated), *raised]
     return [
         CellEffect(cell, float(values[at]), influence[:, at], float(further[at]), raised)
         for at, (cell, _) in enumerate(changes)

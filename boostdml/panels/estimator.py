@@ -5,12 +5,11 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
@@ -100,7 +99,8 @@ class DifferenceInDifferences(BaseEstimator):
         for name in ("result_", "_fitted"):
             self.__dict__.pop(name, None)
         require_choice("comparison", self.comparison, ("never", "not_yet"))
-        as_learner(self.riesz_learner or as_learner(self.learner))
+        for learner in (self.learner, self.riesz_learner or self.learner):
+            as_learner(learner)
         require_whole("n_folds", self.n_folds, 2)
         require_whole("n_repeats", self.n_repeats, 1)
         features, notes = column_list(self.features, "features"), Notes()
@@ -141,15 +141,8 @@ class DifferenceInDifferences(BaseEstimator):
         self._require_fitted()
         require_choice("by", by, AVERAGES)
         rows = [at for at, family in enumerate(self.result_.families) if family == by]
-        part = replace(self.result_._part(rows), degrees_of_freedom=None)
+        part = self.result_._part(rows)
         table = part.summary(level=level, simultaneous=simultaneous, details=True)
-        # Each row has its own degrees of freedom, so its normal quantile becomes its own t one.
-        freedom, error = self._freedom(rows), table["std_error"].where(table["std_error"] > 0)
-        tail = special.ndtr((table["ci_high"] - table["estimate"]) / error)
-        reach = (special.stdtrit(freedom, tail) * error).where(table["std_error"] != 0, 0.0)
-        p_value = 2 * special.stdtr(freedom, -(table["estimate"] / error).abs())
-        table["ci_low"], table["ci_high"] = table["estimate"] - reach, table["estimate"] + reach
-        table["p_value"] = np.fmax(table["p_value"], p_value)
         for name in (name for name in ("cohort", "period") if name in table):
             table[name] = self._as_periods(table[name].tolist())
         if by == "event" and (table["event_time"] % 1 == 0).all():
@@ -186,7 +179,7 @@ class DifferenceInDifferences(BaseEstimator):
         return table.assign(cohort=self._as_periods(names))
 
     def _freedom(self, rows: Sequence[int]) -> Array:
-        return np.array([self.result_.details[at]["size"] - 1 for at in rows]).clip(min=1)
+        return np.take(self.result_.own_freedom, rows)
 
     def _as_periods(self, names: list[Any]) -> pd.Series:
         if self._fitted.is_dated:

@@ -17,6 +17,12 @@ from objectives.base import Array
 _NEVER = ("", "never", "none", "inf", "infinity")
 _NAMED_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%Y-%b", "%Y %b")
 _CODES = 10_000
+_LEAP = 4.5
+"""In periods. Few panels lack so many in a row, and 2020.4 is seven tenths before 2021.1."""
+_UNEVEN = (
+    "the periods are unevenly spaced, and event time counts them as if they were not; give them as "
+    "numbers, such as months since a fixed date, to count in those units"
+)
 _DIGITS = re.compile(r"\d+")
 
 
@@ -74,24 +80,44 @@ class Periods:
                 f"later one, {names[order[first[at]]]}, counts as the first treated; if the "
                 "earlier one was partly treated, give that instead"
             )
-        gaps, clock = np.diff(own[order]), np.arange(len(own), dtype=float)
         is_number = is_numeric and np.array_equal(own, numbers)
-        # A number such as 202401 is a code, in which January is not 89 after December.
-        if is_number and (own.max() < _CODES or np.allclose(gaps, gaps[:1])):
-            clock = own[order]
-        elif not np.isnan(_dates(names)).any() and np.any(gaps > 1.75 * gaps.min(initial=np.inf)):
-            doubts.append(
-                "the periods are unevenly spaced, and event time counts them as if they were not; "
-                "give them as numbers, such as months since a fixed date, to count in those units"
-            )
+        clock, doubt = _clock([names[at] for at in order], own[order], is_number)
         return cls(
             names=[names[at] for at in order],
             place=np.argsort(order)[row_period],
             first=first[row_start],
             clock=clock,
             is_dated=periods.dtype.kind == "M",
-            doubts=doubts,
+            doubts=doubts + doubt,
         )
+
+
+def _clock(names: list[str], times: Array, is_number: bool) -> tuple[Array, list[str]]:
+    """``Periods.clock`` for periods in their order, and any doubt about it."""
+    gaps, places = np.diff(times).astype(float), np.arange(len(times), dtype=float)
+    least = gaps.min(initial=np.inf)
+    if is_number and np.allclose(gaps, least):
+        return times, []
+    # A number such as 202401 is a code, in which January is not 89 after December.
+    if not is_number or times.max() >= _CODES:
+        if not np.isnan(dates := _dates(names)).any():
+            is_uneven = np.any(np.diff(dates) > 1.75 * np.diff(dates).min(initial=np.inf))
+            return places, [_UNEVEN] * int(is_uneven)
+        if is_number or any(len(_DIGITS.findall(each)) != 1 for each in names):
+            return places, []
+    if np.any(gaps > _LEAP * least):
+        at = int(np.argmax(gaps))
+        return places, [
+            f"the periods run from {names[0]} to {names[at]}, and then leap to {names[at + 1]}, "
+            "which event time counts as one step; if their numbers start again each year, this "
+            "order is wrong, so give them as dates"
+        ]
+    if not is_number:
+        return places, []
+    # Twelfths of a year come rounded, and one lag must not be split in two.
+    steps = np.append(0, np.cumsum(np.rint(gaps / least)))
+    even = times[0] + steps * (times[-1] - times[0]) / steps[-1]
+    return even if np.abs(even - times).max() < 0.2 * least else times, []
 
 
 def _plain(series: pd.Series) -> pd.Series:
@@ -122,8 +148,10 @@ def _times(
         if not set(starts) <= order.keys() and np.all(np.diff(_numbers(list(order))) > 0):
             del readers[0]
     elif series.dtype.kind not in "iuf" and all(len(_DIGITS.findall(n)) == 2 for n in names):
-        # As text, 2020.10 is the tenth period of its year.
-        readers = [_dates, _numbered, _numbers]
+        # As text, 2020.10 is the tenth period of its year, unless the decimals are evenly spaced.
+        gaps = np.diff(np.sort(_numbers(names)))
+        is_decimal = len(gaps) > 1 and np.ptp(gaps) < 0.2 * gaps.min()
+        readers = [_numbers] if is_decimal else [_dates, _numbered, _numbers]
     for read in readers:
         if not np.isnan(read(names)).any():
             if np.isnan(times := read(names + starts)).any():
@@ -153,8 +181,8 @@ def _dates(texts: Sequence[str]) -> Array:
 
 
 def _numbered(texts: Sequence[str]) -> Array:
-    """Texts that differ only in one number, as "week 9" does, or in a year and then a number."""
-    numbers = [_DIGITS.findall(each) for each in texts]
+    """Texts that differ only in one number, as "week 9" does, or in a year and a number."""
+    numbers = [sorted(_DIGITS.findall(each), key=lambda n: len(n) != 4) for each in texts]
     is_alike = len({_DIGITS.sub("0", each) for each in texts}) == 1
     if not (is_alike and all(len(n) == 1 or (len(n) == 2 and len(n[0]) == 4) for n in numbers)):
         return np.full(len(texts), np.nan)

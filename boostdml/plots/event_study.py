@@ -29,6 +29,9 @@ def plot_event_study(model: DifferenceInDifferences, level: float, ax: Axes | No
             entries.append(
                 (ax.plot(time[rows], points["estimate"][rows], "o", color=colour)[0], name)
             )
+    if (bare := points["ci_low"].isna()).any():
+        (rings,) = ax.plot(time[bare], points["estimate"][bare], "o", color=GREY, mfc="white")
+        entries.append((rings, "Too few units for an interval"))
     ax.set_xlabel(
         f"Time since treatment (thick: {canvas.percent(level)} interval; thin: joint band)"
     )

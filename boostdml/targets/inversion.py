@@ -34,8 +34,8 @@ class Shares:
     """The share at or below each, ``(methods, values)``. Noise may make it fall here and there."""
     at: Callable[[Array], Linearized]
     """Gives those shares, with their influence values, at some positions among the values."""
-    people: float = np.inf
-    """The effective number behind it, where the target is to judge whether they are enough."""
+    blur: Array | None = None
+    """How far each value may be misplaced, where the curve was interpolated."""
     beyond: str = ""
     """If the values end before the distribution does, why a later quantile has no interval."""
 
@@ -55,8 +55,11 @@ def knots_of(shape: Array, marks: Array) -> Array:
     return np.unique(np.concatenate([passing, leaps, leaps + 1, [len(shape) - 1]]))
 
 
-def quantiles_of(shares: Shares, levels: Array, sample: Sample) -> Linearized:
-    """Each is the least value with so large a share at or below it."""
+def quantiles_of(shares: Shares, levels: Array, sample: Sample) -> tuple[Linearized, Array]:
+    """Each is the least value with so large a share at or below it.
+
+    Returns too how many independent rows would give each the same error.
+    """
     # Sorting is the nearest rising curve, so quantiles cannot cross (Chernozhukov et al., 2010).
     rising, values = np.sort(shares.below.clip(0, 1), axis=1), shares.values
 
@@ -70,10 +73,8 @@ def quantiles_of(shares: Shares, levels: Array, sample: Sample) -> Linearized:
     is_nearer = (levels - curve[before] < curve[middle] - levels) & (curve[before] > _ROUNDING)
     nearest = np.where(is_nearer | (curve[middle] > 1 - _ROUNDING), before, middle)
     found = shares.at(nearest)
-    error = np.sqrt(
-        np.diag(sample.covariance_of_mean(found.influence[REFINED]))
-        + sum(each[REFINED] ** 2 for each in found.doubt.values())
-    )
+    variance = np.diag(sample.covariance_of_mean(found.influence[REFINED]))
+    error = np.sqrt(variance + found.doubt_variance)
     # As in Wilson's interval, the error that counts is that of a share equal to the level.
     seen = (curve * (1 - curve))[nearest]
     reach = error * np.sqrt(levels * (1 - levels) / np.where(seen > 0, seen, np.inf))
@@ -81,6 +82,9 @@ def quantiles_of(shares: Shares, levels: Array, sample: Sample) -> Linearized:
     def sides(window: float) -> Array:
         """How far the quantile moves down and up, for each standard error."""
         ends = [position(levels + side * window * reach) for side in (-1, 1)]
+        if window > _WINDOW:
+            # The far end of any tail is steep, with no jump.
+            ends = np.clip(ends, position(levels / 4), position(1 - (1 - levels) / 4)).tolist()
         return np.abs(values[ends] - values[middle]) / window
 
     usual = sides(_WINDOW).mean(axis=0)
@@ -90,7 +94,8 @@ def quantiles_of(shares: Shares, levels: Array, sample: Sample) -> Linearized:
     windows = (values[start : end + 1] for start, end in zip(low, high, strict=True))
     step = np.array([np.diff(each).max(initial=0) for each in windows])
     # A jump is no smooth function of the rows, so it must not cancel between two arms.
-    jumps = np.sqrt(needed**2 - usual**2 + (step / (2 * _WINDOW)) ** 2)
+    blur = 0.0 if shares.blur is None else shares.blur[middle]
+    jumps = np.sqrt(needed**2 - usual**2 + (step / (2 * _WINDOW)) ** 2 + blur**2)
 
     value = np.array([values[position(levels, at)] for at in range(len(rising))], dtype=float)
     found = chain(value, (-usual / np.where(error > 0, error, np.inf), found))
@@ -101,4 +106,5 @@ def quantiles_of(shares: Shares, levels: Array, sample: Sample) -> Linearized:
     is_open = levels + _WINDOW * reach > curve[-1] + _ROUNDING
     lacks = (Standing(no_interval=shares.beyond * int(each)) for each in is_open)
     standing = tuple(map(Standing.of_all, zip(found.standing, lacks, strict=True)))
-    return replace(found, doubt=found.doubt | own, standing=standing, magnitude=np.abs(value))
+    people = np.divide(seen, variance, out=np.full(len(seen), np.inf), where=variance * seen > 0)
+    return replace(found, doubt=found.doubt | own, standing=standing, magnitude=0.0), people

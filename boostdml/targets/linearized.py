@@ -68,6 +68,12 @@ class Linearized:
     def refined(self) -> tuple[Array, Array]:
         return self.value[REFINED], self.influence[REFINED]
 
+    @property
+    def doubt_variance(self) -> Array | float:
+        """Of the refined estimates."""
+        moves = (np.broadcast_to(each, self.value.shape)[REFINED] for each in self.doubt.values())
+        return sum(each**2 for each in moves)
+
     def standings(self, size: int) -> tuple[Standing, ...]:
         return self.standing * (size // len(self.standing))
 

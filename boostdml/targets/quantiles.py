@@ -12,7 +12,7 @@ import numpy as np
 from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.points import as_setting
-from boostdml.errors import InfluenceWarning
+from boostdml.guards.quantiles import examine_quantile, warn_of_small_levels
 from boostdml.targets import lifetimes
 from boostdml.targets.base import Target
 from boostdml.targets.inversion import Shares, quantiles_of
@@ -21,9 +21,6 @@ from boostdml.targets.means import Mean
 from boostdml.targets.scope import FittedReader, Request, Scope, placed
 from boostdml.targets.survival import Survival
 from objectives.base import Array
-
-_FEW_BEYOND = 10
-"""Rows on the far side of a quantile: as many as a share needs of its rarer events."""
 
 
 class SharesReader(Protocol):
@@ -102,26 +99,10 @@ class Quantile(Target):
         mean = scope.mean(self._score)
         if not isinstance(scope.reader, FittedReader):
             return mean.taking(np.zeros(len(self._levels), dtype=int))
+        warn_of_small_levels(repr(self), scope)
         request = Request(self._score, self._score.functional(scope), scope.changes, scope.weights)
         shares = cast(SharesReader, scope.reader).shares(request)
-        found = quantiles_of(shares, self._levels, scope.sample)
-        return side_by_side(
-            [
-                found.taking([at]).warned(self._few_beyond(scope, level, shares.people))
-                for at, level in enumerate(self._levels.tolist())
-            ]
-        )
-
-    def _few_beyond(self, scope: Scope, level: float, people: float) -> list[str]:
-        with scope.notes.claiming(f"q={level}") as messages:
-            if round(beyond := people * min(level, 1 - level)) < _FEW_BEYOND:
-                message = (
-                    f"{placed(replace(self, q=level), scope.changes, scope.weights)} rests on "
-                    f"about {beyond:.0f} rows beyond it, so its interval may be far too narrow; "
-                    "ask for a level nearer the median, add data, or merge small groups"
-                )
-                scope.notes.warn("thin tail", InfluenceWarning(message))
-        return messages
+        return self._examined(scope, *quantiles_of(shares, self._levels, scope.sample))
 
     def _of_lifetime(self, scope: Scope, loss: Any) -> Linearized:
         if scope.sample is None:
@@ -131,10 +112,21 @@ class Quantile(Target):
         for shares in curves.ever_longer(self._levels.max()):
             if not isinstance(scope.reader, FittedReader):
                 return shares.at(np.zeros(len(self._levels), dtype=int))
-            found = quantiles_of(shares, self._levels, scope.sample)
+            found, people = quantiles_of(shares, self._levels, scope.sample)
             if all(each.no_interval != shares.beyond for each in found.standing):
                 break
-        return found
+        return self._examined(scope, found, people)
+
+    def _examined(self, scope: Scope, found: Linearized, people: Array) -> Linearized:
+        """Each level with its own warnings."""
+        assert scope.sample is not None
+        people, parts = people.clip(max=scope.sample.count @ scope.membership), []
+        for at, level in enumerate(self._levels.tolist()):
+            name = placed(replace(self, q=level), scope.changes, scope.weights)
+            with scope.notes.claiming(f"q={level}") as messages:
+                own = examine_quantile(found.taking([at]), name, level, people[at], scope)
+            parts.append(own.warned(messages))
+        return side_by_side(parts)
 
     @cached_property
     def _score(self) -> Mean:

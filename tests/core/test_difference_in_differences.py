@@ -112,7 +112,8 @@ def test_one_last_unit_to_compare_with_gives_no_narrow_interval():
 
 def test_every_cohort_without_overlap_is_named(panel):
     table = panel.query("year in (2002, 2003, 2004)").assign(x1=lambda t: t.x1 + 3 * (t.since > 0))
-    (warning,) = (str(w) for w in fit(table, ["x1"]).result_.warnings if "hardly any" in str(w))
+    model = fit(table, ["x1"], learner=bd.XGBoost(rounds=0), n_folds=2)
+    (warning,) = (str(w) for w in model.result_.warnings if "hardly any" in str(w))
     assert "2003" in warning
     assert "2004" in warning
 
@@ -155,6 +156,7 @@ def test_the_not_yet_treated_join_the_comparison(panel):
         (lambda year: f"{year}-01", ""),
         (lambda year: f"week {year - 1994}", "never"),
         (lambda year: f"2020.{year - 1994}", ""),
+        (lambda year: f"Q{(year - 1999) % 4 + 1} {2000 + (year - 1999) // 4}", ""),
         (lambda year: f"{2000 + (year - 1999) // 4}Q{(year - 1999) % 4 + 1}", None),
         (lambda year: f"{pd.Timestamp(2024, year - 2000, 1):%b %Y}", 0),
     ],
@@ -166,6 +168,37 @@ def test_every_spelling_of_periods_gives_the_same(panel, spell, never):
     pd.testing.assert_frame_equal(model.summary(by="event"), fit(panel).summary(by="event"))
     assert model.summary(by="cohort").cohort[0] == spell(2003)
     assert not model.result_.warnings
+
+
+@pytest.mark.parametrize(
+    ("periods", "times", "leaps"),
+    [
+        (["2020.0", "2020.25", "2020.5", "2020.75", "2021.0"], [-0.5, -0.25, 0, 0.25, 0.5], False),
+        ([2020.0, 2020.08, 2020.17, 2020.25, 2020.33], np.arange(-2, 3) * 0.0825, False),
+        ([20240117, 20240124, 20240131, 20240207, 20240214], range(-2, 3), False),
+        ([2410, 2411, 2412, 2501, 2502], range(-2, 3), True),
+        ([f"week {each}" for each in (1, 2, 50, 51, 52)], range(-2, 3), True),
+    ],
+)
+def test_event_time_is_even_and_a_leap_is_said(panel, periods, times, leaps):
+    spelling = dict(zip(range(2001, 2006), periods, strict=True))
+    model = fit(panel.assign(year=panel.year.map(spelling), since=panel.since.map(spelling)))
+    found = model.summary(by="event")
+    assert_allclose(found.estimate, fit(panel).summary(by="event").estimate)
+    assert_allclose(found.event_time[-5:], list(times))
+    assert ("leap to" in said(model), len(model.result_.warnings)) == (leaps, leaps)
+
+
+def test_a_region_without_comparison_units_is_named(panel):
+    region = np.where((panel.since == 2003) & (panel.unit % 4 == 0), 9, panel.unit % 3)
+    table = panel.assign(region=region).query("year in (2002, 2003)")
+    assert "have a value of 'region' that no comparison" in said(fit(table, ["region"]))
+
+
+def test_the_result_has_the_intervals_of_the_summary(panel):
+    model = fit(panel[(panel.since == 0) | (panel.unit < 12)])
+    own, whole = model.summary().iloc[0], model.result_.summary().set_index("target")
+    assert whole.ci_low[own.target] == own.ci_low < own.estimate - 2.1 * own.std_error
 
 
 def test_what_is_left_out_is_said(panel):

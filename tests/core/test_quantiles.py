@@ -9,7 +9,7 @@ from scipy import stats
 import boostdml as bd
 from benchmarks.designs.quantiles import FEATURES, LEVELS, table_of, true_effects
 from boostdml.losses import BetaGeometric, Distribution, Hazard, Product, SquaredError
-from boostdml.targets import Curve, Effect, Mean, Projection, Quantile
+from boostdml.targets import Contrasts, Curve, Effect, Mean, Policy, Projection, Quantile, Shift
 
 LOSS = Distribution("y")
 
@@ -96,7 +96,46 @@ def test_a_tie_is_exact_inside_and_doubtful_at_its_edge():
 def test_a_thin_tail_is_warned_of_alone(table):
     found = summary(Quantile([0.5, 0.995]), table)
     assert not found.warning[0]
-    assert "about 3 rows beyond" in found.warning[1]
+    assert "about 3 independent rows beyond" in found.warning[1]
+
+
+def test_rows_of_one_cluster_count_once_in_a_tail(table):
+    copies = table[:100].assign(row=range(100)).loc[np.arange(100).repeat(20)]
+    assert "about 3 indep" in summary(Quantile(0.97), copies, clusters="row").warning[0]
+
+
+def test_an_adjusted_error_is_the_efficient_one():
+    random, size = np.random.default_rng(0), 20_000
+    x, noise = random.normal(size=(2, size))
+    rows = pd.DataFrame({"x": x, "a": 1 * (random.random(size) < 0.3), "y": 2 * x + noise})
+    model = bd.AutoDML(LOSS, Quantile(0.5, at={"a": 1}), ["x"]).fit(rows)
+    below, density = stats.norm.cdf(-2 * x), stats.norm(0, 5**0.5).pdf(0)
+    of_outcomes = np.mean(below * (1 - below)) / 0.3
+    whole, own = (model.summary(population=each).std_error[0] for each in ("all", "sample"))
+    assert whole == pytest.approx(np.sqrt((of_outcomes + below.var()) / size) / density, rel=0.2)
+    assert (own / whole) ** 2 == pytest.approx(of_outcomes / (of_outcomes + below.var()), rel=0.1)
+
+
+def test_a_shift_a_policy_and_contrasts_move_every_quantile(table):
+    rows = table.assign(y=table.z + table.dose + 2 * (table.g == "west"), rule="west")
+    of, west = Quantile(0.5), Quantile(0.5, at={"g": "west"})
+    targets = [Shift("dose", 0.3, of=of), Contrasts("g", "east", of=of), Policy("g", "rule", of=of)]
+    found = summary([*targets, west], rows, ["z", "dose"])
+    assert_allclose(found.estimate[:3], [0.3, 0, 2], atol=0.15)
+    assert found.estimate[3] == pytest.approx(found.estimate[4], abs=0.02)
+
+
+@pytest.mark.parametrize(("shops", "warns"), [(40, False), (250, True)])
+def test_shops_that_confound_get_fixed_effects(shops, warns):
+    random = np.random.default_rng(0)
+    shop = np.arange(2_000) % shops
+    level = random.normal(size=shops)[shop]
+    a = 1 * (random.logistic(size=2_000) < level)
+    rows = pd.DataFrame({"shop": shop.astype(str), "a": a})
+    rows["y"] = 2 * level + a + random.normal(size=2_000)
+    found = summary(Effect("a", of=Quantile(0.5)), rows, ["shop"], clusters="shop")
+    assert found.estimate[0] == pytest.approx(1, abs=0.25)
+    assert ("Their noise blurs" in found.warning[0]) == warns
 
 
 def test_outcomes_missing_at_random(trial):
@@ -137,6 +176,25 @@ def test_a_lifetime_has_the_quantiles_of_kaplan_meier(periods):
     assert list(found.basis) == ["observed"] * 2
 
 
+def test_a_renewal_day_is_found_in_counted_rows_and_in_a_small_group():
+    days = np.arange(1, 700)
+    rows = pd.DataFrame({"time": days, "event": 1, "n": np.where(days == 365, 600, 1), "plan": "a"})
+    rows = pd.concat([rows, rows.assign(n=50, plan="b")], ignore_index=True)
+    target = Quantile([0.4, 0.6]).by("plan")
+    found = summary(target, rows, loss=Hazard("time", "event"), counts="n")
+    assert_allclose(found.estimate, [365, 365, 280, 420], atol=1)
+
+
+def test_what_remains_of_a_lifetime_without_memory_is_as_long():
+    random = np.random.default_rng(0)
+    entry = random.integers(6, size=3_000)
+    rows = pd.DataFrame({"entry": entry, "time": entry + random.geometric(0.15, 3_000), "event": 1})
+    loss = Hazard("time", "event", entry="entry")
+    found = summary(Quantile([0.001, 0.5], survived="entry"), rows, loss=loss)
+    assert list(found.estimate) == [1, 5]
+    assert ["beyond it" in each for each in found.warning] == [True, False]
+
+
 def test_a_median_past_the_data_is_a_forecast_and_each_row_has_its_own():
     random = np.random.default_rng(0)
     plan = random.integers(2, size=4_000)
@@ -146,6 +204,7 @@ def test_a_median_past_the_data_is_a_forecast_and_each_row_has_its_own():
     found = model.summary(details=True)
     assert_near(found, [4, 20])
     assert list(found.basis) == ["observed", "forecast"]
+    assert ["never come" in each for each in found.warning] == [False, True]
     own = model.predict(pd.DataFrame({"plan": [0, 1]}), target=Quantile(0.5))
     assert_near(found, own.to_numpy()[:, 0])
 

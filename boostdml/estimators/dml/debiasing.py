@@ -111,7 +111,7 @@ class Debiaser:
             self._spreads[at] = learn_spread(part, model, sample, self.engine)
             self._spreads[at].report.record(self.split.notes, "spread of theta", "nuisance")
         spread = np.exp(self._spreads[at].at(view.points, sample))
-        return WeightedOutcomes.of(found, request, spread, len(self.means) - 1).shares()
+        return WeightedOutcomes.of(found, request, spread, self.means).shares()
 
     def _by_the_paper(self, request: Request, views: list[View]) -> Linearized:
         """Reads the model, learns α and targets θ for each part that was read, and debiases."""

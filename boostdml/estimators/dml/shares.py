@@ -7,7 +7,7 @@ leave unbalanced of a model of that event. The estimate is right if either is.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -19,6 +19,7 @@ from boostdml.data.sample import Sample
 from boostdml.data.sums import weighted_mean
 from boostdml.estimators.dml.methods import METHODS, Represented
 from boostdml.estimators.split import Part
+from boostdml.estimators.view import Debiased
 from boostdml.guards.arms import Arm, arms_under
 from boostdml.learners.engine import CrossFit, Engine
 from boostdml.learners.smooth.start import Hints
@@ -45,9 +46,8 @@ def learn_spread(part: Part, model: CrossFit, sample: Sample, engine: Engine) ->
     if part.seen_weight is not None:
         objective.weights = part.seen_weight
     hints = Hints(terms=model.terms_in_use, undersmooth=False, may_be_rough=model.has_trees)
-    return engine.learn(
-        objective, part.points, sample, model.structure, model.function.basis, hints
-    )
+    basis, sample = model.function.basis, replace(sample, fixed=None)
+    return engine.learn(objective, part.points, sample, model.structure, basis, hints)
 
 
 @dataclass(frozen=True)
@@ -62,24 +62,28 @@ class WeightedOutcomes:
     """Of the target's group, with a mean of 1."""
     centre: Array
     spread: Array
-    inflation: float
-    """See ``Represented.inflation``."""
-    source: int
-    """See ``Linearized.sources``."""
+    inflation: Array | float
+    """Of the residuals: see ``Represented.inflation`` and ``Part.widening``."""
+    means: list[Debiased]
+    """Those of the split, of which the last is that of the score. The shares join them."""
 
     @classmethod
-    def of(cls, found: Represented, request: Request, spread: Array, source: int) -> Self:
+    def of(cls, found: Represented, request: Request, spread: Array, means: list[Debiased]) -> Self:
         """``found`` is for the mean score. ``spread`` is at its points."""
         view, (located,) = found.view, found.view.located
         sample, rows = view.sample, np.arange(view.sample.n_rows)
         member = weight = product_of(request.weights, sample.n_rows)
         if is_changed := bool(np.any(member * (located != rows))):
             weight = found.representer[rows, 0, 0]
-            # What α has learned outside the arms that are read is noise.
+        if is_changed and sample.fixed is None:
+            # Unless it is there to cancel the levels' errors, α outside the arms is noise.
             scope = view.part.workspace.scope
             whole = Arm(member * sample.estimating_weight > 0, np.ones(len(rows), dtype=bool))
             arms = arms_under(scope, request.functional.settings[0], whole)
             weight = weight * np.any([each.seen for each in arms], axis=0)
+        inflation = found.inflation(found.stabilized) if is_changed else 1.0
+        if is_changed and view.part.widening is not None:
+            inflation = inflation * view.part.widening
         if view.part.seen_weight is not None:
             weight = weight * view.part.seen_weight
         assert isinstance(view.part.loss, Distribution)
@@ -90,27 +94,29 @@ class WeightedOutcomes:
             member=member / weighted_mean(member, sample.estimating_weight),
             centre=view.scores[[rows, located], 0],
             spread=spread[[rows, located], 0],
-            inflation=float(found.inflation(found.stabilized)[0]) if is_changed else 1.0,
-            source=source,
+            inflation=inflation,
+            means=means,
         )
 
     def shares(self) -> Shares:
         mass = (self.weight * self.sample.estimating_weight)[self._used]
         values, position = np.unique(self.outcome[self._used], return_inverse=True)
         rough, shape = (np.cumsum(np.bincount(position, w)) / w.sum() for w in (mass, np.abs(mass)))
-        knots = knots_of(shape, _MARKS)
+        knots, score = knots_of(shape, _MARKS), self.means[-1]
         at_knots = np.transpose([self._share(each)[0] for each in values[knots]])
 
         def at(positions: Array) -> Linearized:
             found = [self._share(each) for each in values[positions]]
-            value, influence = (np.column_stack(each) for each in zip(*found, strict=True))
-            size = (len(METHODS), len(positions))
-            every = np.broadcast_to(influence, (len(METHODS), *influence.shape))
-            sources = {self.source: np.full((*size, 1), self.member.max())}
-            return Linearized(value, every, ((),) * len(positions), sources=sources)
+            value, plain, noise = (np.column_stack(each) for each in zip(*found, strict=True))
+            influence = np.broadcast_to(plain + noise, (len(METHODS), *noise.shape))
+            # A higher θ lowers the share.
+            representer = score.representer * -self.member.max()
+            representer = np.broadcast_to(representer, (*noise.shape, representer.shape[2]))
+            self.means.append(Debiased(representer, np.zeros(noise.shape), noise))
+            return Linearized.of_mean(value, influence, ((),) * len(positions), len(self.means) - 1)
 
         below = rough + interpolated(shape, knots, at_knots - rough[knots])
-        return Shares(values, below, at, people=float(self._people.sum()))
+        return Shares(values, below, at)
 
     @cached_property
     def _used(self) -> Array:
@@ -131,19 +137,19 @@ class WeightedOutcomes:
         terms = (self.centre - centre) / self.spread, spread / self.spread - 1
         return np.stack([np.ones(self.centre.shape), *terms], axis=2)
 
-    def _share(self, value: float) -> tuple[Array, Array]:
-        """At or below a value, by each method, and the rows' influence on it."""
+    def _share(self, value: float) -> tuple[Array, Array, Array]:
+        """At or below a value, by each method, and the influence of features and of outcomes."""
         event, weight = 1.0 * (self.outcome <= value), self.sample.estimating_weight
         if event[self._used].all():
-            return np.ones(len(METHODS)), np.zeros(len(event))
+            return np.ones(len(METHODS)), np.zeros(len(event)), np.zeros(len(event))
         coefficients, leverage = self._logistic(event[self._used])
         observed, chances = expit(self._design @ coefficients)
         plain = weighted_mean(self.member * chances, weight)
         correction = weighted_mean(self.weight * (event - observed), weight)
         noise = self.weight * (event - observed - correction) * self.inflation
         noise[self._used] /= np.sqrt(1 - leverage)
-        influence = self.member * (chances - plain) + noise - weighted_mean(noise, weight)
-        return plain + correction * np.array([name != "plugin" for name in METHODS]), influence
+        share = plain + correction * np.array([name != "plugin" for name in METHODS])
+        return share, self.member * (chances - plain), noise - weighted_mean(noise, weight)
 
     def _logistic(self, event: Array) -> tuple[Array, Array]:
         """The coefficients of a regression on the design, and each person's leverage in it."""
