@@ -19,6 +19,8 @@ LOSSES = {
     "Logistic": (losses.Logistic("b"), Effect("a", of=Mean(output="log_odds")), 0.8),
     "Poisson": (losses.Poisson("c", exposure="exposure"), Effect("a", scale="ratio"), np.exp(0.4)),
     "Quantile": (losses.Quantile("dose", 0.75), Mean(), ndtri(0.75)),
+    # The dose is all but normal, with a variance of 13/12.
+    "Distribution": (losses.Distribution("dose"), targets.Quantile(0.75), ndtri(0.75) * 1.041),
     "BetaGeometric": (losses.BetaGeometric("time", "event"), targets.Survival(12), 3 / 15),
     "Hazard": (losses.Hazard("time", "event"), targets.Survival(6), 3 / 9),
     "RLearner": (losses.RLearner("y", "a"), Mean(), 1),
@@ -52,6 +54,7 @@ TARGETS = {
     "Projection": targets.Projection(["x"], of=targets.Survival(3)),
     "Survival": targets.Survival(9, survived="a"),
     "Incidence": targets.Incidence([2, 5], "price"),
+    "Quantile": targets.Quantile([0.3, 0.5]),
     "RestrictedMean": targets.RestrictedMean(50),
     "LifetimeValue": targets.LifetimeValue(0.2, value=30),
     "Custom": targets.Custom(lambda theta, row: expit(theta()[:, 0] - theta(at={"a": 1})[:, 1])),
@@ -93,7 +96,8 @@ def spells_for(name, table):
     return losses.Hazard("time", "why", censored=""), table.assign(why=why)
 
 
-@pytest.mark.parametrize("name", targets.__all__)
+# A quantile moves in steps, so its error is checked against the theory in test_quantiles.py.
+@pytest.mark.parametrize("name", [name for name in targets.__all__ if name != "Quantile"])
 def test_every_targets_influence_is_its_derivative_in_a_rows_weight(classical, subscribers, name):
     (loss, table), target = spells_for(name, subscribers(300)), TARGETS[name]
     # With features, the free hazard's estimate is a one-step one, whose derivative has more terms.

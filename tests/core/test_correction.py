@@ -18,6 +18,7 @@ SLOPES = {
     "Logistic": (losses.Logistic("b"), 0.8),
     "Poisson": (losses.Poisson("c"), 0.5),
     "Quantile": (losses.Quantile("y", 0.75), 0.5),
+    "Distribution": (losses.Distribution("y"), 0.5 / np.sqrt(13 / 12)),
     "BetaGeometric": (losses.BetaGeometric("time", "event"), 0.5),
     "Hazard": (losses.Hazard("weeks", "quit"), 0.5),
     "RLearner": (losses.RLearner("gain", "a"), 1),
