@@ -11,6 +11,8 @@ from objectives.base import Array, Objective
 from objectives.period_sums import cumulative_loss, derivative_sums, hessian_sum
 from objectives.validation import binary, periods, require
 
+_STEPPED = 40
+"""So many steps of the recurrence cost about as much as the closed form."""
 # The temporaries of this many rows stay in the processor's cache.
 _CHUNK = 2048
 # Within these log parameters no intermediate product overflows.
@@ -106,6 +108,30 @@ def log_survival(raw: ArrayLike, time: ArrayLike, entry: ArrayLike = 0) -> tuple
         np.broadcast_to(time, size), np.zeros(size), entry=np.broadcast_to(entry, size)
     )
     return -spells.value(scores), -spells.gradient(scores)
+
+
+def survival_curve(raw: Array, periods: Array, entry: Array) -> Array:
+    """S(entry + period) / S(entry) and its slopes in the two scores, ``(3, periods, rows)``.
+
+    The periods must be whole and in order. One near the last follows from it by recurrence.
+    """
+    found = np.empty((3, len(periods), len(raw)))
+    for rows, alpha, beta in _chunks(raw):
+        survival, slopes, reached = np.ones(len(alpha)), np.zeros((2, len(alpha))), 0
+        first = beta + entry[rows]
+        for at, period in enumerate(periods):
+            if period - reached > _STEPPED:
+                logarithm, gradient = log_survival(raw[rows], entry[rows] + period, entry[rows])
+                survival, slopes, reached = np.exp(logarithm), gradient.T.copy(), period
+            for step in range(int(reached), int(period)):
+                staying = first + step
+                either = 1 / (alpha + staying)
+                survival *= staying * either
+                leaving = alpha * either
+                slopes[0] -= leaving
+                slopes[1] += leaving * (beta / staying)
+            found[0, at, rows], found[1:, at, rows], reached = survival, slopes * survival, period
+    return found
 
 
 def _chunks(raw: Array) -> Iterator[tuple[slice, Array, Array]]:

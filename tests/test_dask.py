@@ -26,8 +26,8 @@ from sklearn.linear_model import Ridge
 
 import boostdml as bd
 from boostdml import losses, targets
-from boostdml.data.sums import preceding, total
-from boostdml.distributed import wire
+from boostdml.data.sums import each_in_step, gather, in_step, preceding, total
+from boostdml.distributed import ring, wire
 from boostdml.distributed.cluster import tracker
 from boostdml.distributed.layout import owners
 from boostdml.losses import BetaGeometric, RLearner, SquaredError
@@ -112,6 +112,11 @@ def test_importing_boostdml_leaves_dask_alone_and_a_fit_asks_for_a_client():
         ({"clusters": "plan"}, "clusters="),
         ({"progress": True}, "progress=True"),
         ({"loss": losses.Quantile("y", 0.5)}, "Quantile"),
+        ({"loss": losses.Hazard("time", "event")}, "Hazard"),
+        ({"loss": losses.Distribution("y")}, "Distribution"),
+        ({"target": targets.Quantile(0.5)}, "Quantile"),
+        ({"target": targets.Curve("x")}, "Curve"),
+        ({"target": Mean().along("x")}, "Along"),
         ({"loss": losses.Product({"part": losses.DensityRatio("treated")})}, "DensityRatio"),
         ({"loss": losses.Custom(np.square, ["y"], ["mean"])}, "loss Custom"),
         ({"loss": RLearner("y", "treated", nuisances={"outcome": Ridge()})}, "Ridge"),
@@ -409,6 +414,36 @@ def test_nothing_that_the_workers_exchange_is_unpickled(client):
 
     model = Watched(SquaredError("y"), Effect("treated"), ["x", "plan"], learner=TREES, n_folds=2)
     assert model.fit(partitioned(SORTED)).summary().estimate[0] == pytest.approx(1, abs=0.4)
+
+
+def test_a_small_fit_makes_few_exchanges(monkeypatch):
+    exchanges = []
+    monkeypatch.setattr(ring.Ring, "_sum", lambda _, part: exchanges.append(part) or part.copy())
+    model = bd.AutoDML(SquaredError("y"), Effect("treated"), ["x", "z"])
+    with ring.joined(None, 0, 1, threading.Event()):
+        model._fit_table(TABLE[:600], None)
+    assert 0 < len(exchanges) < 260
+    assert_frame_equal(model.result_.estimates, clone(model).fit(TABLE[:600]).result_.estimates)
+
+
+def test_tasks_in_step_and_long_messages_reach_every_worker(client):
+    class Chatty(bd.AutoDML):
+        def _check(self, problem):
+            rank = preceding(1)
+            texts, (sums, nested) = in_step(
+                lambda: gather("ab"[rank] * (50_000 if rank else 3)),
+                lambda: in_step(
+                    lambda: total(total(np.arange(5000) + rank)),
+                    lambda: each_in_step(lambda each: gather((each, rank)), "xy"),
+                ),
+            )
+            assert texts == ["aaa", "b" * 50_000]
+            assert np.array_equal(sums, 4 * np.arange(5000) + 2)
+            assert nested == [[("x", 0), ("x", 1)], [("y", 0), ("y", 1)]]
+            raise LookupError("all agreed")
+
+    with pytest.raises(LookupError, match="all agreed"):
+        Chatty(SquaredError("y"), Mean(), ["x"]).fit(partitioned(TABLE))
 
 
 def test_the_wire_keeps_values_and_refuses_objects():

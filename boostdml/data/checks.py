@@ -48,11 +48,12 @@ def numbers(table: Table, name: str, role: str) -> Array:
     """Finite numbers with none missing. Yes/No counts as 1/0."""
     column = table.column(name)
     fix = KEEP_MISSING if role == "outcome" else _FILL_OR_DROP
-    table.refuse(name, np.isnan(column.values), role, "is missing", fix)
     values = column.values if column.levels is None else column.recode(as_number)
-    fix = "expected numbers, True/False or Yes/No"
-    table.refuse(name, np.isnan(values), role, "is not a number", fix)
-    refuse_infinite(table, name, values, role)
+    if total(np.count_nonzero(~(np.abs(values) <= LARGEST))):
+        table.refuse(name, np.isnan(column.values), role, "is missing", fix)
+        fix = "expected numbers, True/False or Yes/No"
+        table.refuse(name, np.isnan(values), role, "is not a number", fix)
+        refuse_infinite(table, name, values, role)
     return values
 
 

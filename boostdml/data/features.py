@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from boostdml import limits
 from boostdml.data import checks
-from boostdml.data.sums import total
+from boostdml.data.sums import each_in_step, in_step, shared_between, total
 from boostdml.data.table import Column, Table, flag, label, nearest
 from boostdml.errors import DataError
 from objectives.base import Array
@@ -32,8 +33,7 @@ class Feature:
     @classmethod
     def learn(cls, table: Table, name: str) -> Feature:
         column = table.column(name)
-        present = total(np.count_nonzero(~np.isnan(column.values)))
-        if present == 0:
+        if column.is_empty:
             raise DataError(
                 f"feature column {name!r} is missing in all {total(table.n_rows):,.0f} rows; "
                 "leave it out of the features"
@@ -55,8 +55,11 @@ class Feature:
         else:
             position = {level: float(index) for index, level in enumerate(self.levels)}
             values = _as_levels(column).recode(lambda level: position.get(level, np.nan))
-        checks.refuse_infinite(table, self.name, values, "feature")
-        unseen = table.describe(self.name, _lost(column, values), "feature", "has an unseen level")
+        lost = _lost(column, values)
+        _, unseen = in_step(
+            lambda: checks.refuse_infinite(table, self.name, values, "feature"),
+            lambda: table.describe(self.name, lost, "feature", "has an unseen level"),
+        )
         if unseen is not None:
             warnings.warn(f"{unseen}; it counts as missing", UserWarning, stacklevel=2)
         return values
@@ -72,14 +75,16 @@ class Feature:
                 f"the target sets {self.name!r} to values of shape {values.shape}; give one "
                 f"value, or one for each of the {n_rows:,} rows"
             )
-        column = Table.without_columns(values.size).with_columns({"": values.ravel()})
+        table = Table.without_columns(values.size).with_columns({"": values.ravel()})
+        # All workers have the same single value, so they need not compare notes on it.
+        with nullcontext() if values.ndim else shared_between(None):
+            found = table.column("")
         if self.levels is None:
-            found = column.column("")
             codes = found.values if found.levels is None else found.recode(checks.as_number)
             choices = "it holds numbers, which must be finite and within 1e37"
         else:
             position = {level: float(index) for index, level in enumerate(self.levels)}
-            found = _as_levels(column.column(""))
+            found = _as_levels(found)
             codes = found.recode(lambda level: position.get(level, np.nan))
             choices = nearest(next(iter(values.ravel()[np.isnan(codes)]), ""), self.levels)
         usable = np.abs(codes) <= checks.LARGEST
@@ -95,7 +100,7 @@ class Encoder:
 
     @classmethod
     def learn(cls, table: Table, names: Sequence[str]) -> Encoder:
-        return cls(tuple(Feature.learn(table, name) for name in names))
+        return cls(tuple(each_in_step(lambda name: Feature.learn(table, name), names)))
 
     @property
     def names(self) -> list[str]:
@@ -109,8 +114,11 @@ class Encoder:
     def encode(self, table: Table) -> Array:
         """``(rows, features)``, with each feature contiguous."""
         matrix = np.empty((table.n_rows, len(self.features)), order="F")
-        for index, feature in enumerate(self.features):
-            matrix[:, index] = feature.encode(table)
+
+        def fill(at: int) -> None:
+            matrix[:, at] = self.features[at].encode(table)
+
+        each_in_step(fill, range(len(self.features)))
         return matrix
 
 

@@ -12,7 +12,7 @@ from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.features import FEW_VALUES
 from boostdml.data.sample import Sample
-from boostdml.data.sums import gather, preceding, total
+from boostdml.data.sums import each_in_step, gather, preceding, total
 from boostdml.errors import DataError
 from objectives.base import Array
 
@@ -61,7 +61,7 @@ def random_folds(
         live = rarest_first[sample.weight[rarest_first] > 0]
         of_cluster[sample.cluster[live]] = stratum[live]
         fold = _deal(of_cluster, n_folds, generator)[sample.cluster]
-    elif total(np.count_nonzero(sample.count > 1)):
+    elif sample.sizes.people > sample.sizes.learning_rows:
         return _split_counts(sample, stratum, n_folds, generator)
     else:
         fold = _deal(stratum, n_folds, generator)
@@ -74,14 +74,20 @@ def rare_levels(matrix: Array, sample: Sample, n_folds: int) -> Array:
     Common levels reach every fold by chance. Not asking which feature is the treatment keeps the
     folds the same whichever targets are asked for.
     """
-    stratum, rarest = np.zeros(len(matrix)), np.full(len(matrix), float(_RARE_PER_FOLD * n_folds))
-    for at, values in enumerate(matrix.T):
+
+    def count(values: Array) -> tuple[pd.Index, Array] | None:
         first = pd.unique(values[:500])
         own = first if len(first) > FEW_VALUES else pd.unique(values)
-        levels = pd.unique(np.concatenate(gather(own[: FEW_VALUES + 1])))
-        if len(levels) <= FEW_VALUES:
-            level = pd.Index(levels).get_indexer(values)
-            people = total(np.bincount(level, sample.count, len(levels)))[level]
+        levels = pd.Index(pd.unique(np.concatenate(gather(own[: FEW_VALUES + 1]))))
+        if len(levels) > FEW_VALUES:
+            return None
+        return levels, total(np.bincount(levels.get_indexer(values), sample.count, len(levels)))
+
+    stratum, rarest = np.zeros(len(matrix)), np.full(len(matrix), float(_RARE_PER_FOLD * n_folds))
+    for at, counted in enumerate(each_in_step(count, matrix.T)):
+        if counted and counted[1].min() < _RARE_PER_FOLD * n_folds:
+            level = counted[0].get_indexer(matrix[:, at])
+            people = counted[1][level]
             stratum = np.where(people < rarest, 1 + at * FEW_VALUES + level, stratum)
             rarest = np.minimum(people, rarest)
     return stratum

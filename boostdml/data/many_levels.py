@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from scipy.special import fdtri, ndtr
 from boostdml.data.features import FEW_VALUES, Encoder
 from boostdml.data.fixed_effects import FixedEffects
 from boostdml.data.sample import Sample
-from boostdml.data.sums import gather, total
+from boostdml.data.sums import each_in_step, gather, total, totals
 from objectives.base import Array
 
 LEARNED_LEVELS = 100
@@ -159,29 +159,34 @@ def _jumps(size: Array, mean: Array, squares: Array) -> Array:
     return np.asarray((mean[1:-1] - mean[:-2]) * (mean[1:-1] - mean[2:]) - noise[1:-1])
 
 
-def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> Iterator[ManyLevels]:
+def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> list[ManyLevels]:
     """Cross-fitted levels bias an estimate by their number over the rows, and its error falls as
     the root of the rows. So levels are many once their number nears that root."""
     most = np.clip(np.sqrt(sample.n_units) / 2, FEW_VALUES, LEARNED_LEVELS)
-    for at, (feature, column) in enumerate(zip(encoder.features, matrix.T, strict=True)):
+
+    def examine(at: int) -> ManyLevels | None:
+        feature, column = encoder.features[at], matrix[:, at]
         is_number = feature.levels is None and feature.name != sample.cluster_column
         if is_number and _is_measured(column):
-            continue
+            return None
         values = np.unique(np.concatenate(gather(pd.unique(column))))
         if len(values) < 2:
-            continue
+            return None
         level = np.searchsorted(values, column)
         found = ManyLevels(at, feature.name, is_number, values, level, sample)
-        if np.count_nonzero(found.people) > most or found.is_nested:
-            yield found
+        return found if np.count_nonzero(found.people) > most or found.is_nested else None
+
+    return list(filter(None, each_in_step(examine, range(len(encoder.features)))))
 
 
 def _is_measured(column: Array) -> bool:
     """Fractions that seldom repeat. Ids that have been rescaled are fractions too, but do."""
     first = column[:_GLANCE][~np.isnan(column[:_GLANCE])]
-    if total(np.count_nonzero(np.unique(first, return_counts=True)[1] > 1)) > FEW_VALUES:
-        return False
-    return any(total(np.count_nonzero(each % 1 > 0)) for each in (first, column))
+    repeats, fractions = totals(
+        np.count_nonzero(np.unique(first, return_counts=True)[1] > 1),
+        np.any(first % 1 > 0) or np.any(column % 1 > 0),
+    )
+    return bool(repeats <= FEW_VALUES and fractions)
 
 
 def fixed_effects_of(columns: Sequence[ManyLevels]) -> FixedEffects | None:

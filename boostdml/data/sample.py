@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,13 +12,28 @@ from scipy import sparse
 from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.fixed_effects import FixedEffects
-from boostdml.data.sums import gather, total, weighted_mean
+from boostdml.data.sums import gather, preceding, total, totals, weighted_mean
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from objectives.base import Array
 
 NO_FOLD = -1
 """The fold of a row that no model learns from. It is predicted by the mean of all folds."""
+
+
+class Sizes(NamedTuple):
+    """Over all the workers' rows."""
+
+    rows: float
+    people: float
+    learning_rows: float
+    learning_people: float
+    learning_weight: float
+    rows_apart: float
+    """Those in no fold."""
+    estimating_weight: float
+    lone_rows: float
+    """The workers that hold exactly one row."""
 
 
 @dataclass(frozen=True)
@@ -55,13 +71,14 @@ class Sample:
             given = checks.non_negative(table, weights, "weights")
             # Constant weights then become exactly 1, and no rounding can tip a choice in the fit.
             weight = count * (given / (max(gather(given.max(initial=0))) or 1.0))
-        if total(weight.sum()) == 0:
+        people, whole = totals(count[weight > 0].sum(), weight.sum())
+        if whole == 0:
             raise DataError(
                 f"column {weights or counts!r} leaves all {total(table.n_rows):,.0f} rows with "
                 "no weight; give some rows a positive weight and count"
             )
         count = np.where(weight > 0, count, 0.0)
-        weight = weight * (total(count.sum()) / total(weight.sum()))
+        weight = weight * (people / whole)
         cluster = None if clusters is None else checks.groups(table, clusters, "clusters")[0]
         fold = np.zeros(table.n_rows, dtype=np.intp)
         return cls(table, count, weight, cluster, fold, cluster_column=clusters)
@@ -73,7 +90,45 @@ class Sample:
     @cached_property
     def n_units(self) -> int:
         """The number of independent draws: clusters if there are any, or else people."""
-        return self.units_among(self.weight > 0)
+        return int(self.sizes.people) if self.cluster is None else self.units_among(self.weight > 0)
+
+    @cached_property
+    def learning_units(self) -> int:
+        if self.cluster is None:
+            return int(self.sizes.learning_people)
+        return self.units_among(self.learning_weight > 0)
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        apart, learning = self.fold == NO_FOLD, self.learning_weight > 0
+        found = Sizes(
+            *totals(
+                self.n_rows,
+                self.count[self.weight > 0].sum(),
+                np.count_nonzero(learning),
+                self.count[learning].sum(),
+                self.learning_weight.sum(),
+                np.count_nonzero(apart),
+                self.weight[apart].sum(),
+                self.n_rows == 1,
+            )
+        )
+        return (
+            found if found.rows_apart else found._replace(estimating_weight=found.learning_weight)
+        )
+
+    @cached_property
+    def checked(self) -> dict[Any, Any]:
+        """The results of checks that a target would otherwise make each time that it is read."""
+        return {}
+
+    def uniform(self, seed: int, count: int) -> Array:
+        """Random numbers for this worker's rows: those that they would get on one machine."""
+        return np.random.Generator(np.random.PCG64(seed).advance(self._first_row)).random(count)
+
+    @cached_property
+    def _first_row(self) -> int:
+        return int(preceding(self.n_rows))
 
     def units_among(self, rows: Array) -> int:
         if self.cluster is None:
@@ -103,8 +158,9 @@ class Sample:
     def effective_units(self, rows: Array) -> float:
         """Kish's count: how many units of equal weight the marked rows are worth to an estimate."""
         marked = np.flatnonzero(rows * self.estimating_weight)
-        squares = total(np.sum((self.unit_sums(marked) @ np.ones(len(marked))) ** 2))
-        return float(total(self.weight[marked].sum()) ** 2 / squares) if squares else 0.0
+        units = self.unit_sums(marked) @ np.ones(len(marked))
+        squares, weight = totals(np.sum(units**2), self.weight[marked].sum())
+        return float(weight**2 / squares) if squares else 0.0
 
     def mean(self, values: Array) -> Array:
         return weighted_mean(values, self.weight)
@@ -143,8 +199,7 @@ class Sample:
     @cached_property
     def estimating_weight(self) -> Array:
         """The weights of a target's mean, which leaves out an independent training sample."""
-        apart = self.fold == NO_FOLD
-        return self.weight * apart if total(apart.sum()) else self.weight
+        return self.weight * (self.fold == NO_FOLD) if self.sizes.rows_apart else self.weight
 
     def unit_sums(self, rows: Array) -> sparse.csc_array:
         """Maps terms at ``rows`` to independent sums, whose squares add up to their variance."""
@@ -163,12 +218,10 @@ class Sample:
     def unit_terms(self, influence: Array) -> Array:
         """Each independent unit's part in the error of a mean, from ``(rows, components)``."""
         rows = np.flatnonzero(self.estimating_weight)
-        return self.unit_sums(rows) @ influence[rows] / total(self.estimating_weight.sum())
+        sums = self.unit_sums(rows) / self.sizes.estimating_weight
+        return sums @ (influence if len(rows) == len(influence) else influence[rows])
 
     def covariance_of_mean(self, influence: Array) -> Array:
         terms = self.unit_terms(influence)
-        covariance = total(terms.T @ terms)
-        if self.cluster is None:
-            return covariance
-        clusters = total(len(terms))
-        return covariance * clusters / (clusters - 1)
+        covariance, units = totals(terms.T @ terms, len(terms))
+        return covariance if self.cluster is None else covariance * units / (units - 1)

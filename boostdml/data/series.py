@@ -135,6 +135,10 @@ def loses_digits(series: pd.Series) -> bool:
     if series.dtype.kind in "bf" or kind_of(series) != "number":
         return False
     present = series.dropna()
+    if series.dtype.kind in "iu":
+        values = np.asarray(present)
+        if not len(values) or -EXACT_UP_TO <= int(values.min()) <= int(values.max()) <= EXACT_UP_TO:
+            return False
     long = present[(present > EXACT_UP_TO) | (present < -EXACT_UP_TO)]
     return any(is_whole(each) and _is_rounded(int(each)) for each in long.unique())
 

@@ -6,9 +6,10 @@ rows, they combine the workers' parts, so that all of them take the same decisio
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -27,6 +28,8 @@ class Workers(Protocol):
 
     def gather(self, part: Part) -> list[Part]: ...
 
+    def in_step(self, tasks: Sequence[Callable[[], Part]]) -> list[Part]: ...
+
 
 _workers: ContextVar[Workers | None] = ContextVar("workers", default=None)
 
@@ -35,6 +38,26 @@ def total(part: Any) -> Any:
     """A sum over this process's rows, completed with the other workers' rows."""
     workers = _workers.get()
     return part if workers is None else workers.total(np.asarray(part, dtype=float))[()]
+
+
+def totals(*parts: Any) -> list[Any]:
+    """Several sums, in one exchange."""
+    workers = _workers.get()
+    if workers is None or not parts:
+        return list(parts)
+    flat = workers.total(np.concatenate([np.ravel(each) for each in parts], dtype=float))
+    pieces = np.split(flat, np.cumsum([np.size(each) for each in parts])[:-1])
+    return [piece.reshape(np.shape(each))[()] for piece, each in zip(pieces, parts, strict=True)]
+
+
+def in_step(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of independent tasks. Between workers, their sums travel together."""
+    workers = _workers.get()
+    return [task() for task in tasks] if workers is None else workers.in_step(tasks)
+
+
+def each_in_step(function: Callable[[Any], Part], items: Iterable[Any]) -> list[Part]:
+    return in_step(*(partial(function, item) for item in items))
 
 
 def gather(part: Part) -> list[Part]:
@@ -55,7 +78,7 @@ def is_shared() -> bool:
 
 
 @contextmanager
-def shared_between(workers: Workers) -> Iterator[None]:
+def shared_between(workers: Workers | None) -> Iterator[None]:
     token = _workers.set(workers)
     try:
         yield
@@ -66,4 +89,4 @@ def shared_between(workers: Workers) -> Iterator[None]:
 def weighted_mean(values: Array, weight: Array) -> Any:
     """The mean over the first axis."""
     sums = weight @ values.reshape(len(weight), int(np.prod(values.shape[1:])))
-    return (total(sums) / total(weight.sum())).reshape(values.shape[1:])[()]
+    return np.divide(*totals(sums, weight.sum())).reshape(values.shape[1:])[()]

@@ -90,6 +90,10 @@ class Column:
     values: Array
     levels: tuple[str, ...] | None = None
 
+    @cached_property
+    def is_empty(self) -> bool:
+        return not total(np.count_nonzero(~np.isnan(self.values)))
+
     def recode(self, code: Callable[[str], float]) -> Array:
         """Each row's level, mapped to a number."""
         assert self.levels is not None

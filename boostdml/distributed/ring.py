@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import threading
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,9 +17,10 @@ from xgboost import collective
 
 from boostdml.data.sums import Part, shared_between
 from boostdml.distributed import wire
+from boostdml.distributed.in_step import take_turns
 from objectives.base import Array
 
-_INLINE = 63
+_INLINE = 4095
 """Sums of up to so many numbers travel with the signature, in one exchange instead of two."""
 _CALLERS = 3
 
@@ -50,13 +51,26 @@ class Ring:
 
     def gather(self, part: Part) -> list[Part]:
         """XGBoost offers no gather, but each worker can fill its own stretch of a sum."""
-        own = np.frombuffer(wire.encode(part), dtype=np.uint8)
-        lengths = self.total(len(own) * (np.arange(self.size) == self.rank).astype(float))
-        ends = np.concatenate([[0], np.cumsum(lengths)]).astype(np.intp)
-        joined = np.zeros(ends[-1], dtype=np.uint8)
-        joined[ends[self.rank] : ends[self.rank + 1]] = own
-        joined = self._sum(joined)
-        return [wire.decode(joined[start:end].tobytes()) for start, end in pairwise(ends)]
+        own = wire.encode(part)
+        # Four bytes to a number, which adding zeros cannot change. The first is their count.
+        opening = np.zeros((self.size, max(_INLINE // self.size, 1)))
+        room = 4 * (opening.shape[1] - 1)
+        opening[self.rank] = len(own), *np.frombuffer(own[:room].ljust(room), "<u4").tolist()
+        opening = self.total(opening)
+        lengths = opening[:, 0].astype(np.intp)
+        ends = np.cumsum([0, *(lengths - room).clip(min=0)])
+        rest = np.zeros(ends[-1], dtype=np.uint8)
+        rest[ends[self.rank] : ends[self.rank + 1]] = np.frombuffer(own[room:], np.uint8)
+        rest = self._sum(rest) if len(rest) else rest
+        return [
+            wire.decode(head.astype("<u4").tobytes()[:length] + rest[start:end].tobytes())
+            for head, length, (start, end) in zip(
+                opening[:, 1:], lengths, pairwise(ends), strict=True
+            )
+        ]
+
+    def in_step(self, tasks: Sequence[Callable[[], Part]]) -> list[Part]:
+        return take_turns(self, tasks)
 
     def _sum(self, part: Array) -> Array:
         if self.stop.is_set():

@@ -20,7 +20,7 @@ from boostdml.data.arguments import require_level, require_whole
 from boostdml.data.assignment import Assignment
 from boostdml.data.folds import require_enough
 from boostdml.data.sample import Sample
-from boostdml.data.sums import is_shared, total
+from boostdml.data.sums import is_shared
 from boostdml.data.table import Table, is_partitioned
 from boostdml.errors import ModelWarning
 from boostdml.estimators import resources
@@ -129,7 +129,7 @@ class Estimator(BaseEstimator):
             loss,
             problem.chosen,
             degrees_of_freedom=self.result_.degrees_of_freedom,
-            n_rows=int(total(problem.sample.n_rows)),
+            n_rows=int(problem.sample.sizes.rows),
             between_levels=repeats[0].between_levels,
         )
         self._studies = repeats[0].studies

@@ -12,7 +12,7 @@ import numpy as np
 from boostdml.data.assignment import Assignment
 from boostdml.data.features import Encoder, refuse_identifier
 from boostdml.data.sample import Sample
-from boostdml.data.sums import gather
+from boostdml.data.sums import each_in_step
 from boostdml.data.watched import WatchedTable
 from boostdml.errors import DataError
 from boostdml.estimators.rule_columns import rule_columns
@@ -83,7 +83,7 @@ class Problem:
     ) -> Problem:
         whole = sample if train is None else sample.learning_from(train)
         loss = with_timelines(loss, whole)
-        divided = sample.cluster is None and any(gather(sample.count.max(initial=0) > 1))
+        divided = sample.cluster is None and sample.sizes.people > sample.sizes.learning_rows
         rehearse = partial(_rehearse, loss, targets, features, missing)
         rehearsal = rehearse(sample, rows_will_change=divided or train is not None)
         requests = rehearsal.requests
@@ -102,8 +102,10 @@ class Problem:
         refuse_leaks(loss, names)
         require_controls(loss, features, [each.column for each in assignment])
         controls = [name for part in loss.leaves().values() for name in part.control_columns()]
-        for name in dict.fromkeys(names + controls):
-            refuse_identifier(whole.table, name, whole.count)
+        each_in_step(
+            lambda name: refuse_identifier(whole.table, name, whole.count),
+            dict.fromkeys(names + controls),
+        )
         encoder = Encoder.learn(whole.table, names)
         is_auto = isinstance(structure, str) and structure == "auto"
         parsed = Structure.parse("full" if is_auto else structure, names, loss.output_names)
@@ -113,11 +115,8 @@ class Problem:
             for column, value in request.set_values:
                 encoder.features[names.index(column)].encode_setting(value, sample.n_rows)
         step = _LINEAR_STEP if parsed.is_linear else _STEP
-        steps = {
-            feature.name: step * sample.deviation(feature.name)
-            for feature in encoder.features
-            if feature.levels is None
-        }
+        numeric = [feature.name for feature in encoder.features if feature.levels is None]
+        steps = dict(each_in_step(lambda name: (name, step * sample.deviation(name)), numeric))
         return cls(
             loss,
             targets,

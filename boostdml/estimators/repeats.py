@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from boostdml.data.sums import weighted_mean
+from boostdml.data.sums import each_in_step, in_step, weighted_mean
 from boostdml.errors import DataError, OverlapWarning
 from boostdml.estimators.arms import named_propensities, record_comparisons
 from boostdml.estimators.problem import Problem
@@ -88,7 +88,10 @@ class Repeat:
         theta = np.hstack([held_out[: split.sample.n_rows] for _, _, held_out in models])
         noise = sum(means[at].noise @ each[REFINED].T for at, each in whole.sources.items())
         noise = noise - weighted_mean(np.asarray(noise), split.sample.estimating_weight)
-        record_comparisons(split, means)
+        _, norms = in_step(
+            lambda: record_comparisons(split, means),
+            lambda: split_norms(split, found, whole, means, models),
+        )
         nuisances = split.notes.nuisances | named_propensities(split)
         nuisances = {name: split.on_table(each) for name, each in nuisances.items()}
         moves = np.reshape([*whole.doubt.values()], (len(whole.doubt), *whole.value.shape))
@@ -107,7 +110,7 @@ class Repeat:
             fold=split.fold_on_table(),
             functions=tuple(function for _, function, _ in models),
             notes=split.notes,
-            norms=split_norms(split, found, whole, means, models),
+            norms=norms,
             thin=split.levels.thin,
         )
 
@@ -155,11 +158,15 @@ def pool(
     influence = _average([each.influence for each in repeats])
     of_features = _average([each.of_features for each in repeats])
     covariances, in_sample = dict[str, Array](), dict[str, Array]()
+    of_all, given_features = in_step(
+        lambda: each_in_step(sample.covariance_of_mean, influence),
+        lambda: each_in_step(lambda own: sample.covariance_of_mean(own - of_features), influence),
+    )
     for at, name in enumerate(methods):
         further = _average([each.doubt[at] for each in repeats])
         if len(repeats) > 1:
             further = further + np.cov(by_repeat[:, at], rowvar=False) / len(repeats)
-        covariance = sample.covariance_of_mean(influence[at]) + further
+        covariance = of_all[at] + further
         broken = ~np.isfinite(by_repeat[:, at].sum(axis=0) + np.diag(covariance))
         if broken.any():
             raise DataError(
@@ -167,7 +174,7 @@ def pool(
                 "finite; look for a division by zero, or rescale very large outcomes"
             )
         if name != "plugin":
-            of_outcomes = sample.covariance_of_mean(influence[at] - of_features) + further
+            of_outcomes = given_features[at] + further
             for kept, each in ((covariances, covariance), (in_sample, of_outcomes)):
                 each = _above_rounding(each, by_repeat[0, at], first.magnitude[at])
                 kept[name] = np.where(np.outer(has_interval, has_interval), each, np.nan)

@@ -11,7 +11,7 @@ import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total
+from boostdml.data.sums import each_in_step, total
 from boostdml.errors import DataError
 from boostdml.estimators.split import Part
 from boostdml.learners.within import Within
@@ -37,7 +37,7 @@ class View:
     ) -> View:
         settings = request.functional.settings
         points = part.points.including(settings)
-        located = tuple(points.locate(setting) for setting in settings)
+        located = tuple(each_in_step(points.locate, settings))
         return cls(part, sample, points, located, model(points))
 
     @property
@@ -48,8 +48,7 @@ class View:
     @cached_property
     def weight(self) -> Array:
         """Of each point, in the sums that make the estimate."""
-        weight = self.sample.estimating_weight
-        return weight[self.points.row] / total(weight.sum())
+        return self.sample.estimating_weight[self.points.row] / self.sample.sizes.estimating_weight
 
     @cached_property
     def gradient(self) -> Array:
@@ -81,6 +80,8 @@ class View:
     def linear_term(self, slopes: Sequence[Array]) -> Array:
         """The functional's derivative at each point, ``(points, components, outputs)``."""
         own = [each[:, :, self.part.outputs] for each in slopes]
+        if len(own) == 1 and np.array_equal(self.located[0], np.arange(len(self.points))):
+            return own[0]
         linear = np.zeros((len(self.points), *own[0].shape[1:]))
         for point, slope in zip(self.located, own, strict=True):
             linear[point] += slope
@@ -130,8 +131,8 @@ class View:
 
     def pairing(self, directions: Array, linear: Array) -> Array:
         """The target's derivative along each direction, ``(directions, components)``."""
-        weighted = directions * self.weight[:, None]
-        return total(sum(weighted[:, :, at] @ linear[:, :, at] for at in range(linear.shape[2])))
+        weighted = (directions * self.weight[:, None]).transpose(2, 0, 1).copy()
+        return total(sum(each @ linear[:, :, at] for at, each in enumerate(weighted)))
 
 
 def read(request: Request, views: Sequence[View]) -> Reading:
@@ -172,9 +173,9 @@ class Debiased:
 
     @classmethod
     def empty(cls, reading: Reading, noise: Array) -> Debiased:
-        return cls(np.zeros(reading[1][0].shape), np.zeros(reading[0].shape), noise)
+        return cls(np.zeros_like(reading[1][0], float), np.zeros_like(reading[0], float), noise)
 
     def add(self, view: View, representer: Array, linear: Array) -> None:
         """Both arrays are ``(points, components, outputs)``."""
         self.representer[:, :, view.part.outputs] = representer[: view.sample.n_rows]
-        self.pairing[:] += view.by_row(np.sum(representer * linear, axis=2))
+        self.pairing[:] += view.by_row(np.einsum("pco,pco->pc", representer, linear))

@@ -9,7 +9,7 @@ import numpy as np
 
 from boostdml.data.features import Feature
 from boostdml.data.points import Points
-from boostdml.data.sums import total
+from boostdml.data.sums import total, totals
 from boostdml.learners.algebra import quotient, solve_scaled
 from boostdml.notes import Notes
 from objectives.base import Array
@@ -35,9 +35,11 @@ def record_arms(
     ``balancing`` what weighting multiplies that by.
     """
     weights = np.vstack([arms, arms * balancing])
+    own = {}
     for feature, values in shown_features(points, [treatment], arms.sum(axis=0)):
         known, values = ~np.isnan(values), np.nan_to_num(values)
-        size, sums, squares = total(np.array([known, values, values**2]) @ weights.T)
+        own[feature] = np.array([known, values, values**2]) @ weights.T
+    for feature, (size, sums, squares) in zip(own, totals(*own.values()), strict=True):
         means = quotient(sums, size)
         spread = np.sqrt(np.mean((quotient(squares, size) - means**2)[:2]).clip(min=0))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -103,12 +105,15 @@ def _standardised(feature: Feature, values: Array, weight: Array) -> Iterator[tu
         shares = total(np.bincount(codes, weight, len(feature.levels) + 1))[:-1]
         commonest = np.sort(np.argsort(-shares, kind="stable")[:_LEVELS_SHOWN])
         columns = {f"{feature.name}={feature.levels[each]}": values == each for each in commonest}
-    if total(np.count_nonzero(np.isnan(values))):
-        columns |= gaps
-    for name, column in columns.items():
+    columns |= gaps
+
+    def sums(column: Array, power: int) -> tuple[float, float]:
         known = weight * ~np.isnan(column[:n_rows])
-        centre = total(known @ np.nan_to_num(column[:n_rows])) / (total(known.sum()) or 1.0)
-        centred = column - centre
-        spread = np.sqrt(total(known @ np.nan_to_num(centred[:n_rows]) ** 2))
+        return known @ np.nan_to_num(column[:n_rows]) ** power, known.sum()
+
+    centres = quotient(*total(np.array([sums(each, 1) for each in columns.values()])).T)
+    shifted = zip(columns.values(), centres, strict=True)
+    squares = total(np.array([sums(each - centre, 2)[0] for each, centre in shifted]))
+    for name, centre, spread in zip(columns, centres, np.sqrt(squares), strict=True):
         if spread > 1e-12 * abs(centre):
-            yield name, np.divide(centred, spread, out=centred)
+            yield name, (columns[name] - centre) / spread

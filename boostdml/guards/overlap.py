@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from boostdml.data.sums import total
+from boostdml.data.sums import totals
 from boostdml.errors import OverlapWarning
 from boostdml.guards.balance import record_representer
 from boostdml.notes import Notes
@@ -32,11 +32,14 @@ def examine_representer(
     own, weight = representer[: view.n_own], view.weight[: view.n_own]
     bent = np.einsum("pij,pj->pi", curvature, own)
     information = np.sum(bent * own, axis=1).clip(min=0)
-    norm = float(total(weight @ information))
-    scale = float(total(view.weight @ np.sum(representer * linear, axis=1))) / (norm or np.nan)
     people = view.sample.count[view.points.row[: view.n_own]].clip(min=1)
-    squares = total(np.sum(weight**2 / people * information))
-    effective = float(total(weight @ np.sqrt(information)) ** 2 / (squares or np.nan))
+    norm, pairing, squares, size = totals(
+        weight @ information,
+        view.weight @ np.sum(representer * linear, axis=1),
+        np.sum(weight**2 / people * information),
+        weight @ np.sqrt(information),
+    )
+    scale, effective = float(pairing / (norm or np.nan)), float(size**2 / (squares or np.nan))
     notes.record("representers", mean=name, scale=scale, epsilon=epsilon, effective_rows=effective)
     fault = None
     is_local = any(each.of_setting for each in request.weights)

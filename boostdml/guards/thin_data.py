@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from boostdml.data.sample import Sample
-from boostdml.data.sums import gather, total, weighted_mean
+from boostdml.data.sums import each_in_step, gather, in_step, total, weighted_mean
 from boostdml.data.table import Table
 from boostdml.errors import DataError, InfluenceWarning, OverlapWarning
 from boostdml.guards.arms import Arm, arms_of_cause, arms_under, numbers_in
@@ -67,8 +67,8 @@ def examine_support(scope: Scope, request: Request, found: Linearized) -> None:
     groups = tuple(each for each in scope.weights if apart.isdisjoint(each.columns))
     inside = replace(scope, weights=groups).membership * sample.estimating_weight > 0
     whole = Arm(scope.membership * sample.estimating_weight > 0, inside)
-    arms = [arm for setting in settings for arm in arms_under(scope, setting, whole)]
-    arms = list({each.labels: each for each in arms}.values())
+    by_setting = each_in_step(lambda setting: arms_under(scope, setting, whole), settings)
+    arms = list({arm.labels: arm for each in by_setting for arm in each}.values())
     where = f" in the group {', '.join(each.label for each in groups)}" if groups else ""
     asked = scope.notes.claimants[0] if scope.notes.claimants else repr(request.target)
     for loss in _losses_read(scope.loss, request):
@@ -187,16 +187,20 @@ def _faults(
     sample: Sample, loss: Loss, name: str, values: Array, arms: list[Arm], whole: Arm, adds_up: bool
 ) -> Iterator[tuple[str, str]]:
     """What a thin arm has, and what is further to say of it."""
-    people, kind = replace(sample, cluster=None), "rows" if sample.cluster is None else "clusters"
+    is_flat = sample.cluster is None
+    people, kind = (sample, "rows") if is_flat else (replace(sample, cluster=None), "clusters")
     if not total(np.count_nonzero(~np.isnan(values))):
         return
-    tallies = [_Tally.of(people, arm, values) for arm in arms]
+    tallies = each_in_step(lambda arm: _Tally.of(people, arm, values), arms)
     weight = sample.estimating_weight * whole.read
-    parts = [weighted_mean(t.arm.read * 1.0, weight) ** 2 * min(t.variance, 1e300) for t in tallies]
-    for tally, part in sorted(zip(tallies, parts, strict=True), key=lambda each: -each[1]):
-        share, labels = part / (sum(parts) or 1.0), tally.arm.labels
-        units = round(sample.effective_units(tally.arm.seen))
-        is_rare = total(weight @ tally.arm.read) < _NEGLIGIBLE * total(weight.sum())
+    read, seen = in_step(
+        lambda: each_in_step(lambda each: weighted_mean(each.arm.read * 1.0, weight), tallies),
+        lambda: each_in_step(lambda each: sample.effective_units(each.arm.seen), tallies),
+    )
+    parts = np.square(read) * [min(each.variance, 1e300) for each in tallies]
+    for at in np.argsort(-parts, kind="stable"):
+        tally, units, is_rare = tallies[at], round(seen[at]), read[at] < _NEGLIGIBLE
+        share, labels = parts[at] / (parts.sum() or 1.0), tally.arm.labels
         if labels and units < _FEW_IN_ARM and not (is_rare and share < _NEGLIGIBLE):
             yield f"about {units} {kind} with {' and '.join(labels)}", ""
         elif loss.is_distribution or (adds_up and share < _NEGLIGIBLE):

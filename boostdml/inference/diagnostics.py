@@ -87,15 +87,14 @@ def examine_influence(
             )
             notes.warn("few clusters", InfluenceWarning(message))
     unit = "row," if sample.cluster is None else "cluster, that of row"
-    for number, (name, square) in enumerate(zip(names, squares.T, strict=True)):
-        shares = square / people / (total(square.sum()) + doubt[number] or np.inf)
+    own = []
+    for square, variance in zip(squares.T, total(squares.sum(axis=0)) + doubt, strict=True):
+        shares = square / people / (variance or np.inf)
         top = np.argpartition(-shares, min(_FEW, len(shares)) - 1)[:_FEW]
-        own = [
-            (shares[at], str(index[rows[at]]))
-            for at in top
-            for _ in range(int(min(people[at], _FEW)))
-        ]
-        largest = sorted((each for part in gather(own) for each in part), reverse=True)[:_FEW]
+        top = top.repeat(people[top].clip(max=_FEW).astype(np.intp))
+        own.append([(shares[at], str(index[rows[at]])) for at in top])
+    for number, (name, *parts) in enumerate(zip(names, *gather(own), strict=True)):
+        largest = sorted((each for part in parts for each in part), reverse=True)[:_FEW]
         share, row = largest[0]
         notes.record(
             "influence",

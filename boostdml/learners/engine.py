@@ -9,7 +9,7 @@ import numpy as np
 
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
-from boostdml.data.sums import total
+from boostdml.data.sums import in_step
 from boostdml.errors import ConvergenceWarning
 from boostdml.learners.absorbing import Absorber
 from boostdml.learners.function import Ensemble
@@ -61,8 +61,8 @@ class CrossFit:
     held_out: Array
     """At the points of the objective, ``(points, outputs)``."""
     report: Report
-    terms_in_use: tuple[list[Term], ...] = ()
-    """For each fold. Empty unless a smooth start was searched for."""
+    terms_in_use: list[Term] | None = None
+    """None unless a smooth start was searched for."""
     absorber: Absorber | None = None
     offset: Array | None = None
     """What fixed effects add to the function at each point, if there are any."""
@@ -81,7 +81,7 @@ class CrossFit:
     @property
     def outgrew_start(self) -> bool:
         """Whether trees found something that a search for a smooth model did not."""
-        return self.has_trees and bool(self.terms_in_use)
+        return self.has_trees and self.terms_in_use is not None
 
     def at(self, points: Points, sample: Sample) -> Array:
         """Held-out predictions at points that begin with those of the objective."""
@@ -121,10 +121,13 @@ class Engine:
     tick: Callable[[], object] = do_nothing
 
     def basis(self, points: Points, sample: Sample, structure: Structure) -> Basis:
-        people = total(sample.learning_weight.sum())
+        people = sample.sizes.learning_weight
         n_splines = 0 if structure.is_linear else int(np.clip(4 * np.log10(people) - 4, 3, 12))
-        n_levels = points.encoder.n_levels
-        return Basis.learn(points.observed, sample.learning_weight, n_levels, n_splines)
+        n_levels, threads = points.encoder.n_levels, self._threads_for(sample.n_rows)
+        return Basis.learn(points.observed, sample.learning_weight, n_levels, n_splines, threads)
+
+    def _threads_for(self, n_points: int) -> int:
+        return self.threads if n_points >= _ROWS_FOR_THREADS else 1
 
     def learn(
         self,
@@ -140,7 +143,7 @@ class Engine:
         With a single fold, the fit is the classical one: linear, unpenalised and on all rows.
         """
         basis = basis or self.basis(points, sample, structure)
-        size = total(sample.learning_weight.sum())
+        size = sample.sizes.learning_weight
         anchor = anchor_of(objective) * (sample.n_folds > 1) / size
         risk = Risk(objective, sample, points.row, anchor)
         usable = (risk.fold != NO_FOLD) & (risk.weight > 0)
@@ -162,7 +165,7 @@ class Engine:
     ) -> CrossFit:
         inputs = Inputs.of(basis, points.matrix(used))
         model = classical_fit(risk, inputs, [CONSTANT, *linear_terms(basis)], structure)
-        raw, size = model.predict(inputs), total(risk.sample.learning_weight.sum())
+        raw, size = model.predict(inputs), risk.sample.sizes.learning_weight
         constant = np.broadcast_to(model.constant, raw.shape)
         report = Report(risk.value(raw) / size, risk.value(constant) / size)
         return CrossFit(Ensemble(basis, (model,)), structure, raw, report)
@@ -176,8 +179,7 @@ class Engine:
         basis: Basis,
         hints: Hints,
     ) -> CrossFit:
-        learner, size = self.learner, total(risk.sample.learning_weight.sum())
-        threads = self.threads if len(used) >= _ROWS_FOR_THREADS else 1
+        learner, threads = self.learner, self._threads_for(len(used))
         if learner.start == "smooth" or any(block.linear for block in structure.blocks):
             start = sampled_start(
                 risk, points, used, basis, structure, hints, learner.penalty, self.seed, threads
@@ -190,7 +192,7 @@ class Engine:
         constant, absorber = start.constants[risk.fold], Absorber.of(risk)
         if absorber:
             constant = absorber.best(np.tile(start.constants.mean(axis=0), (len(used), 1)))
-        constant_loss = risk.value(constant) / size
+        constant_loss = np.divide(*in_step(lambda: risk.value(constant), lambda: risk.size))
         boosted = Boosting(
             risk=risk,
             points=points,
@@ -228,4 +230,4 @@ def _constant_start(risk: Risk) -> Start:
         PenalisedModel((CONSTANT,), zeros, zeros, zeros == 0, np.eye(n_outputs), c)
         for c in constants
     )
-    return Start(tuple(drafts), (), "constant", constants, n_outputs)
+    return Start(tuple(drafts), None, "constant", constants, n_outputs)

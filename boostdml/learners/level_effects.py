@@ -101,7 +101,7 @@ def _shrunk(absorber: Absorber, raw: Array, unshrunk: Array) -> tuple[Array, Arr
     noise = risk.sum(gradient**2)[0] / risk.sum(curvature)[0, 0]
     noise *= people / max(people - fixed.n_levels, 1)
     effects = np.zeros((fixed.n_levels, 1))
-    ridge = np.full(len(fixed.values), risk.sum(curvature)[0, 0] / total(risk.weight.sum()))
+    ridge = np.full(len(fixed.values), risk.sum(curvature)[0, 0] / risk.size)
     for _ in range(_STEPS):
         gradient, curvature = risk.derivatives(raw)
         bend = risk.weight * curvature[:, 0, 0]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total
+from boostdml.data.sums import total, totals
 from objectives.base import Array, Objective
 
 
@@ -41,10 +41,23 @@ class Risk:
     def fold(self) -> Array:
         return self.sample.fold[self.row]
 
+    @cached_property
+    def _totals(self) -> list[float]:
+        is_inexact = self.objective.quadratic and not self.objective.curvature_is_exact
+        return totals(self.weight.sum(), len(self.row), is_inexact)
+
+    @property
+    def size(self) -> float:
+        return float(self._totals[0])
+
+    @property
+    def n_points(self) -> int:
+        return int(self._totals[1])
+
     @property
     def takes_one_step(self) -> bool:
         """Whether a single Newton step reaches the minimum. All workers must agree on it."""
-        return self.objective.quadratic and not total(float(not self.objective.curvature_is_exact))
+        return self.objective.quadratic and not self._totals[2]
 
     def take(self, points: Array | slice) -> Risk:
         return Risk(self.objective.take(points), self.sample, self.row[points], self.anchor)
@@ -68,9 +81,10 @@ class Risk:
     def is_clear_gain(self, before: Array, after: Array, errors: float) -> bool:
         """Whether the losses at the points have fallen by more than some standard errors."""
         gaps = before - after
-        gain = self.sum(gaps)
-        spread = self.units @ (gaps - gain / total(self.weight.sum()))
-        return bool(gain > errors * np.sqrt(total(spread @ spread)))
+        units = self.units @ np.column_stack([gaps, np.ones(len(gaps))])
+        gain, products = totals(self.weight @ gaps, units.T @ units)
+        centring = np.array([1, -gain / self.size])
+        return bool(gain > errors * np.sqrt(abs(centring @ products @ centring)))
 
     def sum(self, terms: Array) -> Array:
         flat = terms.reshape(len(terms), int(np.prod(terms.shape[1:])))

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from boostdml.data.folds import rare_levels
 from boostdml.data.many_levels import LEARNED_LEVELS
 from boostdml.data.points import Points
-from boostdml.data.sums import preceding, total, weighted_mean
+from boostdml.data.sums import total, totals, weighted_mean
 from boostdml.learners.absorbing import Absorber
 from boostdml.learners.algebra import quotient
 from boostdml.learners.function import Ensemble
@@ -94,7 +94,7 @@ def _few_roots(covariance: Array) -> Array:
 def _unpenalised(
     model: SmoothModel, risk: Risk, raw: Array, structure: Structure
 ) -> PenalisedModel:
-    curvature = risk.sum(risk.derivatives(raw)[1]) / total(risk.weight.sum())
+    curvature = risk.sum(risk.derivatives(raw)[1]) / risk.size
     allowed = model.coefficients.T != 0
     allowed[:, 0] = True
     zeros, rotation = np.zeros(allowed.shape), newton.block_whitening(curvature, structure)
@@ -120,7 +120,7 @@ def _with_hidden_slopes(
     is_slope = [term.identity() in wanted for term in terms for _ in term.columns]
     ridge = np.full((len(draft.ridge), len(is_slope)), np.inf)
     ridge[:, : draft.ridge.shape[1]] = draft.ridge
-    most = total(risk.weight.sum()) * max(2 * len(lines) / _HIDDEN_SLOPES - 1, 1)
+    most = risk.size * max(2 * len(lines) / _HIDDEN_SLOPES - 1, 1)
     ridge = np.where(is_slope, ridge.clip(max=most), ridge)
     return replace(draft, terms=terms, ridge=ridge, allowed=np.hstack(allowed))
 
@@ -145,8 +145,7 @@ def _sampled(risk: Risk, points: Points, used: Array) -> tuple[Array, Array]:
                 is_learned = sizes >= np.sort(sizes)[-LEARNED_LEVELS:][0]
                 chance = np.maximum(chance, is_learned[level] * _ENOUGH / sizes[level])
     unit = leaders(sample) if sample.cluster is None else sample.cluster
-    stream = np.random.PCG64(0).advance(preceding(sample.n_rows))
-    is_drawn = np.random.Generator(stream).random(unit.max(initial=0) + 1)[unit[row]] < chance
+    is_drawn = sample.uniform(0, unit.max(initial=0) + 1)[unit[row]] < chance
     return used[is_drawn], chance[is_drawn].clip(max=1)
 
 
@@ -177,4 +176,5 @@ def _sums(
         sums = units[:, chunk].tocsr()[np.unique(units.indices[chunk])]
         scores = np.hstack([sums @ (columns * each).T for each in gradient[chunk].T])
         variance += scores.T @ scores
-    return total(hessian), total(variance)
+    hessian, variance = totals(hessian, variance)
+    return hessian, variance

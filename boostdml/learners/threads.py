@@ -7,8 +7,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
 
+from boostdml.data.sums import each_in_step, is_shared
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+
+def side_by_side(
+    function: Callable[[Item], Outcome], items: Sequence[Item], threads: int
+) -> list[Outcome]:
+    """For work that sums over rows. Threads would race for the sums that workers share."""
+    if is_shared():
+        return each_in_step(function, items)
+    return list(in_threads(function, items, threads))
 
 
 def in_threads(

@@ -10,7 +10,7 @@ import numpy as np
 import objectives
 from boostdml.data import checks
 from boostdml.data.sample import Sample
-from boostdml.data.sums import gather, total
+from boostdml.data.sums import each_in_step, gather, in_step, total
 from boostdml.data.table import Table
 from boostdml.errors import ModelWarning
 from boostdml.losses.base import Loss, Workspace
@@ -29,14 +29,18 @@ def outcome_strata(sample: Sample, values: Array, name: str) -> list[Array]:
     No value is special, so that the outcome's units do not change the folds.
     """
     live = sample.weight > 0
-    lowest, highest = checks.require_variation(name, values[live], "outcome")
-    if not total(np.count_nonzero(live & (values > lowest) & (values < highest))):
-        return [values == highest]
     middle = np.quantile(values[live], [0.5], method="lower") if live.any() else np.empty(0)
-    for usual in np.unique(np.concatenate([[lowest], *gather(middle)])):
-        if sample.mean((values == usual).astype(float)) > 0.8:
-            return [values != usual]
-    return []
+    (lowest, highest), middles = in_step(
+        lambda: checks.require_variation(name, values[live], "outcome"), lambda: gather(middle)
+    )
+    usual = np.unique(np.concatenate([[lowest], *middles]))
+    between, shares = in_step(
+        lambda: total(np.count_nonzero(live & (values > lowest) & (values < highest))),
+        lambda: each_in_step(lambda each: sample.mean((values == each).astype(float)), usual),
+    )
+    if not between:
+        return [values == highest]
+    return [values != each for each, share in zip(usual, shares, strict=True) if share > 0.8]
 
 
 def warn_of_counted_shares(workspace: Workspace, name: str) -> None:

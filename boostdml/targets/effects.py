@@ -13,6 +13,7 @@ from boostdml.data import checks
 from boostdml.data.arguments import require_choice, require_two_levels
 from boostdml.data.features import Feature
 from boostdml.data.row import Columns, looked_up
+from boostdml.data.sums import each_in_step
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.guards.arms import few_values
@@ -165,10 +166,21 @@ class Effect(Contrast):
     def _is_dose(self, scope: Scope) -> bool:
         column = scope.observed.column(self.treatment)
         assert scope.sample is not None
-        return column.levels is None and few_values(column.values[scope.sample.weight > 0]) is None
+        if (key := ("dose", self.treatment)) not in scope.sample.checked:
+            live = column.values[scope.sample.weight > 0]
+            scope.sample.checked[key] = column.levels is None and few_values(live) is None
+        return bool(scope.sample.checked[key])
 
     def _arms(self, scope: Scope) -> list[Array]:
-        """The control rows and the treated rows, checked."""
+        """The control rows and the treated rows."""
+        assert scope.sample is not None
+        # Read each time, since the table notes which columns a target needs.
+        scope.observed.column(self.treatment)
+        if (key := ("arms", self.treatment, repr(self.levels))) not in scope.sample.checked:
+            scope.sample.checked[key] = self._checked_arms(scope)
+        return list(scope.sample.checked[key])
+
+    def _checked_arms(self, scope: Scope) -> list[Array]:
         table, name = scope.observed, self.treatment
         missing = np.isnan(table.column(name).values)
         table.refuse(name, missing, "treatment", "is missing", "fill or remove those rows")
@@ -184,8 +196,8 @@ class Effect(Contrast):
         arms = [values == code for code in codes]
         assert scope.sample is not None
         if not self._is_dose(scope):
-            for arm, level in zip(arms, self._levels, strict=True):
-                scope.sample.require_level(arm, name, level, "treatment")
+            require = scope.sample.require_level
+            each_in_step(lambda at: require(arms[at], name, self._levels[at], "treatment"), (0, 1))
         return arms
 
 

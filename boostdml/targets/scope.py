@@ -265,9 +265,10 @@ class Scope:
     def has_influence(self, found: Linearized) -> bool:
         """False in prediction, and in the rehearsal before a fit."""
         # The rehearsal answers with one row, which may be all that one worker holds.
-        return self.sample is not None and all(
-            gather(found.influence.shape[1] == self.sample.n_rows)
-        )
+        if self.sample is None:
+            return False
+        is_whole = found.influence.shape[1] == self.sample.n_rows
+        return all(gather(is_whole)) if self.sample.sizes.lone_rows else is_whole
 
     def average(self, values: Array) -> Array:
         assert self.sample is not None

@@ -20,12 +20,13 @@ from boostdml.targets.linearized import Key
 from boostdml.targets.period_weights import discounted_sum_weights, payment_weights
 from boostdml.targets.scope import Scope
 from objectives.base import Array
-from objectives.beta_geometric import log_survival
+from objectives.beta_geometric import survival_curve
 from objectives.timeline import Timeline
 
 if TYPE_CHECKING:
     from boostdml.losses.base import Loss
 
+_ROWS_AT_ONCE = 4096
 _NEGLIGIBLE_DISCOUNT = 25.0
 """An endless sum stops where the discount factor is e to minus this."""
 
@@ -113,16 +114,13 @@ def _timeline_of(loss: Loss) -> Timeline | None:
 def _beta_geometric_curves(
     term: CurveTerm, periods: Array, weights: Array, raw: Array
 ) -> tuple[Array, Array]:
-    values, slopes = np.zeros((len(term.reach), len(raw))), np.zeros((len(term.reach), *raw.shape))
-    for period, weight in zip(periods, weights, strict=True):
-        logarithm, gradient = log_survival(raw, term.start + period, term.start)
-        survival = np.exp(logarithm)
-        gradient *= survival[:, None]
-        for at in np.flatnonzero(weight):
-            values[at] += weight[at] * survival
-            slopes[at] += weight[at] * gradient
-    factor = np.reshape(term.factor, (-1, 1))
-    return values.T * factor, slopes.transpose(1, 0, 2) * factor[:, :, None]
+    order, start = np.argsort(periods), np.broadcast_to(term.start, len(raw))
+    sums = np.empty((3, len(term.reach), len(raw)))
+    for first in range(0, len(raw), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        sums[:, :, rows] = weights[order].T @ survival_curve(raw[rows], periods[order], start[rows])
+    sums *= term.factor
+    return sums[0].T, sums[1:].T
 
 
 @dataclass(frozen=True, repr=False)

@@ -84,17 +84,30 @@ def test_each_output_keeps_its_own_structure(subscribers, learner):
 
 @pytest.mark.parametrize("learner", LEARNERS)
 @pytest.mark.parametrize("loss", [SQUARED, SPELLS])
-def test_a_folds_outcomes_do_not_reach_its_own_predictions(subscribers, learner, loss):
+def test_a_folds_outcomes_do_not_reach_its_own_trees(subscribers, learner, loss):
     table = subscribers().assign(fold=np.arange(600) % 5, y=lambda t: t.time * (1 + t.x * t.z))
     own = table.fold == 0
     changed = table.assign(
         y=table.y + 50 * own * table.v, time=table.time.mask(own, 7 - table.time)
     )
-    fixed = learner(rounds=8, penalty=1.0)
+    fixed = learner(start="constant", rounds=8)
     model = bd.AutoDML(loss, Mean(output=0), ["x", "z", "v"], folds="fold", learner=fixed)
     before, after = (model.fit(each).result_.theta for each in (table, changed))
     assert_allclose(after[own], before[own], atol=1e-6)
     assert np.abs(after - before)[~own].mean().min() > 0.01
+
+
+def test_a_held_out_prediction_hardly_follows_its_own_noise():
+    """All folds share the choice of terms, through which a little of that noise does pass."""
+    features, held_out, in_sample = [f"x{at}" for at in range(10)], [], []
+    for seed in range(12):
+        *x, noise = np.random.default_rng(seed).normal(size=(11, 400))
+        truth = x[0] + np.sin(2 * x[1]) + x[0] * x[2] / 2
+        table = pd.DataFrame(dict(zip(features, x, strict=True))).assign(y=truth + noise)
+        model = bd.AutoDML(SQUARED, Mean(), features).fit(table)
+        held_out.append((model.result_.theta["mean"] - truth) @ noise)
+        in_sample.append((model.predict(table)["mean"] - truth) @ noise)
+    assert abs(np.mean(held_out)) < np.mean(in_sample) / 3
 
 
 @pytest.mark.parametrize(

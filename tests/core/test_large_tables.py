@@ -63,18 +63,20 @@ def test_a_jump_is_placed_more_finely_than_a_boosters_bins():
 
 
 @pytest.mark.parametrize("loss", [SQUARED, bd.losses.BetaGeometric("time", "event")])
-def test_folds_that_share_a_search_have_no_say_in_it(shortcuts, subscribers, loss):
+def test_a_row_outside_the_search_has_no_say_in_its_own_fold(shortcuts, subscribers, loss):
     table = subscribers(5000).assign(fold=np.arange(5000) % 5, y=lambda t: t.time * t.x * t.z)
-    own = table.fold == 0
-    changed = table.assign(
-        y=table.y + 50 * own * (table.v > 0.3), time=table.time.mask(own, 7 - table.time)
-    )
     fixed = bd.XGBoost(rounds=2, penalty=1.0)
     model = bd.AutoDML(loss, Mean(output=0), ["x", "z", "v"], folds="fold", learner=fixed)
-    before, after = (model.fit(each).result_.theta for each in (table, changed))
-    assert len({each.terms for each in model._fitted.functions[0][0].models}) == 2
-    assert_allclose(after[own], before[own], atol=1e-6)
-    assert all(np.abs(after - before)[table.fold == at].mean().min() > 0.01 for at in range(1, 5))
+    before, own = model.fit(table).result_.theta, table.fold == 0
+    unmoved = 0
+    for row in (0, 5, 10):
+        changed = table.copy()
+        changed.loc[row, ["y", "time"]] = 50.0, 7 - table.time[row]
+        moves = np.abs(model.fit(changed).result_.theta - before).max(axis=1)
+        assert moves[~own].max() > 1e-3
+        unmoved += moves[own].max() < 1e-6
+    # The search draws a fifth of the rows.
+    assert unmoved >= 2
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
@@ -96,15 +98,17 @@ def test_rounding_does_not_bias_a_small_shift(shortcuts, trial):
     assert abs(found.estimate - 1e-3 * slope) < found.std_error
 
 
-def test_a_refit_does_not_overshoot_on_a_rare_level(shortcuts, monkeypatch):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_refit_does_not_overshoot_on_a_rare_level(shortcuts, monkeypatch, seed):
     monkeypatch.setattr(subsample, "_SMALL_STEP", np.inf)
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     level = np.where(np.arange(20_000) % 800 == 0, "rare", random.choice(list("abc"), 20_000))
     chance = pd.Series(level).map({"a": 0.01, "b": 0.02, "c": 0.1, "rare": 0.7})
     table = pd.DataFrame({"level": level, "y": random.binomial(1, chance)})
     model = bd.AutoDML(bd.losses.Logistic("y"), Mean(), ["level"], structure="linear").fit(table)
     fitted = table.assign(fitted=model.predict(table, target=Mean()).iloc[:, 0]).groupby("level")
-    assert_allclose(fitted.fitted.mean(), fitted.y.mean(), atol=0.2)
+    # Its 25 rows may be shrunk toward the others.
+    assert (fitted.fitted.mean() - fitted.y.mean()).between(-0.25, 0.05).all()
 
 
 def test_chunks_change_no_number(subscribers, monkeypatch):

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from boostdml.data.sums import total, weighted_mean
+from boostdml.data.sums import each_in_step, total, weighted_mean
 from boostdml.estimators.dml.centring import centred
 from boostdml.estimators.dml.fit_noise import noise_factor
 from boostdml.estimators.dml.methods import METHODS, Ingredients, Represented
@@ -157,8 +157,8 @@ class Debiaser:
     def _estimates(self, given: Ingredients) -> tuple[Linearized, Array]:
         """With the part of the refined estimate's influence that its correction makes."""
         weight = self.split.sample.estimating_weight
-        found = {name: method(given) for name, method in METHODS.items()}
-        estimates = {name: weighted_mean(each.terms, weight) for name, each in found.items()}
+        found = dict(each_in_step(lambda name: (name, METHODS[name](given)), METHODS))
+        estimates = dict(each_in_step(lambda m: (m, weighted_mean(found[m].terms, weight)), found))
         influence = {name: each.influence - estimates[name] for name, each in found.items()}
         noise = found["tml"].influence - found["tml"].values
         if any(each.targeted and each.targeted.is_far for each in given.parts.values()):

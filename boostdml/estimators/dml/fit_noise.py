@@ -12,7 +12,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total
 
 _PER_COEFFICIENT = 6.0
 _MOST = 0.3
@@ -24,5 +23,5 @@ def noise_factor(free_coefficients: Iterable[float], sample: Sample) -> float:
     if sample.n_folds == 1:
         return 1.0
     second = sorted([0.0, 0.0, *free_coefficients])[-2]
-    people = total(sample.count[sample.learning_weight > 0].sum())
+    people = sample.sizes.learning_people
     return 1 + float(np.minimum(_PER_COEFFICIENT * second / people, _MOST))

@@ -61,7 +61,7 @@ class Represented:
     @cached_property
     def representer(self) -> Array:
         """α, in the shape of ``linear``."""
-        return np.tensordot(self.directions, self.loadings, (0, 0)).swapaxes(1, 2)
+        return (self.loadings.T @ self.directions.transpose(2, 0, 1)).T
 
     @cached_property
     def stabilized(self) -> Array:
@@ -135,9 +135,13 @@ def _corrected(values: Array, representers: Sequence[tuple[Represented, Array]])
         terms = terms - corrections @ loadings
         corrections = corrections + view.lost_noise(directions)
         # A loss that holds a constant estimated from these rows adds its error here.
-        errors = view.part.loss.centre(corrections, view.sample) @ loadings
-        spread = errors - weighted_mean(errors, view.sample.estimating_weight)
-        influence = influence - errors - spread * (part.inflation(loadings) - 1)
+        errors = view.part.loss.centre(corrections, view.sample)
+        mean, inflation = (
+            weighted_mean(errors, view.sample.estimating_weight),
+            part.inflation(loadings),
+        )
+        influence = influence - (errors - mean) @ (loadings * inflation)
+        influence -= mean @ loadings
     return RowEstimate(terms, influence, values)
 
 

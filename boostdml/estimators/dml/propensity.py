@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit
 
 import objectives
-from boostdml.data.sums import gather, weighted_mean
+from boostdml.data.sums import gather, in_step, weighted_mean
 from boostdml.estimators.dml.doses import Dose
 from boostdml.estimators.view import View
 from boostdml.learners.engine import CrossFit, Engine
@@ -103,9 +103,13 @@ class Propensities:
             return Size(self.assigned[name][level])
         learning = sample.learning_weight > 0
         there = column == level
-        if min(sample.units_among(learning & each) for each in (there, ~there)) < _FEWEST_AT_LEVEL:
+        *units, share, levels = in_step(
+            *(partial(sample.units_among, learning & each) for each in (there, ~there)),
+            lambda: weighted_mean(there.astype(float), sample.learning_weight),
+            lambda: _levels(column),
+        )
+        if min(units) < _FEWEST_AT_LEVEL:
             return Size(np.ones(sample.n_rows))
-        levels = _levels(column)
         # One fit serves both levels of a binary column.
         fitted = levels[1] if len(levels) == 2 else level
         if (at, fitted) not in self._coefficients:
@@ -116,8 +120,7 @@ class Propensities:
                 sign = 1 if each == fitted else -1
                 self.notes.propensities[name, float(each)] = expit(sign * learned.held_out[:, 0])
                 self.notes.log_odds[name, float(each)] = learned.function, sign
-        share = weighted_mean(there.astype(float), sample.learning_weight)
-        floor = overlap_floor(share, sample.units_among(learning))
+        floor = overlap_floor(share, sample.learning_units)
         chance = self.notes.propensities[name, level]
         return Size(chance.clip(min=floor), self._coefficients[at, fitted])
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 import objectives
-from boostdml.data.sums import gather, total
+from boostdml.data.sums import each_in_step, gather, total, totals
 from boostdml.estimators.dml.model import bounded
 from boostdml.estimators.dml.propensity import Size
 from boostdml.estimators.view import View
@@ -24,8 +24,8 @@ from objectives.start import anchor_of
 from objectives.whitening import diagonal_scale
 
 _MOST_DIRECTIONS = 6
-_LEFT_OVER = 0.01
-"""The share of any horizon's derivative that the directions may leave unexplained."""
+_LEFT_OVER = 0.0025
+"""The share of any horizon's squared derivative, and so of its variance, that may be left out."""
 _ACCURACY = 2e-4
 """The least Riesz loss is minus half the squared norm, so a share of it is a squared error."""
 _CAPS = (32, 22, 16, 11, 8, 5.6, 4, 2.8, 2, 1.4)
@@ -103,14 +103,20 @@ def learn_representer(
 
     hints = Hints(
         crossed,
-        model.terms_in_use,
+        model.terms_in_use or (),
         _ACCURACY,
         undersmooth=False,
         may_be_rough=model.has_trees,
         is_weight=True,
+        has_guess=objective.n_outputs == 1 and guess.free_coefficients > 0,
     )
-    directions, reports, richest = [], [], 0.0
+    directions, reports, richest = [], list[Report](), 0.0
     for mixture in mixtures:
+        # A bias takes an error in θ too. Where that needed no trees, they get a single try: in the
+        # guess, or else in the first direction.
+        is_tried = hints.has_guess or (reports and not reports[0].rounds)
+        if is_tried and not model.has_trees and engine.learner.rounds is None:
+            engine = replace(engine, learner=replace(engine.learner, rounds=0))
         mixed = np.einsum("pco,c->po", linear, mixture)
         riesz = objectives.Riesz(sized, mixed)
         basis = model.function.basis
@@ -135,7 +141,7 @@ def _anchor(view: View) -> Array:
     """The pull that kept the model finite along a flat direction, for one unit of weight."""
     if view.sample.n_folds == 1:
         return np.zeros(view.scores.shape[1])
-    return anchor_of(view.part.objective) / total(view.sample.learning_weight.sum())
+    return anchor_of(view.part.objective) / view.sample.sizes.learning_weight
 
 
 def information_along(view: View, directions: Array, exact: bool) -> Array:
@@ -162,7 +168,7 @@ def information_along(view: View, directions: Array, exact: bool) -> Array:
 def _mean(view: View, terms: Array) -> Array:
     weight = view.sample.learning_weight
     sums = np.tensordot(weight[view.points.row[: len(terms)]], terms, 1)
-    return total(sums) / total(weight.sum())
+    return total(sums) / view.sample.sizes.learning_weight
 
 
 def _principal_parts(view: View, linear: Array, complete: bool) -> tuple[Array, Array]:
@@ -178,7 +184,7 @@ def _principal_parts(view: View, linear: Array, complete: bool) -> tuple[Array, 
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
     values, vectors = values[::-1].clip(min=0), vectors[:, ::-1]
     left_over = np.cumsum((vectors**2 * values)[:, ::-1], axis=1)[:, ::-1].max(axis=0)
-    kept = min(np.count_nonzero(left_over > _LEFT_OVER**2), _MOST_DIRECTIONS)
+    kept = min(np.count_nonzero(left_over > _LEFT_OVER), _MOST_DIRECTIONS)
     if complete:
         kept = np.count_nonzero(values > 1e-14 * values[0])
     return vectors[:, :kept].T / size, vectors[:, :kept].T * size
@@ -191,7 +197,7 @@ def _floor(view: View, linear: Array) -> Array:
     on a propensity, and vanishes as the sample grows.
     """
     floor = np.zeros(len(view.points))
-    units = view.sample.units_among(view.sample.learning_weight > 0)
+    units = view.sample.learning_units
     for point in view.located:
         seen = float(_mean(view, (point < view.sample.n_rows).astype(float))) or 0.5
         floor[point] = overlap_floor(seen, units)
@@ -225,11 +231,12 @@ def _capped(
     def fit(cap: float) -> float:
         """Minus twice the Riesz loss, at its best scale."""
         kept = shrinkage(cap)
-        return float(total(gain @ kept) ** 2 / (total(cost @ kept**2) or np.inf))
+        pairing, information = totals(gain @ kept, cost @ kept**2)
+        return float(pairing**2 / (information or np.inf))
 
     largest = min(max(gather(size.max(initial=0))), most * usual)
     caps = [largest, *(usual * each for each in _CAPS if usual * each < largest)]
-    fits = np.array([fit(cap) for cap in caps])
+    fits = np.array(each_in_step(fit, caps))
     loosest = int(np.argmax(fits >= fits.max() * (1 - _WORTH_A_CAP)))
     return representer * shrinkage(caps[loosest])[:, None]
 

@@ -45,7 +45,7 @@ def learn_spread(part: Part, model: CrossFit, sample: Sample, engine: Engine) ->
     objective = objectives.Poisson(distance + _LEAST_SPREAD)
     if part.seen_weight is not None:
         objective.weights = part.seen_weight
-    hints = Hints(terms=model.terms_in_use, undersmooth=False, may_be_rough=model.has_trees)
+    hints = Hints(terms=model.terms_in_use or (), undersmooth=False, may_be_rough=model.has_trees)
     basis, sample = model.function.basis, replace(sample, fixed=None)
     return engine.learn(objective, part.points, sample, model.structure, basis, hints)
 

@@ -38,7 +38,8 @@ def target(view: View, directions: Array) -> Targeted:
     logarithmic = log_outputs(objective)
 
     def moved(raw: Array) -> Array:
-        return np.sqrt(total(weight @ (raw - start)[:, logarithmic] ** 2))
+        squares = weight @ (raw - start)[:, logarithmic] ** 2
+        return np.sqrt(total(squares) if squares.size else squares)
 
     def risk(raw: Array) -> float:
         if np.any(moved(raw) > _LARGEST_MOVE):

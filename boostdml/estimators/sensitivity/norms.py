@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total, weighted_mean
+from boostdml.data.sums import each_in_step, total, totals, weighted_mean
 from boostdml.errors import DataError
 from boostdml.estimators.sensitivity.noise import noise_terms
 from boostdml.estimators.split import Part, Split
 from boostdml.estimators.view import Debiased
 from boostdml.inference.sensitivity import Norms
+from boostdml.learners.algebra import even_slices
 from boostdml.learners.function import Ensemble
 from boostdml.notes import Notes
 from boostdml.targets.base import Target
@@ -22,6 +23,8 @@ from boostdml.targets.linearized import REFINED, Linearized
 from boostdml.targets.scope import Request
 from objectives.base import Array
 from objectives.semidefinite import nearest_semidefinite
+
+_ROWS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -66,14 +69,17 @@ def split_norms(
             gradient, curvature, theta, part.points, function.basis, split.sample
         )
         own_norm = _norm_terms(part.outputs, hessian, whole, means, weight, excess)
-        noise, norm = weighted_mean(own_noise, weight), weighted_mean(own_norm, weight)
+        noise, norm, loss = each_in_step(
+            lambda terms: weighted_mean(terms, weight),
+            [own_noise, own_norm, objective.value(theta)],
+        )
         # Each part's bias has its own bound, in the units of the estimate, so the bounds add up.
         root = np.sqrt(np.where(norm >= 0, noise * norm, np.nan))
         spread = (own_noise - noise)[:, None] * norm + (own_norm - norm) * noise
         scale += root
         influence += spread / np.where(root > 0, 2 * root, np.inf)
         is_exact &= objective.quadratic | (norm == 0)
-        losses.append(weighted_mean(objective.value(theta), weight))
+        losses.append(loss)
         noises.append(noise)
         norms.append(norm)
     if is_exact.any():
@@ -105,7 +111,7 @@ def pooled_norms(
         scale_variance=np.diag(joint)[size:],
         covariance=np.diag(joint, size),
         is_exact=splits[0].is_exact,
-        n_rows=int(total(sample.n_rows)),
+        n_rows=int(sample.sizes.rows),
     )
     return asdict(norms)
 
@@ -141,8 +147,8 @@ def _refusal(part: Part, sample: Sample) -> str | None:
 def _excess(mean: Debiased, hessians: Sequence[tuple[slice, Array]], weight: Array) -> Array:
     """cᵀα − αᵀHα in each row, over the squared norm. Its mean is zero for the true α."""
     parts = ((mean.representer[:, :, outputs], hessian) for outputs, hessian in hessians)
-    squares = np.sum([np.sum(own @ hessian * own, axis=2) for own, hessian in parts], axis=0)
-    norm = weighted_mean(squares, weight)
+    squares = sum(np.einsum("pci,pci->pc", own @ hessian, own) for own, hessian in parts)
+    norm = weighted_mean(np.asarray(squares), weight)
     return (mean.pairing - squares) / np.where(norm != 0, norm, np.inf)
 
 
@@ -161,19 +167,24 @@ def _norm_terms(
     """
     loadings = {source: each[REFINED] for source, each in whole.sources.items()}
     users = {source: np.flatnonzero(each.any(axis=1)) for source, each in loadings.items()}
-    own = {source: means[source].representer[:, :, outputs] for source in loadings}
-    representer = np.zeros((len(weight), len(whole.keys), hessian.shape[1]))
-    for source, loading in loadings.items():
-        representer[:, users[source]] += loading[users[source]] @ own[source]
-    bent = representer @ hessian
-    terms = np.sum(bent * representer, axis=2)
-    for source, loading in loadings.items():
-        used = users[source]
-        products = np.tensordot(
-            bent[:, used] * weight[:, None, None], own[source], ([0, 2], [0, 2])
-        )
-        along = total(products) / total(weight.sum())
-        terms[:, used] += 2 * excess[source] @ (loading[used] * along).T
+    terms = np.empty((len(weight), len(whole.keys)))
+    products = dict.fromkeys(loadings, 0.0)
+    for rows in even_slices(len(weight), _ROWS_AT_ONCE) or [slice(0)]:
+        # Outputs first, so that each product below is one of two plain matrices.
+        own = {
+            at: means[at].representer[rows, :, outputs].transpose(2, 0, 1).copy() for at in users
+        }
+        representer = np.zeros((hessian.shape[1], *terms[rows].shape))
+        for source, used in users.items():
+            representer[:, :, used] += own[source] @ loadings[source][used].T
+        bent = np.einsum("pij,jpc->ipc", hessian[rows], representer)
+        terms[rows] = np.sum(bent * representer, axis=0)
+        bent *= weight[rows, None]
+        for source, used in users.items():
+            products[source] += np.sum(bent[:, :, used].swapaxes(1, 2) @ own[source], axis=0)
+    for source, used in users.items():
+        along = np.divide(*totals(products[source], weight.sum()))
+        terms[:, used] += excess[source] @ (2 * loadings[source][used] * along).T
     return terms
 
 

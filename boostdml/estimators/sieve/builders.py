@@ -94,7 +94,7 @@ BUILDERS: dict[str, type[SieveBuilder]] = {"spline": Splines, "hal": AdaptiveLas
 
 
 def _most_terms(sample: Sample, structure: Structure) -> int:
-    people = total(sample.learning_weight.sum())
+    people = sample.sizes.learning_weight
     return int(min(people / _PEOPLE_PER_COEFFICIENT, _MOST_COEFFICIENTS) / structure.n_outputs)
 
 

@@ -47,7 +47,7 @@ class SieveModel:
     ) -> None:
         self.split, self.part, self.builder, self.tick = split, part, builder, tick
         sample, row = split.sample, part.points.row
-        size = total(sample.learning_weight.sum())
+        size = sample.sizes.learning_weight
         risk = Risk(part.objective, sample, row, anchor_of(part.objective) / size)
         self._learning = np.flatnonzero(sample.learning_weight[row])
         self._estimating = np.flatnonzero(sample.estimating_weight[row])

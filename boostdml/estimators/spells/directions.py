@@ -94,7 +94,7 @@ def _cohort_levels(view: View, cohorts: Cohorts, directions: Array, linear: Arra
     supplied = by_cohort(np.einsum("po,dpo->pd", curvature, directions[:, own]))
     asked, information = by_cohort(linear[:, :, 0]), by_cohort(curvature[:, :1])
     left = asked - supplied @ best_loadings(view, directions, linear, exact=False)
-    people = total(view.sample.estimating_weight.sum())
+    people = view.sample.sizes.estimating_weight
     root = np.where(information * people >= _LEAST_INFORMATION, np.sqrt(information), np.inf)
     vectors, values, _ = np.linalg.svd(left / root, full_matrices=False)
     kept = vectors[:, values > 1e-6 * np.linalg.norm(asked / root)][:, :_COHORT_DIRECTIONS]

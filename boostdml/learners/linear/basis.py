@@ -12,6 +12,7 @@ import numpy as np
 
 from boostdml.data.many_levels import LEARNED_LEVELS
 from boostdml.data.sums import gather, total
+from boostdml.learners.threads import side_by_side
 from objectives.base import Array
 from objectives.trees.growers import extremes_of
 
@@ -126,22 +127,27 @@ class Basis:
 
     @classmethod
     def learn(
-        cls, matrix: Array, weight: Array, n_levels: tuple[int, ...], n_splines: int
+        cls,
+        matrix: Array,
+        weight: Array,
+        n_levels: tuple[int, ...],
+        n_splines: int,
+        threads: int = 1,
     ) -> Basis:
         """With no splines, the basis is that of a linear model: unclipped, with every level.
 
         A feature with long tails may get more than ``n_splines``.
         """
-        parts: list[Curve | Levels] = []
         n_rows = total(np.count_nonzero(weight))
-        summary = _Summary.of(weight)
-        for values, levels in zip(matrix.T, n_levels, strict=True):
-            distinct, mass = summary.distribution(values, thin=not levels)
-            if levels:
-                parts.append(_levels(distinct, mass, LEARNED_LEVELS if n_splines else levels + 1))
-            else:
-                parts.append(_curve(distinct, mass, n_splines, n_rows))
-        return cls(tuple(parts))
+        summary = _Summary.of(weight, n_rows)
+
+        def part(at: int) -> Curve | Levels:
+            distinct, mass = summary.distribution(matrix[:, at], thin=not n_levels[at])
+            if n_levels[at]:
+                return _levels(distinct, mass, LEARNED_LEVELS if n_splines else n_levels[at] + 1)
+            return _curve(distinct, mass, n_splines, n_rows)
+
+        return cls(tuple(side_by_side(part, range(len(n_levels)), threads)))
 
     @cached_property
     def kinds(self) -> Array:
@@ -189,10 +195,10 @@ class _Summary:
     chosen: Array | None
 
     @classmethod
-    def of(cls, weight: Array) -> _Summary:
+    def of(cls, weight: Array, n_rows: float) -> _Summary:
         live = slice(None) if np.all(weight > 0) else np.flatnonzero(weight > 0)
         weight = weight[live]
-        size = int(np.ceil(_SUMMARY_ROWS * len(weight) / max(total(len(weight)), 1)))
+        size = int(np.ceil(_SUMMARY_ROWS * len(weight) / max(n_rows, 1)))
         generator = np.random.default_rng(0)
         chosen = generator.integers(len(weight), size=size) if len(weight) > size else None
         return cls(live, weight, chosen)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from boostdml.data.sums import gather, total
-from boostdml.learners.algebra import inverse, inverse_root, solve_scaled
+from boostdml.data.sums import gather, in_step, total
+from boostdml.learners.algebra import inverse_root, solve, solve_scaled
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
 from objectives.base import Array
@@ -100,16 +102,19 @@ def best_constant(risk: Risk) -> Array:
     starts = gather(first_guess(objective) if has_rows else None)
     constant = np.mean([start for start in starts if start is not None], axis=0)
     shape = (objective.n_rows, objective.n_outputs)
-    value = risk.value(np.broadcast_to(constant, shape))
     for _ in range(100):
         raw = np.broadcast_to(constant, shape)
         gradient, curvature = risk.derivatives(raw)
-        score, information = risk.sum(gradient), risk.sum(curvature)
+        score, information, value = in_step(
+            partial(risk.sum, gradient), partial(risk.sum, curvature), partial(risk.value, raw)
+        )
         step = -solve_scaled(information, score)
         if objective.quadratic:
             return constant + step
-        noise = total(np.sum((risk.units @ (gradient @ step)) ** 2))
-        length, value = step_length(risk, raw, step, value)
+        noise, (length, _) = in_step(
+            partial(total, np.sum((risk.units @ (gradient @ step)) ** 2)),
+            partial(step_length, risk, raw, step, value),
+        )
         constant = constant + length * step
         if length == 0 or (score @ step) ** 2 <= 1e-4 * noise:
             break
@@ -120,7 +125,7 @@ def whitened_start(risk: Risk, structure: Structure) -> tuple[Array, Array]:
     """The best constant, and the whitening of the mean curvature there."""
     constant = best_constant(risk)
     curvature = risk.derivatives(np.tile(constant, (len(risk.weight), 1)))[1]
-    return constant, block_whitening(risk.sum(curvature) / total(risk.weight.sum()), structure)
+    return constant, block_whitening(risk.sum(curvature) / risk.size, structure)
 
 
 def ridge_step(gram: Array, score: Array, ridge: Array, allowed: Array) -> Array:
@@ -128,7 +133,7 @@ def ridge_step(gram: Array, score: Array, ridge: Array, allowed: Array) -> Array
     active = np.flatnonzero(allowed)
     matrix = gram[np.ix_(active, active)] + np.diag(ridge.ravel()[active])
     step = np.zeros(allowed.shape)
-    step.flat[active] = -inverse(matrix) @ score.ravel()[active]
+    step.flat[active] = -solve(matrix, score.ravel()[active])
     return step
 
 

@@ -36,15 +36,6 @@ class Inputs:
     ) -> Inputs:
         return cls(matrix, basis.evaluate(matrix, wanted, dtype))
 
-    def without(self, part: slice) -> Inputs:
-        start, stop, _ = part.indices(len(self.matrix))
-        if start == 0 or stop == len(self.matrix):
-            return self.within(slice(stop, None) if start == 0 else slice(start))
-        return Inputs(np.delete(self.matrix, part, axis=0), np.delete(self.base, part, axis=1))
-
-    def within(self, part: slice) -> Inputs:
-        return Inputs(self.matrix[part], self.base[:, part])
-
 
 @dataclass(frozen=True)
 class Single:

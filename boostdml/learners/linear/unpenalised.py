@@ -74,7 +74,7 @@ class Space:
         value = self.risk.value(raw)
         # A level that only the held-out rows have would leave the matrix singular.
         # The ridge damps each step, and does not pull the coefficients toward zero.
-        ridge = np.full(coefficients.shape, _FLAT * total(self.risk.weight.sum()))
+        ridge = np.full(coefficients.shape, _FLAT * self.risk.size)
         for _ in range(_STEPS_TO_APPROACH):
             gradient, curvature = self.risk.derivatives(raw)
             gram, score = self.gram(curvature), self.score(gradient)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from boostdml.data.sums import total
+from boostdml.data.sums import each_in_step, totals
 from boostdml.learners.algebra import quotient
 from boostdml.learners.linear.basis import Basis, Curve
 from boostdml.learners.linear.terms import Factor, Index, Single, Step, Term, design
@@ -42,15 +42,19 @@ def bins_of(basis: Basis, matrix: Array) -> dict[int, Array]:
 def jumps(fit: PenalisedFit, bins: dict[int, Array], in_use: Sequence[Term]) -> list[Candidate]:
     """Steps alone, and steps in place of one side of a product that the model already has."""
     threshold = strict_threshold(30 * len(bins) * fit.structure.n_outputs)
-    found: list[Term] = []
     within = [each for each in dict.fromkeys(_sides(in_use, fit.basis)) if each[1] in bins]
     gradients = fit.gradient.T * fit.risk.weight
-    for searches in ([((), each) for each in bins], within[::-1][:_PRODUCTS_SEARCHED]):
+
+    def best_of(searches: Sequence[Search]) -> list[Term]:
         sums = _sums_by_bin(fit, gradients, searches, bins)
-        coarse = [_contrasts(_running(total(_coarsened(each)))).max(initial=0) for each in sums]
-        for at in np.argsort(np.negative(coarse), kind="stable")[:_SEARCHES_KEPT]:
-            if coarse[at] > threshold / 3:
-                found += _sharpest(fit.basis, searches[at], _running(total(sums[at])))
+        coarse = [_contrasts(_running(s)).max(initial=0) for s in totals(*map(_coarsened, sums))]
+        order = np.argsort(np.negative(coarse), kind="stable")[:_SEARCHES_KEPT]
+        best = [at for at in order if coarse[at] > threshold / 3]
+        fine = zip(best, totals(*(sums[at] for at in best)), strict=True)
+        return [t for at, each in fine for t in _sharpest(fit.basis, searches[at], _running(each))]
+
+    kinds = [((), each) for each in bins], within[::-1][:_PRODUCTS_SEARCHED]
+    found = [term for terms in each_in_step(best_of, kinds) for term in terms]
     if len(steps := [term.factors[0] for term in in_use if term.kind == "step"][-8:]) > 1:
         found += [
             Term("pair", factors=(first, second))

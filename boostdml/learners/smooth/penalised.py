@@ -1,20 +1,21 @@
-"""A penalised smooth model on one fold's training points, grown term by term.
+"""A penalised smooth model on some points, grown term by term.
 
-Each term has its own ridge penalty, estimated from the training points alone by empirical Bayes.
+Each term has its own ridge penalty, estimated from those points by empirical Bayes.
 Penalties are in whitened units, where 1 is worth one row.
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from boostdml.data.sums import total
+from boostdml.data.sums import in_step, total, totals
 from boostdml.learners.absorbing import Absorber
-from boostdml.learners.algebra import inverse, product, times
+from boostdml.learners.algebra import product, solve_and_diagonal, times
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.basis import Basis
 from boostdml.learners.linear.terms import CONSTANT, Inputs, SmoothModel, Term, design
@@ -55,19 +56,20 @@ class PenalisedModel:
 class PenalisedFit:
     def __init__(self, risk: Risk, inputs: Inputs, basis: Basis, structure: Structure) -> None:
         self.risk, self.inputs, self.basis, self.structure = risk, inputs, basis, structure
-        self.size = float(total(risk.weight.sum()))
         self.constant = newton.best_constant(risk)
         self.absorber = Absorber.of(risk)
         self.raw = np.tile(self.constant, (len(risk.weight), 1))
         if self.absorber:
             self.raw = self.absorber.best(self.raw)
         gradient, curvature = risk.derivatives(self.raw)
-        self.rotation = newton.block_whitening(risk.sum(curvature) / self.size, structure)
-        self._score: Array | None = None
+        self.size, self.value, information = in_step(
+            lambda: risk.size, lambda: risk.value(self.raw), lambda: risk.sum(curvature)
+        )
+        self.rotation = newton.block_whitening(information / self.size, structure)
+        self._score: list[Array] | None = None
         self._keep_derivatives(gradient, curvature)
-        self.value = risk.value(self.raw)
 
-        n_outputs = structure.n_outputs
+        n_outputs, self._is_free = structure.n_outputs, structure.is_full
         self.terms: list[Term] = [CONSTANT]
         self._known = {CONSTANT.identity()}
         self.design = design(self.terms, inputs)
@@ -81,7 +83,8 @@ class PenalisedFit:
         """The term of each column."""
         self.roughness = np.ones(1)
         self._gram: Array | None = None
-        self.noise = self._term_noise()[:, 0]
+        self._noises = self._term_noise()
+        self.noise = self._noises[:, 0]
         """Variance of a typical score for each unit of curvature, ``(outputs,)``."""
 
     @property
@@ -91,6 +94,8 @@ class PenalisedFit:
         return bool(self._residual_size() <= self.size * (1e-13 * size) ** 2)
 
     def outputs_allowing(self, term: Term) -> Array:
+        if self._is_free:
+            return np.ones(self.structure.n_outputs, dtype=bool)
         is_line = term.kind in ("line", "level")
         return self.structure.outputs_allowing(term.features(self.basis), is_line=is_line)
 
@@ -124,12 +129,26 @@ class PenalisedFit:
         self.roughness = np.concatenate([self.roughness, *map(self._roughness, added)])
         self.terms += added
         self.design = np.concatenate([self.design, self.columns_of(added)])
+        self._gram = self._widened_gram(sum(sizes))
         self.coefficients = _widened(self.coefficients, sum(sizes), 0.0)
         self.allowed = np.concatenate([self.allowed, np.transpose(allowed)], axis=1)
         self.penalty = _widened(self.penalty, len(added), _FIRST_PENALTY)
         self.freedom = _widened(self.freedom, len(added), 0.0)
-        self._gram = self._score = None
+        self._score = None
         return True
+
+    def _widened_gram(self, n_added: int) -> Array | None:
+        """Where the curvature is constant, only the last columns' entries are new."""
+        if self._gram is None or not self.risk.objective.quadratic or len(self.rotation) > 1:
+            return None
+        old, weight = len(self._gram), self.curvature[:, 0, 0] * self.risk.weight
+        if n_added > old / 4:
+            return None
+        gram = np.pad(self._gram, (0, n_added))
+        gram[old:] = total((self.design[old:] * weight.astype(self.design.dtype)) @ self.design.T)
+        gram[:, old:] = gram[old:].T
+        gram[np.diag_indices(len(gram))[0][old:], np.arange(old, len(gram))] *= 1 + 4e-6
+        return gram
 
     def settle(self) -> None:
         """Alternates between the penalties and the coefficients until both are near rest."""
@@ -137,7 +156,7 @@ class PenalisedFit:
             # The noise can be judged only once the first terms have taken their share.
             self._descend(self.ridge(), most_steps=6, tolerance=self.coefficients.size * 5)
         for _ in range(5):
-            self._estimate_penalties()
+            self._estimate_penalties(self._term_noise())
             before = self._residual_size()
             gain = self._descend(self.ridge(), most_steps=1, tolerance=0)
             near = self.risk.objective.quadratic or gain < 10 + self.freedom.sum()
@@ -165,10 +184,47 @@ class PenalisedFit:
             tuple(self.terms), coefficients, ridge, allowed, self.rotation, self.constant
         )
 
-    def prune(self) -> None:
-        """Drops the terms that their penalties have all but removed, except for the linear ones."""
-        straight = [term.kind.split()[-1] in ("constant", "line", "level") for term in self.terms]
-        kept = (self.freedom.max(axis=0) > _IDLE_FREEDOM) | straight
+    def constant_draft(self) -> PenalisedModel:
+        zeros, constant = np.zeros(self.coefficients.shape), newton.best_constant(self.risk)
+        return replace(self.draft(), coefficients=zeros, constant=constant)
+
+    def scores(self, drafts: Sequence[PenalisedModel], part: slice) -> Array:
+        """Of models with these terms, at some of the points, ``(models, points, outputs)``."""
+        # Fixed effects have been taken out of the design.
+        columns = design(self.terms, self.inputs) if self.absorber else self.design
+        return np.array(
+            [d.constant + product(d.model.coefficients.T, columns[:, part]).T for d in drafts]
+        )
+
+    def grams(self, parts: Sequence[slice]) -> Array:
+        """That of each part of the points."""
+        weighted = self.curvature * self.risk.weight[:, None, None]
+        return total([newton.quick_gram(self.design[:, each], weighted[each]) for each in parts])
+
+    def without(self, part: slice, gram: Array | None) -> PenalisedFit:
+        """With the same terms, and the penalties and coefficients that the other points give."""
+        fit = copy.copy(self)
+        kept = np.delete(np.arange(len(self.raw)), part)
+        fit.risk, fit.design = self.risk.take(kept), np.delete(self.design, part, axis=1)
+        fit.absorber, fit.size = Absorber.of(fit.risk), fit.risk.size
+        fit.raw, fit._gram = self.raw[kept], gram
+        if fit.absorber:
+            fit.raw = fit.absorber.best(fit.raw)
+        fit._keep_derivatives(*fit.risk.derivatives(fit.raw))
+        if fit.absorber:
+            fit.absorber.centre(fit.design[1:], fit.curvature)
+        fit.value = fit.risk.value(fit.raw)
+        if len(fit.terms) > 1:
+            fit._estimate_penalties(self._noises)
+        fit.finish()
+        return fit
+
+    def prune(self, first: int) -> None:
+        """Drops those terms, from the ``first`` on, that their penalties have all but removed."""
+        # Many faint slopes can add up, so less is asked of each.
+        straight = [term.kind.split()[-1] in ("line", "level") for term in self.terms]
+        kept = self.freedom.max(axis=0) > _IDLE_FREEDOM / np.where(straight, 3, 1)
+        kept[:first] = True
         if kept.all():
             return
         columns = kept[self.term_of]
@@ -179,7 +235,7 @@ class PenalisedFit:
             entries = np.flatnonzero(np.tile(columns, self.structure.n_outputs))
             self._gram = self._gram[np.ix_(entries, entries)]
         for term in (term for term, stays in zip(self.terms, kept, strict=True) if not stays):
-            if term.kind == "spline":
+            if term.kind in ("spline", "crossed line"):
                 # It may yet pass the screening, once other terms have taken the noise down.
                 self._known.discard(term.identity())
         self.terms = [term for term, stays in zip(self.terms, kept, strict=True) if stays]
@@ -187,22 +243,26 @@ class PenalisedFit:
         self.design, self.roughness = self.design[columns], self.roughness[columns]
         self.coefficients = self.coefficients[:, columns]
         self.allowed, self.penalty = self.allowed[:, kept], self.penalty[:, kept]
-        self.freedom = self.freedom[:, kept]
+        self.freedom, self._noises = self.freedom[:, kept], self._noises[:, kept]
 
     def gram(self) -> Array:
         if self._gram is None:
             if self.absorber and not self.risk.objective.quadratic:
                 self.absorber.centre(self.design[1:], self.curvature)
-                self._score = None
             weighted = self.curvature * self.risk.weight[:, None, None]
-            self._gram = total(newton.quick_gram(self.design, weighted))
+            own = newton.quick_gram(self.design, weighted)
+            self._gram, *self._score = totals(own, *self._own_score())
         return self._gram
 
     def score(self) -> Array:
         """``(outputs, columns)``."""
-        if self._score is None:
-            self._score = total(product(self.gradient.T * self.risk.weight, self.design.T))
-        return self._score
+        self._score = self._score or totals(*self._own_score())
+        return self._score[0]
+
+    def _own_score(self) -> tuple[Array, Array]:
+        """With the squared size of the gradient."""
+        weighted = self.gradient.T * self.risk.weight
+        return product(weighted, self.design.T), np.vdot(weighted.T, self.gradient)
 
     def score_variance(self, columns: Array, output: int) -> Array:
         """Of the score of each of ``(columns, points)``, between independent units."""
@@ -214,7 +274,8 @@ class PenalisedFit:
         return total(np.einsum("ij,ij->j", sums, sums))
 
     def _residual_size(self) -> float:
-        return float(self.risk.sum(self.gradient**2).sum())
+        self._score = self._score or totals(*self._own_score())
+        return float(self._score[1])
 
     def ridge(self) -> Array:
         return self.penalty[:, self.term_of] * self.roughness
@@ -271,11 +332,15 @@ class PenalisedFit:
         is_level = self.basis.kinds[[at for term in self.terms for at in term.columns]] == "level"
         chosen = place < np.where(is_level, _NOISE_COLUMNS, 1)
         columns, term_of = self.design[chosen], self.term_of[chosen]
+        # The score is needed next, and can share the exchange.
+        _, *variances = in_step(
+            self.score,
+            *(partial(self.score_variance, columns, at) for at in range(len(information))),
+        )
         return np.array(
             [
-                np.bincount(term_of, self.score_variance(columns, output))
-                / (np.bincount(term_of, information[output, chosen]) + _SMALLEST_PENALTY)
-                for output in range(len(information))
+                np.bincount(term_of, variance) / (np.bincount(term_of, own) + _SMALLEST_PENALTY)
+                for variance, own in zip(variances, information[:, chosen], strict=True)
             ]
         )
 
@@ -296,7 +361,7 @@ class PenalisedFit:
         outputs, pair = np.nonzero(self.allowed[:, crossed])
         return outputs * len(self.terms) + crossed[pair], outputs * len(self.terms) + plain[pair]
 
-    def _estimate_penalties(self) -> None:
+    def _estimate_penalties(self, noise: Array) -> None:
         """MacKay's update (Bayesian Interpolation, 1992), on the loss's quadratic approximation.
 
         With H the Gram matrix, Λ the ridge and σ² the noise, a term's penalty becomes
@@ -304,7 +369,7 @@ class PenalisedFit:
         effective number of coefficients, R its roughness, and κ a pull toward λ̄, the mean penalty
         of the terms of its kind. MacKay's own update has κ = 0.
         """
-        noise = self._term_noise()
+        self._noises = noise
         # Fixed effects leave nothing of a feature that is constant within their levels.
         is_left = noise.any(axis=0) if self.absorber and noise.any() else slice(None)
         self.noise = np.median(noise[:, is_left], axis=1)
@@ -320,14 +385,15 @@ class PenalisedFit:
         kind_size = np.bincount(kind, members).clip(min=1)
         gram = self.gram()[np.ix_(active, active)]
         right = gram @ self.coefficients.ravel()[active] - self.score().ravel()[active]
-        penalty = self.penalty.ravel()
+        penalty, diagonal = self.penalty.ravel(), np.diag(gram).copy()
         free = penalty == 0
         crossed, plain = self._heredity()
         for _ in range(8):
             ridge = penalty[group] * roughness
-            covariance = inverse(gram + np.diag(ridge))
-            size = np.bincount(group, roughness * (covariance @ right) ** 2, len(penalty))
-            freedom = np.bincount(group, 1 - ridge * np.diag(covariance), len(penalty)).clip(min=0)
+            np.fill_diagonal(gram, diagonal + ridge)
+            coefficients, variances = solve_and_diagonal(gram, right)
+            size = np.bincount(group, roughness * coefficients**2, len(penalty))
+            freedom = np.bincount(group, 1 - ridge * variances, len(penalty)).clip(min=0)
             typical = (np.bincount(kind, penalty * members) / kind_size)[kind]
             prior = _KIND_PULL / typical.clip(min=_SMALLEST_PENALTY)
             with np.errstate(over="ignore"):

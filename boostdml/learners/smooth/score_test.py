@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boostdml.data.sums import total
+from boostdml.data.sums import total, totals
 from boostdml.learners.algebra import inverse, product, quotient
 from boostdml.learners.linear.terms import Term
 from boostdml.learners.smooth.penalised import PenalisedFit
@@ -41,12 +41,14 @@ def passing(fit: PenalisedFit, candidates: list[Candidate]) -> list[Candidate]:
         )
         own = slice(output * size, (output + 1) * size)
         ridge = np.where(fit.allowed[output, fit.term_of], fit.ridge()[output], 1e12)
-        shared = total(curved @ fit.design.T)
+        shared, information, fresh = totals(
+            curved @ fit.design.T,
+            np.vecdot(curved, columns),
+            product(fit.gradient[:, output] * fit.risk.weight, columns.T),
+        )
         projection = shared @ inverse(fit.gram()[own, own] + np.diag(ridge))
-        information = total(np.vecdot(curved, columns))
         information = information - np.sum(projection * shared, axis=1) + 1
         pull = score[output] + fit.ridge()[output] * fit.coefficients[output]
-        fresh = total(product(fit.gradient[:, output] * fit.risk.weight, columns.T))
         fresh = fresh - projection @ pull
         alive = allowed[:, output] & (fresh**2 > fit.noise[output] * information * thresholds)
         if not alive.any():

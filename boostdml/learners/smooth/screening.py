@@ -9,10 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from boostdml.data.sums import gather, total
+from boostdml.data.sums import gather, in_step, totals
 from boostdml.learners.algebra import product, quotient
 from boostdml.learners.linear.basis import Basis
 from boostdml.learners.linear.terms import (
@@ -34,8 +35,6 @@ _SHORTLIST = 12
 _SURFACES = 2
 _SURFACE_SPLINES = 5
 _CROSSED_SPLINES = 5
-_LENIENT = 5.0
-"""The squared z-score asked of a term that is one of few, and that a penalty can still remove."""
 
 
 def crossed(terms: Sequence[Term], modifier: Factor, basis: Basis) -> list[Term]:
@@ -68,11 +67,15 @@ def interactions(fit: PenalisedFit) -> Array:
 
 def extend(fit: PenalisedFit, bins: dict[int, Array], modifiers: list[Factor]) -> bool:
     """Adds the terms that pass, and says whether any did. A new modifier joins ``modifiers``."""
-    candidates = _splines(fit) + jumps(fit, bins, terms_in_use(fit, 0.5))
+    candidates, find_jumps = _main_terms(fit), partial(jumps, fit, bins, terms_in_use(fit, 0.5))
     crossing: list[Term] = []
-    if any(len(group) > 1 for block in fit.structure.blocks for group in block.groups):
-        pairs, modifier = _pairs(fit, modifiers)
-        candidates += pairs + _bends(fit, modifiers) + _surfaces(fit)
+    if all(len(group) <= 1 for block in fit.structure.blocks for group in block.groups):
+        candidates += find_jumps()
+    else:
+        steps, (pairs, modifier), bends = in_step(
+            find_jumps, partial(_pairs, fit, modifiers), partial(_bends, fit, modifiers)
+        )
+        candidates += steps + pairs + bends + _surfaces(fit)
         if modifier is not None:
             modifiers.append(modifier)
             crossing = crossed(linear_terms(fit.basis), modifier, fit.basis)
@@ -82,12 +85,15 @@ def extend(fit: PenalisedFit, bins: dict[int, Array], modifiers: list[Factor]) -
     return fit.add(crossing + [term for each in passing(fit, candidates) for term in each.terms])
 
 
-def _splines(fit: PenalisedFit) -> list[Candidate]:
-    return [
-        Candidate(Term("spline", (column,)), _LENIENT + 2 * order, (term,))
-        for term in filter(fit.is_new, spline_terms(fit.basis))
-        for order, column in enumerate(term.columns[:3])
-    ]
+def _main_terms(fit: PenalisedFit) -> list[Candidate]:
+    """Splines, by their three smoothest columns. A very wide table lacks its lines too."""
+    found = []
+    for terms, is_curved in ((linear_terms(fit.basis), False), (spline_terms(fit.basis), True)):
+        for term in filter(fit.is_new, terms):
+            for order, column in enumerate(term.columns[:3] if is_curved else term.columns):
+                threshold = strict_threshold(len(terms)) + 2 * order * is_curved
+                found.append(Candidate(Term(term.kind, (column,)), threshold, (term,)))
+    return found
 
 
 def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate], Factor | None]:
@@ -112,8 +118,11 @@ def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate],
         # Rescaled, as its square may lie beyond the range of single precision.
         size = max(gather(np.abs(score).max(initial=0))) or 1.0
         score, people = (each.astype(left.dtype) for each in (score / size, fit.risk.people))
-        spread = total((squares * (score * score / people)) @ squares[: len(children)].T)
-        strength[output] = quotient(total((left * score) @ right.T) ** 2, spread)
+        sums, spread = totals(
+            (left * score) @ right.T,
+            (squares * (score * score / people)) @ squares[: len(children)].T,
+        )
+        strength[output] = quotient(sums**2, spread)
     features = np.zeros((len(parents), len(basis.parts)))
     for at, parent in enumerate(parents):
         features[at, list(parent.features(basis))] = 1
@@ -225,5 +234,5 @@ def _bends(fit: PenalisedFit, modifiers: list[Factor]) -> list[Candidate]:
         scaled = tuple((weights / spread).tolist())
         powers = [Term("bend", factors=(Index(columns, scaled, degree),)) for degree in (1, 2, 3)]
         terms = (*powers[1:], *(t for each in modifiers for t in crossed(powers, each, fit.basis)))
-        found += [Candidate(term, _LENIENT + np.log(len(terms)), terms) for term in terms]
+        found += [Candidate(term, strict_threshold(3 * len(terms)), terms) for term in terms]
     return found

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
+from boostdml.data.sums import in_step
 from boostdml.learners.absorbing import Absorber
 from boostdml.learners.linear.basis import Basis
 from boostdml.learners.linear.terms import (
     Factor,
     Inputs,
-    ModelStack,
     Single,
     Term,
     linear_terms,
@@ -21,16 +23,18 @@ from boostdml.learners.linear.terms import (
 from boostdml.learners.risk import Risk
 from boostdml.learners.smooth import screening
 from boostdml.learners.smooth.jumps import bins_of
-from boostdml.learners.smooth.penalised import PenalisedFit, PenalisedModel
+from boostdml.learners.smooth.penalised import MOST_COEFFICIENTS, PenalisedFit, PenalisedModel
 from boostdml.learners.structure import Structure
-from boostdml.learners.threads import in_threads
+from boostdml.learners.threads import side_by_side
 from objectives.base import Array
 
 _UNSCREENED_COEFFICIENTS = 100
+_ROWS_A_LINE = 4
+"""With fewer, hundreds of lines would together fit the noise, so they are screened."""
 _SCREENING_PASSES = 8
 _INTERACTING_FREEDOM = 0.5
 _MOST_IN_FOCUS = 8
-_MULTIPLIERS = (1 / 8, 8.0, 64.0)
+_MULTIPLIERS = {"estimated": 1.0} | {f"estimated x {each:g}": each for each in (1 / 8, 8.0, 64.0)}
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,8 @@ class Hints:
 
     set_features: Sequence[int] = ()
     """Features that the target sets. They are crossed with the others."""
-    terms: Sequence[Sequence[Term]] = ()
-    """For each fold, the terms that the model uses: those the representer must balance."""
+    terms: Sequence[Term] = ()
+    """The terms that the model uses: those the representer must balance."""
     tolerance: float = 0.0
     """A fall in the held-out loss by less than this share of it is not worth more rounds."""
     undersmooth: bool = True
@@ -50,13 +54,16 @@ class Hints:
     """True of a representer and its factors. Their rounding cannot bias a target, as θ's can."""
     is_simple: bool = False
     """True of an effect, which seldom bends: every spline must then pass the screening."""
+    has_guess: bool = False
+    """True of a representer that a first guess all but gives. That guess has had its search."""
 
 
 @dataclass(frozen=True)
 class Start:
     drafts: tuple[PenalisedModel, ...]
     """One for each fold."""
-    terms_in_use: tuple[list[Term], ...]
+    terms_in_use: list[Term] | None
+    """None if there was no search."""
     choice: str
     """Which penalties the held-out loss chose."""
     constants: Array
@@ -68,26 +75,16 @@ class Start:
     precision: type = np.float64
     """Enough for its scores at the points."""
     widest: PenalisedModel | None = None
-    """One fold's model with all the terms that it found, even if a simpler one was kept."""
+    """The model of all the folds' rows, even if a constant was kept."""
 
 
 @dataclass(frozen=True)
-class Option:
-    judged: PenalisedModel
-    kept: PenalisedModel
-    """The same, or a little undersmoothed, which held-out loss would count against it."""
-
-
-@dataclass(frozen=True)
-class _Searched:
-    """What was found for one fold."""
-
-    options: dict[str, Option]
+class _Fold:
+    drafts: dict[str, PenalisedModel]
+    """The options among which held-out loss chooses, the preferred one first."""
     scores: Array
     """Of each option, at the fold's own points, or at all of them beside fixed effects."""
-    terms_in_use: list[Term]
-    freedom: float
-    interactions: Array
+    fit: PenalisedFit
 
 
 def smooth_start(
@@ -101,95 +98,91 @@ def smooth_start(
 ) -> Start:
     """The points must be in the order of their folds.
 
-    ``penalty`` multiplies the estimated penalties. If None, held-out loss chooses it.
+    One search on all of them finds the terms, by tests that noise seldom passes. Each fold's
+    penalties and coefficients come from the other folds alone. ``penalty`` multiplies the
+    estimated penalties. If None, held-out loss chooses it.
     """
-    curved = not structure.is_linear
-    bins = bins_of(basis, inputs.matrix) if curved else {}
-    absorber = Absorber.of(risk)
+    whole, absorber = PenalisedFit(risk, inputs, basis, structure), Absorber.of(risk)
+    _search(whole, hints)
+    multipliers = _MULTIPLIERS if penalty is None else {"fixed": penalty}
+    ends = np.searchsorted(risk.fold, np.arange(risk.sample.n_folds + 1))
+    parts = [slice(*each) for each in pairwise(ends)]
+    # Beside fixed effects, each fold centres the columns in its own way.
+    grams = None if absorber else np.array(whole.grams(parts))
 
-    def fit_fold(fold: int) -> _Searched:
-        held_out = slice(*np.searchsorted(risk.fold, [fold, fold + 1]))
-        training = np.flatnonzero(risk.fold != fold)
-        fit = PenalisedFit(risk.take(training), inputs.without(held_out), basis, structure)
-        own_bins = {feature: position[training] for feature, position in bins.items()}
-        inherited = hints.terms[fold] if hints.terms else ()
-        drafts = _grow(fit, own_bins, hints, inherited, penalty)
-        models = ModelStack([option.judged.model for option in drafts.values()])
+    def fit_fold(fold: int) -> _Fold:
+        held_out = parts[fold]
+        gram = None if grams is None else np.delete(grams, fold, axis=0).sum(axis=0)
+        fit = whole.without(held_out, gram)
+        tasks = {name: partial(fit.draft, each) for name, each in multipliers.items()}
+        tasks["constant"] = partial(fit.constant_draft)
+        drafts = dict(zip(tasks, in_step(*tasks.values()), strict=True))
         with np.errstate(all="ignore"):
-            scores = models.predict(inputs if absorber else inputs.within(held_out))
-        used, freedom = screening.terms_in_use(fit), float(fit.freedom.sum())
-        return _Searched(drafts, scores, used, freedom, screening.interactions(fit))
+            scores = whole.scores([*drafts.values()], slice(None) if absorber else held_out)
+        return _Fold(drafts, scores, fit)
 
-    folds = list(in_threads(fit_fold, range(risk.sample.n_folds), threads))
+    folds = side_by_side(fit_fold, range(risk.sample.n_folds), threads)
     choice = _choose(_held_out_values(folds, risk, absorber), risk) if penalty is None else "fixed"
-    typical = sorted(folds, key=lambda each: round(each.freedom, 3))[len(folds) // 2]
+    drafts = [each.drafts[choice] for each in folds]
+    if hints.undersmooth and choice in multipliers:
+        # Only now, since held-out loss would count the easing against it.
+        drafts = side_by_side(
+            lambda f: f.fit.draft(multipliers[choice], eased=True), folds, threads
+        )
     return Start(
-        drafts=tuple(each.options[choice].kept for each in folds),
-        terms_in_use=tuple(each.terms_in_use for each in folds),
+        drafts=tuple(drafts),
+        terms_in_use=screening.terms_in_use(whole),
         choice=choice,
-        constants=np.array([each.options["constant"].kept.constant for each in folds]),
-        freedom=float(np.mean([each.freedom for each in folds])),
-        focus=_focus(np.array([each.interactions for each in folds])),
-        widest=next(iter(typical.options.values())).judged,
+        constants=np.array([each.drafts["constant"].constant for each in folds]),
+        freedom=float(np.mean([each.fit.freedom.sum() for each in folds])),
+        focus=_focus(screening.interactions(whole)),
+        widest=whole.draft(),
     )
 
 
 def _focus(interactions: Array) -> tuple[int, ...]:
-    """The features that interact most, among those that do in at least half of the folds."""
-    is_agreed = np.mean(interactions > _INTERACTING_FREEDOM, axis=0) >= 0.5
-    strongest = np.argsort(-np.round(interactions.sum(axis=0), 3), kind="stable")
-    focus = sorted(strongest[is_agreed[strongest]][:_MOST_IN_FOCUS].tolist())
+    """The features that interact most."""
+    strongest = np.argsort(-np.round(interactions, 3), kind="stable")[:_MOST_IN_FOCUS]
+    focus = sorted(strongest[interactions[strongest] > _INTERACTING_FREEDOM].tolist())
     return tuple(focus) if len(focus) > 1 else ()
 
 
-def _grow(
-    fit: PenalisedFit,
-    bins: dict[int, Array],
-    hints: Hints,
-    inherited: Sequence[Term],
-    penalty: float | None,
-) -> dict[str, Option]:
-    """The models among which held-out loss chooses, the preferred one first."""
+def _search(fit: PenalisedFit, hints: Hints) -> None:
+    if fit.is_exact:
+        return
     basis = fit.basis
-    constant = unscreened = fit.draft()
-    if not fit.is_exact:
-        modifiers: list[Factor] = [
-            Single(column)
-            for feature in hints.set_features
-            for column in basis.columns(feature, "line", "level")[:8]
-        ]
-        terms, splines = linear_terms(basis), spline_terms(basis)
-        columns = sum(len(term.columns) for term in splines) * (1 + len(modifiers))
-        if columns * fit.structure.n_outputs <= _UNSCREENED_COEFFICIENTS and not hints.is_simple:
-            terms += splines
-        terms += [term for term in inherited if term not in terms]
-        fit.add(terms + [t for each in modifiers for t in screening.crossed(terms, each, basis)])
+    modifiers: list[Factor] = [
+        Single(column)
+        for feature in hints.set_features
+        for column in basis.columns(feature, "line", "level")[:8]
+    ]
+    terms, splines = linear_terms(basis), spline_terms(basis)
+    if len(terms) > max(MOST_COEFFICIENTS, fit.size / _ROWS_A_LINE) and not fit.structure.is_linear:
+        terms = []
+    columns = sum(len(term.columns) for term in splines) * (1 + len(modifiers))
+    if columns * fit.structure.n_outputs <= _UNSCREENED_COEFFICIENTS and not hints.is_simple:
+        terms += splines
+    terms = list(dict.fromkeys([*terms, *hints.terms]))
+    fit.add(terms + [t for each in modifiers for t in screening.crossed(terms, each, basis)])
+    fit.settle()
+    # Dropping these for being faint would give each outcome a say in its own fold's terms.
+    given = 1 if hints.is_weight else len(fit.terms)
+    fit.prune(given)
+    is_screened = not (fit.structure.is_linear or hints.has_guess)
+    bins = bins_of(basis, fit.inputs.matrix) if is_screened else {}
+    for _ in range(_SCREENING_PASSES * is_screened):
+        if fit.is_exact or not screening.extend(fit, bins, modifiers):
+            break
         fit.settle()
-        unscreened = fit.draft()
-        for _ in range(0 if fit.structure.is_linear else _SCREENING_PASSES):
-            fit.prune()
-            if fit.is_exact or not screening.extend(fit, bins, modifiers):
-                break
-            fit.settle()
-        fit.prune()
-        fit.finish()
-
-    def option(multiplier: float) -> Option:
-        judged = fit.draft(multiplier)
-        return Option(judged, fit.draft(multiplier, eased=True) if hints.undersmooth else judged)
-
-    simpler = {"unscreened": Option(unscreened, unscreened), "constant": Option(constant, constant)}
-    if penalty is not None:
-        return {"fixed": option(penalty), "constant": simpler["constant"]}
-    others = {f"estimated x {each:g}": option(each) for each in _MULTIPLIERS}
-    return {"estimated": option(1.0)} | simpler | others
+        fit.prune(given)
+    fit.finish()
 
 
 def _held_out_values(
-    folds: Sequence[_Searched], risk: Risk, absorber: Absorber | None
+    folds: Sequence[_Fold], risk: Risk, absorber: Absorber | None
 ) -> dict[str, Array]:
     found = {}
-    for at, name in enumerate(folds[0].options):
+    for at, name in enumerate(folds[0].drafts):
         scores = [each.scores[at] for each in folds]
         with np.errstate(all="ignore"):
             raw = absorber.held_out(np.array(scores)) if absorber else np.concatenate(scores)
@@ -201,7 +194,7 @@ def _choose(losses: dict[str, Array], risk: Risk) -> str:
     """The first option, unless another clearly beats it."""
     names = list(losses)
     with np.errstate(all="ignore"):
-        totals = np.array([risk.sum(losses[name]) for name in names])
+        totals = risk.sum(np.transpose([*losses.values()]))
         totals[~np.isfinite(totals)] = np.inf
         best = int(np.argmin(totals))
         preferred, lowest = losses[names[0]], losses[names[best]]

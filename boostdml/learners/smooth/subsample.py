@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from boostdml.data.points import Points
-from boostdml.data.sample import NO_FOLD, Sample
-from boostdml.data.sums import gather, is_shared, preceding, total
+from boostdml.data.sample import Sample
+from boostdml.data.sums import gather, total
 from boostdml.learners.absorbing import Absorber
 from boostdml.learners.algebra import chunks, product, times
 from boostdml.learners.linear import newton
@@ -20,7 +20,7 @@ from boostdml.learners.risk import Risk
 from boostdml.learners.smooth.penalised import PenalisedModel
 from boostdml.learners.smooth.start import Hints, Start, smooth_start
 from boostdml.learners.structure import Structure
-from boostdml.learners.threads import in_threads
+from boostdml.learners.threads import in_threads, side_by_side
 from objectives.base import Array
 from objectives.whitening import rotate
 
@@ -28,6 +28,8 @@ _SEARCH_ROWS = 6_000
 """Past this, the terms are chosen on a sample that grows as the cube root of the rows."""
 _REFIT_ROWS = 200_000
 """Their coefficients are then fitted on at least this many, if there are. The trees see all."""
+_FEW_NUMBERS = 300_000
+"""In the basis. So few cost little in double precision, which keeps a small fit exact."""
 _REFIT_PASSES = 6
 _SMALL_STEP = 5e-3
 """A last step may go unchecked if its squared size is under this share of the gradient's..."""
@@ -49,36 +51,27 @@ def sampled_start(
     threads: int,
 ) -> Start:
     sample = risk.sample
-    sizes = total(np.bincount(sample.fold[sample.learning_weight > 0], minlength=sample.n_folds))
-    share = (_SEARCH_ROWS / sizes.sum()) ** (2 / 3)
+    n_rows = sample.sizes.learning_rows
+    share = (_SEARCH_ROWS / n_rows) ** (2 / 3)
     share = 1.0 if share > 0.7 else share
-    group, group_share = _groups(sizes, share)
-    stream = np.random.PCG64(seed).advance(preceding(sample.n_rows))
-    draw = np.random.Generator(stream).random(sample.n_rows)[leaders(sample)[risk.row]]
-    chosen = np.flatnonzero(draw < group_share[group][risk.fold])
-    chosen = chosen[np.argsort(group[risk.fold[chosen]], kind="stable")]
+    draw = sample.uniform(seed, sample.n_rows)[leaders(sample)[risk.row]]
+    chosen = np.flatnonzero(draw < share)
+    chosen = chosen[np.argsort(risk.fold[chosen], kind="stable")]
 
-    searched = replace(risk.take(chosen), sample=_regrouped(sample, group))
-    # Beside the error of a sample, that of single precision is nothing.
-    dtype = np.float64 if share == 1 else np.float32
+    # Single precision halves the time, and its error is nothing beside that of real outcomes.
+    dtype = np.float64 if share == 1 and n_rows * len(basis.kinds) < _FEW_NUMBERS else np.float32
     inputs = Inputs.of(basis, points.matrix(used[chosen]), dtype=dtype)
-    if hints.terms:
-        hints = replace(hints, terms=[hints.terms[at] for at in np.unique(group, True)[1]])
-    # Folds would race for the sums that they share with other workers.
-    at_once = 1 if is_shared() else threads
-    start = smooth_start(searched, inputs, basis, structure, hints, penalty, at_once)
+    start = smooth_start(risk.take(chosen), inputs, basis, structure, hints, penalty, threads)
+    start = replace(start, precision=dtype if hints.is_weight else np.float64)
     if share == 1:
         return start
-    del searched, inputs
-    chosen = np.flatnonzero(draw < max(_REFIT_ROWS / sizes.sum(), 5 * share))
-    drafts = [start.drafts[at] for at in group]
+    del inputs
+    chosen = np.flatnonzero(draw < max(_REFIT_ROWS / n_rows, 5 * share))
+    drafts = [start.drafts[0]] * sample.n_folds
     refit = refine if sample.fixed is None else refine_within
     return replace(
         start,
         drafts=tuple(refit(drafts, risk.take(chosen), points, used[chosen], basis, threads)),
-        terms_in_use=tuple(start.terms_in_use[at] for at in group),
-        constants=start.constants[group],
-        precision=dtype if hints.is_weight else np.float64,
     )
 
 
@@ -95,25 +88,6 @@ def leaders(sample: Sample) -> Array:
     leader = np.empty_like(rows)
     leader[order] = order[first + (rows - first) % n_hands]
     return leader
-
-
-def _groups(sizes: Array, share: float) -> tuple[Array, Array]:
-    """The group of each fold, and the share of each group's rows to sample.
-
-    A group's terms are chosen on the other groups' rows. With rows to spare, two groups do the
-    work of a search for each fold, and still no fold has a say in its own terms.
-    """
-    wanted = share * sizes.sum() * (1 - 1 / len(sizes))
-    half = np.arange(len(sizes)) % 2
-    rows = np.bincount(half, sizes)
-    if share == 1 or rows.min() < wanted:
-        return np.arange(len(sizes)), np.full(len(sizes), share)
-    return half, wanted / rows
-
-
-def _regrouped(sample: Sample, group: Array) -> Sample:
-    fold = np.where(sample.fold == NO_FOLD, NO_FOLD, group[sample.fold])
-    return replace(sample, fold=fold, n_folds=int(group.max()) + 1)
 
 
 @dataclass(frozen=True)
@@ -206,7 +180,7 @@ def refine_within(
             coefficients, raw = coefficients + length * step, raw + length * change
         return replace(draft, coefficients=coefficients)
 
-    return list(in_threads(refit, range(len(drafts)), 1 if is_shared() else threads))
+    return side_by_side(refit, range(len(drafts)), threads)
 
 
 def _over_all_points(

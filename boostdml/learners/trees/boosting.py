@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from boostdml.data.points import Points
-from boostdml.data.sums import total
+from boostdml.data.sums import in_step
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
 from boostdml.learners.trees.config import Learner
@@ -113,6 +114,9 @@ class Boosting:
             curve.append(latest.loss)
             if is_fixed or latest.loss < best.loss:
                 best = latest
+            # The first trees get the best of what is left. If they clearly harm, nothing is.
+            elif latest.number == 1 and self._is_clear_gain(latest, best, errors=2.0):
+                break
             if not is_fixed and self._has_stalled(curve, settings.learning_rate):
                 break
         hit_limit = not is_fixed and best.number >= 0.95 * limit > 0
@@ -125,7 +129,7 @@ class Boosting:
         What a smooth start leaves of an interaction shows in no one feature, so trees that may
         split on all of them split on noise, and never get deep enough to find it.
         """
-        usual, root = self._settings(), np.sqrt(self._n_rows())
+        usual, root = self._settings(), np.sqrt(self.risk.sample.sizes.learning_rows)
         settings = replace(
             usual,
             learning_rate=min(2 * usual.learning_rate, 1.0),
@@ -153,12 +157,16 @@ class Boosting:
                 kept = latest
             elif self._has_stalled(curve, settings.learning_rate, _FOCUSED_TOLERANCE):
                 break
-        before, after = (self.risk.values(each.held_out) for each in (first, best))
-        if not self.risk.is_clear_gain(before, after, errors=1.0):
+        if not self._is_clear_gain(first, best, errors=1.0):
             kept = first
         folds.add_to_start(kept.margins)
         forests = _forests(folds, growers, kept.number, focus)
         return Boosted(forests, kept.held_out, kept.number, curve)
+
+    def _is_clear_gain(self, before: _Round, after: _Round, errors: float) -> bool:
+        with np.errstate(all="ignore"):
+            first, second = (self.risk.values(each.held_out) for each in (before, after))
+            return self.risk.is_clear_gain(first, second, errors)
 
     def _has_stalled(self, curve: list[float], rate: float, tolerance: float = 0.0) -> bool:
         if np.argmin(curve) == 0 and len(curve) > 3 and np.all(np.diff(curve[-4:]) >= 0):
@@ -166,11 +174,8 @@ class Boosting:
         patience = int(np.ceil(1 / rate))
         return has_stalled(curve, patience, self.constant_loss, max(tolerance, self.tolerance))
 
-    def _n_rows(self) -> float:
-        return float(total(np.count_nonzero(self.risk.sample.learning_weight)))
-
     def _settings(self) -> TreeSettings:
-        learner, n_rows = self.learner, self._n_rows()
+        learner, n_rows = self.learner, self.risk.sample.sizes.learning_rows
         return TreeSettings(
             learning_rate=learner.learning_rate or usual_rate(n_rows),
             max_depth=learner.max_depth or usual_depth(n_rows),
@@ -179,7 +184,7 @@ class Boosting:
             seed=self.seed,
             threads=self.threads,
             parameters=learner.parameters or {},
-            all_points=int(total(len(self.used))),
+            all_points=self.risk.n_points,
         )
 
     def _plant(
@@ -205,7 +210,7 @@ class Boosting:
     def _rounds(
         self, folds: FoldScores, growers: dict[tuple[int, ...], FoldGrowers], limit: int
     ) -> Iterator[_Round]:
-        size = total(self.risk.sample.learning_weight.sum())
+        size = self.risk.sample.sizes.learning_weight
         margins: Margins = {}
         for number in range(limit + 1):
             if number:
@@ -215,7 +220,7 @@ class Boosting:
                     for outputs, grower in growers.items()
                 }
                 self.tick()
-            held_out, value = folds.held_out(margins)
+            (held_out, value), _ = in_step(partial(folds.held_out, margins), folds.require_finite)
             yield _Round(number, held_out, value / size, margins)
 
 

@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from boostdml.data.sums import total
+from boostdml.data.sums import total, totals
 from boostdml.errors import DataError
 from boostdml.learners.absorbing import Absorber
 from boostdml.learners.algebra import even_slices, times
@@ -44,7 +44,7 @@ class FoldScores:
         # Both libraries read derivatives fastest with each output's points together.
         shape = (n_folds, n_outputs, n_points)
         self._gradient, self._curvature = np.zeros((2, *shape), dtype=np.float32)
-        self._has_curvature = False
+        self._has_curvature = self._is_broken = False
         self._absorber = Absorber.of(risk)
         self._effects = np.zeros((n_folds + 1, n_points, 1) if self._absorber else 0)
         """Each fold's fixed effects at the points, and last those of the held-out scores."""
@@ -69,8 +69,10 @@ class FoldScores:
         sample = self._risk.sample
         n_folds, _, n_outputs = self._start.shape
         by_chunk = in_threads(moments, self._chunks, self._threads)
-        sums = total(sum(by_chunk, np.zeros((n_folds, 2, n_outputs, n_outputs))))
-        own = total(np.bincount(sample.fold.clip(min=0), sample.learning_weight, n_folds))
+        sums, own = totals(
+            sum(by_chunk, np.zeros((n_folds, 2, n_outputs, n_outputs))),
+            np.bincount(sample.fold.clip(min=0), sample.learning_weight, n_folds),
+        )
         for fold, (curvature, squares) in enumerate(sums / (own.sum() - own)[:, None, None, None]):
             rotation = self._rotation[fold] = newton.block_whitening(curvature, structure)
             self._scale[fold] = gradient_scale(rotation, squares)
@@ -90,13 +92,19 @@ class FoldScores:
             filled = self._gradient[:, :, chunk.part], self._curvature[:, :, chunk.part]
             return float(not all(np.isfinite(each).all() for each in filled))
 
-        # Neither library checks: one NaN passes for a round with nothing to learn.
-        if total(sum(in_threads(fill, self._chunks, self._threads))):
+        self._has_curvature = True
+        self._is_broken = any([*in_threads(fill, self._chunks, self._threads)])
+        if self._is_broken:
+            # This worker must still join the others' round, after which all of them stop.
+            self._gradient[:] = self._curvature[:] = 0.0
+
+    def require_finite(self) -> None:
+        """Neither library checks: one NaN passes for a round with nothing to learn."""
+        if total(self._is_broken):
             raise DataError(
                 "the loss's derivatives became infinite or NaN while boosting; look for extreme "
                 "outcomes or weights, or lower the learner's learning_rate"
             )
-        self._has_curvature = True
 
     def derivatives(self, outputs: tuple[int, ...]) -> tuple[Array, Array]:
         """The last gradient and curvature of some outputs, ``(points, folds × outputs)``."""
