@@ -12,7 +12,7 @@ from boostdml.data.sums import total
 from boostdml.learners.risk import Risk
 from objectives.base import Array
 
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 40  # A level with no events falls by about 1 a step.
 _LONGEST_STEP = 1.5
 """On a log scale. Newton's method overshoots a logistic loss from more than about 2 away."""
 _DAMPING = 1e-6

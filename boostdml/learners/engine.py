@@ -28,7 +28,7 @@ from boostdml.notes import Notes
 from objectives.base import Array, Objective
 from objectives.start import anchor_of
 
-_ROWS_FOR_THREADS = 5_000
+_ROWS_FOR_THREADS = 5_000  # With fewer, threads spend their time waiting for the interpreter.
 
 
 @dataclass(frozen=True)

@@ -31,8 +31,8 @@ from boostdml.learners.linear.terms import (
 )
 from objectives.base import Array
 
-_STEPS = 12
-_MOST_ROWS = 50_000
+_STEPS = 12  # Both searches are all but settled in half as many.
+_MOST_ROWS = 50_000  # Plenty for the few coefficients that describe whole levels.
 
 
 def for_prediction(model: CrossFit, points: Points) -> Ensemble:

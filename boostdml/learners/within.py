@@ -22,7 +22,7 @@ from objectives.base import Array
 _ROWS_OF_DOUBT = 2.0
 """A level's variation is drawn toward the usual one by this many rows. Dividing by the variance of
 two or three values would give an estimate with no variance of its own."""
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # Of a function's size. Centring a constant leaves less.
 
 
 def overlap_floor(share: float, n_units: int) -> float:

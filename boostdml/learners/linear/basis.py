@@ -16,16 +16,16 @@ from boostdml.learners.threads import side_by_side
 from objectives.base import Array
 from objectives.trees.growers import extremes_of
 
-_SUMMARY_ROWS = 20_000
+_SUMMARY_ROWS = 20_000  # Enough to place knots and cuts, without sorting a long column.
 _ROWS_BETWEEN_CUTS = 8
 """A misplaced jump biases a target by the share of rows on its wrong side, so that must shrink."""
-_FEWEST_CUTS, _MOST_CUTS = 255, 8_191
-_ROWS_BEYOND_KNOT = 20
+_FEWEST_CUTS, _MOST_CUTS = 255, 8_191  # A booster's bins, and what stays quick to search.
+_ROWS_BEYOND_KNOT = 20  # Fewer could not hold the last piece of a spline in place.
 _LONG_TAIL = 3.0
 """In mean distances between knots."""
 _TAIL_DIVISORS = np.array([4, 16, 64, 256])
 """Of the share of rows beyond the outermost of the evenly placed knots."""
-_SPLINE_POINTS = 4096
+_SPLINE_POINTS = 4096  # Their powers stay in the processor's cache.
 
 
 @dataclass(frozen=True)

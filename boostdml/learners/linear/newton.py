@@ -16,7 +16,7 @@ from objectives.whitening import whitening
 
 WEAKEST_EXACT = 0.1
 """Where the exact Hessian is less than this share of the curvature, its inverse is noise."""
-_GRAM_POINTS = 2048
+_GRAM_POINTS = 2048  # Summed in single precision, before rounding can build up.
 
 
 def block_whitening(mean_curvature: Array, structure: Structure) -> Array:

@@ -12,7 +12,7 @@ from boostdml.learners.algebra import product
 from boostdml.learners.linear.basis import Basis, standardised_flag
 from objectives.base import Array
 
-_INDEX_RANGE = 3.0
+_INDEX_RANGE = 3.0  # In standard deviations. Further out a cubic is wild.
 
 
 @dataclass(frozen=True)

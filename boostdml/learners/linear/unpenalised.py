@@ -24,8 +24,8 @@ _FLAT = 1e-8
 """Curvature, relative to that at the best constant, under which a direction has run away."""
 _NEAR = 0.5
 """A step this small, in squared standard errors, leaves too little to change a held-out loss."""
-_STEPS_TO_APPROACH = 12
-_STEPS_TO_SOLVE = 200
+_STEPS_TO_APPROACH = 12  # A space that needs more is diverging, and will not be chosen.
+_STEPS_TO_SOLVE = 200  # A quantile's kinks make for many short steps.
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from boostdml.learners.smooth.penalised import PenalisedFit
 from boostdml.learners.smooth.score_test import Candidate, strict_threshold
 from objectives.base import Array
 
-_SEARCHES_KEPT = 4
-_PRODUCTS_SEARCHED = 16
-_ROWS_BESIDE_STEP = 25
+_SEARCHES_KEPT = 4  # In one pass. Later passes find the rest.
+_PRODUCTS_SEARCHED = 16  # The newest, since older ones have had their search.
+_ROWS_BESIDE_STEP = 25  # With fewer, a z-score is far from normal.
 _COARSE_BINS = 128
 """The searches are ranked on about this many bins, and only the best are made on all."""
 
@@ -55,13 +55,6 @@ def jumps(fit: PenalisedFit, bins: dict[int, Array], in_use: Sequence[Term]) -> 
 
     kinds = [((), each) for each in bins], within[::-1][:_PRODUCTS_SEARCHED]
     found = [term for terms in each_in_step(best_of, kinds) for term in terms]
-    if len(steps := [term.factors[0] for term in in_use if term.kind == "step"][-8:]) > 1:
-        found += [
-            Term("pair", factors=(first, second))
-            for at, first in enumerate(steps)
-            for second in steps[:at]
-            if first.features(fit.basis) != second.features(fit.basis)
-        ]
     # A product of centred steps is a corner only together with the step itself.
     return [
         Candidate(term, threshold, (term, Term("step", factors=term.factors[-1:])))

@@ -26,12 +26,12 @@ from objectives.whitening import rotate
 
 MOST_COEFFICIENTS = 400
 """Past this, only linear terms are added: the cost of a fit grows with the cube."""
-_SMALLEST_PENALTY = 0.02
+_SMALLEST_PENALTY = 0.02  # Keeps collinear columns solvable.
 _KIND_PULL = 0.5
 """How strongly a term's penalty is drawn to the mean of its kind, in degrees of freedom."""
-_FIRST_PENALTY = 10.0
-_IDLE_FREEDOM = 0.3
-_MOST_EASING = 10.0
+_FIRST_PENALTY = 10.0  # Weak, so that a new term can show its size.
+_IDLE_FREEDOM = 0.3  # Under this, a term is mostly shrunk away, and only costs time.
+_MOST_EASING = 10.0  # More would leave rare levels unpenalised.
 _NOISE_COLUMNS = 8
 """Of a categorical's levels, the commonest few stand for all in judging the noise."""
 

@@ -30,11 +30,9 @@ from boostdml.learners.smooth.penalised import PenalisedFit
 from boostdml.learners.smooth.score_test import Candidate, passing, strict_threshold
 from objectives.base import Array
 
-_SCREENED_COLUMNS = 120
-_SHORTLIST = 12
-_SURFACES = 2
-_SURFACE_SPLINES = 5
-_CROSSED_SPLINES = 5
+_SCREENED_COLUMNS = 120  # The search for pairs grows with its square.
+_SHORTLIST = 12  # Products tested in one pass. Later passes find the rest.
+_CROSSED_SPLINES = 5  # A product has too few rows for a spline's roughest columns.
 
 
 def crossed(terms: Sequence[Term], modifier: Factor, basis: Basis) -> list[Term]:
@@ -60,7 +58,7 @@ def interactions(fit: PenalisedFit) -> Array:
     """For each feature, the effective coefficients of the screened products that it is in."""
     found = np.zeros(len(fit.basis.parts))
     for term, freedom in zip(fit.terms, fit.freedom.max(axis=0), strict=True):
-        if term.kind.split()[0] in ("pair", "tensor", "surface"):
+        if term.kind in ("pair", "tensor"):
             found[list(term.features(fit.basis))] += freedom
     return found
 
@@ -75,7 +73,7 @@ def extend(fit: PenalisedFit, bins: dict[int, Array], modifiers: list[Factor]) -
         steps, (pairs, modifier), bends = in_step(
             find_jumps, partial(_pairs, fit, modifiers), partial(_bends, fit, modifiers)
         )
-        candidates += steps + pairs + bends + _surfaces(fit)
+        candidates += steps + pairs + bends
         if modifier is not None:
             modifiers.append(modifier)
             crossing = crossed(linear_terms(fit.basis), modifier, fit.basis)
@@ -188,30 +186,13 @@ def _tensor_terms(pair: Term, basis: Basis) -> list[Term]:
     for own, other in (pair.factors, pair.factors[::-1]):
         if isinstance(own, Single) and basis.kinds[own.column] != "flag":
             feature = int(basis.feature[own.column])
-            wider = basis.columns(feature, "spline")[:5] or basis.columns(feature, "level")[:12]
+            wider = (
+                basis.columns(feature, "spline")[:_CROSSED_SPLINES]
+                or basis.columns(feature, "level")[:12]
+            )
             terms += [Term("tensor", wider, (other,))] if wider else []
             terms += [Term("tensor", (at,), (other,)) for at in basis.columns(feature, "line")]
     return terms
-
-
-def _surfaces(fit: PenalisedFit) -> list[Candidate]:
-    """Products of two splines, for the pairs of features that are known to interact."""
-    basis = fit.basis
-    strength: dict[tuple[int, ...], float] = {}
-    for term, freedom in zip(fit.terms, fit.freedom.max(axis=0), strict=True):
-        if term.kind == "tensor" and len(pair := tuple(sorted(term.features(basis)))) == 2:
-            strength[pair] = strength.get(pair, 0.0) + freedom
-    found = []
-    for pair in sorted(strength, key=lambda each: -strength[each])[:_SURFACES]:
-        first, second = (basis.columns(each, "spline")[:_SURFACE_SPLINES] for each in pair)
-        for order, column in enumerate(second if first else ()):
-            term = Term(f"surface {order}", first, (Single(column),))
-            probes = (replace(term, columns=(at,)) for at in first)
-            found += [
-                Candidate(probe, strict_threshold(3 * len(first) * len(second)), (term,))
-                for probe in probes
-            ]
-    return found
 
 
 def _bends(fit: PenalisedFit, modifiers: list[Factor]) -> list[Candidate]:

@@ -28,12 +28,13 @@ from boostdml.learners.structure import Structure
 from boostdml.learners.threads import side_by_side
 from objectives.base import Array
 
-_UNSCREENED_COEFFICIENTS = 100
+_UNSCREENED_COEFFICIENTS = 100  # So few cost little, and a bend too faint to pass can confound.
 _ROWS_A_LINE = 4
 """With fewer, hundreds of lines would together fit the noise, so they are screened."""
-_SCREENING_PASSES = 8
-_INTERACTING_FREEDOM = 0.5
-_MOST_IN_FOCUS = 8
+_SCREENING_PASSES = 8  # Each builds on the last, as a product of three does on one of two.
+_INTERACTING_FREEDOM = 0.5  # A product that is shrunk by more than half is likely noise.
+_MOST_IN_FOCUS = 8  # Among more, deep trees split on noise again.
+# Seldom needed, but they catch a fold whose few wild predictions empirical Bayes cannot see.
 _MULTIPLIERS = {"estimated": 1.0} | {f"estimated x {each:g}": each for each in (1 / 8, 8.0, 64.0)}
 
 
@@ -95,15 +96,19 @@ def smooth_start(
     hints: Hints,
     penalty: float | None,
     threads: int,
+    terms: Sequence[Term] | None = None,
 ) -> Start:
     """The points must be in the order of their folds.
 
-    One search on all of them finds the terms, by tests that noise seldom passes. Each fold's
-    penalties and coefficients come from the other folds alone. ``penalty`` multiplies the
+    One search on all of them finds the ``terms``, by tests that noise seldom passes. Each fold
+    then refits the penalties and coefficients without its own points. ``penalty`` multiplies the
     estimated penalties. If None, held-out loss chooses it.
     """
     whole, absorber = PenalisedFit(risk, inputs, basis, structure), Absorber.of(risk)
-    _search(whole, hints)
+    if terms is None:
+        _search(whole, hints)
+    elif whole.add(terms):
+        whole.settle()
     multipliers = _MULTIPLIERS if penalty is None else {"fixed": penalty}
     ends = np.searchsorted(risk.fold, np.arange(risk.sample.n_folds + 1))
     parts = [slice(*each) for each in pairwise(ends)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,16 +11,15 @@ import numpy as np
 from boostdml.data.points import Points
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
-from boostdml.learners.absorbing import Absorber
 from boostdml.learners.algebra import chunks, product, times
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.basis import Basis
-from boostdml.learners.linear.terms import Inputs, columns_read, design
+from boostdml.learners.linear.terms import Inputs, Term, columns_read, design
 from boostdml.learners.risk import Risk
 from boostdml.learners.smooth.penalised import PenalisedModel
 from boostdml.learners.smooth.start import Hints, Start, smooth_start
 from boostdml.learners.structure import Structure
-from boostdml.learners.threads import in_threads, side_by_side
+from boostdml.learners.threads import in_threads
 from objectives.base import Array
 from objectives.whitening import rotate
 
@@ -30,7 +29,7 @@ _REFIT_ROWS = 200_000
 """Their coefficients are then fitted on at least this many, if there are. The trees see all."""
 _FEW_NUMBERS = 300_000
 """In the basis. So few cost little in double precision, which keeps a small fit exact."""
-_REFIT_PASSES = 6
+_REFIT_PASSES = 6  # From a sample's fit, two are the rule. The rest are for halved steps.
 _SMALL_STEP = 5e-3
 """A last step may go unchecked if its squared size is under this share of the gradient's..."""
 _SMALL_MOVE = 0.5
@@ -55,24 +54,29 @@ def sampled_start(
     share = (_SEARCH_ROWS / n_rows) ** (2 / 3)
     share = 1.0 if share > 0.7 else share
     draw = sample.uniform(seed, sample.n_rows)[leaders(sample)[risk.row]]
-    chosen = np.flatnonzero(draw < share)
-    chosen = chosen[np.argsort(risk.fold[chosen], kind="stable")]
+
+    def drawn(share: float) -> Array:
+        chosen = np.flatnonzero(draw < share)
+        return chosen[np.argsort(risk.fold[chosen].astype(np.int16), kind="stable")]
+
+    def start_on(chosen: Array, dtype: type, terms: Sequence[Term] | None = None) -> Start:
+        wanted = None if terms is None else columns_read(terms)
+        inputs = Inputs.of(basis, points.matrix(used[chosen]), wanted, dtype)
+        own = risk.take(chosen)
+        start = smooth_start(own, inputs, basis, structure, hints, penalty, threads, terms)
+        return replace(start, precision=dtype if hints.is_weight else np.float64)
 
     # Single precision halves the time, and its error is nothing beside that of real outcomes.
     dtype = np.float64 if share == 1 and n_rows * len(basis.kinds) < _FEW_NUMBERS else np.float32
-    inputs = Inputs.of(basis, points.matrix(used[chosen]), dtype=dtype)
-    start = smooth_start(risk.take(chosen), inputs, basis, structure, hints, penalty, threads)
-    start = replace(start, precision=dtype if hints.is_weight else np.float64)
+    start = start_on(drawn(share), dtype)
     if share == 1:
         return start
-    del inputs
-    chosen = np.flatnonzero(draw < max(_REFIT_ROWS / n_rows, 5 * share))
-    drafts = [start.drafts[0]] * sample.n_folds
-    refit = refine if sample.fixed is None else refine_within
-    return replace(
-        start,
-        drafts=tuple(refit(drafts, risk.take(chosen), points, used[chosen], basis, threads)),
-    )
+    chosen, draft = drawn(max(_REFIT_ROWS / n_rows, 5 * share)), start.drafts[0]
+    if sample.fixed is not None:
+        # Fixed effects tie the points together, so that they cannot be taken a chunk at a time.
+        return start_on(chosen, dtype, draft.terms)
+    drafts = refine(draft, risk.take(chosen), points, used[chosen], basis, threads)
+    return replace(start, drafts=drafts)
 
 
 def leaders(sample: Sample) -> Array:
@@ -90,152 +94,71 @@ def leaders(sample: Sample) -> Array:
     return leader
 
 
-@dataclass(frozen=True)
-class _Sums:
-    """Over the training points of each of some folds, which share a model."""
-
-    flat: Array
-    """The risk, the squared gradient, the score and the Gram matrix, end to end for each fold."""
-    reach: Array
-    """The largest size of each column."""
-
-    def __add__(self, other: _Sums) -> _Sums:
-        return _Sums(self.flat + other.flat, np.maximum(self.reach, other.reach))
-
-
 def refine(
-    drafts: Sequence[PenalisedModel],
-    risk: Risk,
-    points: Points,
-    used: Array,
-    basis: Basis,
-    threads: int,
-) -> list[PenalisedModel]:
-    """Newton's method for every fold at once, a chunk of points at a time.
+    draft: PenalisedModel, risk: Risk, points: Points, used: Array, basis: Basis, threads: int
+) -> tuple[PenalisedModel, ...]:
+    """Newton's method for every fold at once. The points must be in the order of their folds.
 
-    Folds that begin with the same draft share the sums of the first step, which is often the last.
+    The folds share the sums of the first step, which is often the last.
     """
-    current, best = list(drafts), list(drafts)
-    lowest = np.full(len(drafts), np.inf)
-    unsettled = list(range(len(drafts)))
-    is_one_step = risk.takes_one_step
-    for _ in range(_REFIT_PASSES):
-        sharing: dict[int, list[int]] = {}
-        for fold in unsettled:
-            sharing.setdefault(id(current[fold]), []).append(fold)
-        groups = [(current[folds[0]], folds) for folds in sharing.values()]
-        all_sums = _over_all_points(groups, risk, points, used, basis, threads)
-        for (draft, folds), sums in zip(groups, all_sums, strict=True):
-            size = draft.coefficients.size
-            for fold, flat in zip(folds, sums.flat, strict=True):
-                value, noise, score, gram = flat[0], flat[1], flat[2 : 2 + size], flat[2 + size :]
-                value += np.sum(draft.ridge * draft.coefficients**2) / 2
-                if not value <= lowest[fold] + 1e-9 * noise:
-                    halfway = (draft.coefficients + best[fold].coefficients) / 2
-                    current[fold] = replace(draft, coefficients=halfway)
-                    continue
-                best[fold], lowest[fold] = draft, value
-                slope = score + (draft.ridge * draft.coefficients).ravel()
-                step = newton.ridge_step(gram.reshape(size, -1), slope, draft.ridge, draft.allowed)
-                current[fold] = replace(draft, coefficients=draft.coefficients + step)
-                is_small = abs(score @ step.ravel()) < _SMALL_STEP * noise
-                is_near = risk.objective.quadratic or np.abs(step * sums.reach).max() < _SMALL_MOVE
-                if is_one_step or (is_small and is_near):
-                    best[fold] = current[fold]
-                    unsettled.remove(fold)
-        if not unsettled:
-            break
-    return best
-
-
-def refine_within(
-    drafts: Sequence[PenalisedModel],
-    risk: Risk,
-    points: Points,
-    used: Array,
-    basis: Basis,
-    threads: int,
-) -> list[PenalisedModel]:
-    """The same beside fixed effects, which tie the points together, so that none can be chunked."""
-
-    def refit(fold: int) -> PenalisedModel:
-        draft, training = drafts[fold], np.flatnonzero(risk.fold != fold)
-        own, matrix = risk.take(training), points.matrix(used[training])
-        absorber = Absorber.of(own)
-        assert absorber is not None
-        inputs = Inputs.of(basis, matrix, columns_read(draft.terms), np.float32)
-        columns, coefficients = design(draft.terms, inputs), draft.coefficients
-        raw = draft.constant + product(draft.model.coefficients.T, columns).T
-        for _ in range(1 if own.objective.quadratic else _REFIT_PASSES // 2):
-            raw = absorber.best(raw)
-            gradient, curvature = own.derivatives(raw)
-            absorber.centre(columns[1:], curvature)
-            weighted = rotate(curvature, draft.rotation) * own.weight[:, None, None]
-            score = total(product(times(gradient, draft.rotation).T * own.weight, columns.T))
-            pull, gram = draft.ridge * coefficients, total(newton.quick_gram(columns, weighted))
-            step = newton.ridge_step(gram, score + pull, draft.ridge, draft.allowed)
-            change = product(draft.rotation @ step, columns).T
-            penalty = float(np.sum(pull * step)), float(np.sum(draft.ridge * step**2)) / 2
-            length = newton.step_length(own, raw, change, own.value(raw), penalty)[0]
-            coefficients, raw = coefficients + length * step, raw + length * change
-        return replace(draft, coefficients=coefficients)
-
-    return side_by_side(refit, range(len(drafts)), threads)
-
-
-def _over_all_points(
-    groups: Sequence[tuple[PenalisedModel, list[int]]],
-    risk: Risk,
-    points: Points,
-    used: Array,
-    basis: Basis,
-    threads: int,
-) -> list[_Sums]:
-    wanted = columns_read(term for draft, _ in groups for term in draft.terms)
-    # With each fold's points together, the sums over a chunk go whole to all other folds.
-    order = np.argsort(risk.fold.astype(np.int16), kind="stable")
-    runs = np.split(order, np.flatnonzero(np.diff(risk.fold[order])) + 1)
+    current, size = dict.fromkeys(range(risk.sample.n_folds), draft), draft.coefficients.size
+    best, lowest = list(current.values()), np.full(len(current), np.inf)
+    runs = np.split(np.arange(len(used)), np.flatnonzero(np.diff(risk.fold)) + 1)
     pieces = [chunk for run in runs for _, chunk in chunks(run)]
-    summing = partial(_over_chunk, groups, risk, points, used, basis, wanted)
-    sums = [_nothing(*group) for group in groups]
-    for part in in_threads(summing, pieces, threads):
-        sums = [so_far + more for so_far, more in zip(sums, part, strict=True)]
-    return [_Sums(total(each.flat), np.max(gather(each.reach), axis=0)) for each in sums]
-
-
-def _nothing(draft: PenalisedModel, folds: list[int]) -> _Sums:
-    size = draft.coefficients.size
-    return _Sums(np.zeros((len(folds), 2 + size + size**2)), np.zeros(draft.coefficients.shape[1]))
+    for _ in range(_REFIT_PASSES):
+        sums, reach = np.zeros((len(current), 2 + size + size**2)), np.zeros(len(draft.ridge.T))
+        summing = partial(_over_chunk, dict(current), risk, points, used, basis)
+        for more, largest in in_threads(summing, pieces, threads):
+            sums, reach = sums + more, np.maximum(reach, largest)
+        reach = np.max(gather(reach), axis=0)
+        for (fold, own), flat in zip(list(current.items()), total(sums), strict=True):
+            value, noise, score, gram = flat[0], flat[1], flat[2 : 2 + size], flat[2 + size :]
+            value += np.sum(own.ridge * own.coefficients**2) / 2
+            if not value <= lowest[fold] + 1e-9 * noise:
+                halfway = (own.coefficients + best[fold].coefficients) / 2
+                current[fold] = replace(own, coefficients=halfway)
+                continue
+            best[fold], lowest[fold] = own, value
+            slope = score + (own.ridge * own.coefficients).ravel()
+            step = newton.ridge_step(gram.reshape(size, -1), slope, own.ridge, own.allowed)
+            current[fold] = replace(own, coefficients=own.coefficients + step)
+            is_small = abs(score @ step.ravel()) < _SMALL_STEP * noise
+            is_near = risk.objective.quadratic or np.abs(step * reach).max() < _SMALL_MOVE
+            if risk.takes_one_step or (is_small and is_near):
+                best[fold] = current.pop(fold)
+        if not current:
+            break
+    return tuple(best)
 
 
 def _over_chunk(
-    groups: Sequence[tuple[PenalisedModel, list[int]]],
+    drafts: dict[int, PenalisedModel],
     risk: Risk,
     points: Points,
     used: Array,
     basis: Basis,
-    wanted: set[int],
     chunk: Array,
-) -> list[_Sums]:
-    here = risk.take(chunk)
-    inputs = Inputs.of(basis, points.matrix(used[chunk]), wanted, np.float32)
-    found = []
-    for draft, folds in groups:
-        sums = _nothing(draft, folds)
-        found.append(sums)
-        learners = np.array(folds) != here.fold[0]
-        if not learners.any():
+) -> tuple[Array, Array | float]:
+    """For each fold, the risk, the squared gradient, the score and the Gram matrix, end to end.
+
+    Also gives the largest size of each column.
+    """
+    here, first = risk.take(chunk), next(iter(drafts.values()))
+    inputs = Inputs.of(basis, points.matrix(used[chunk]), columns_read(first.terms), np.float32)
+    columns, size = design(first.terms, inputs), first.coefficients.size
+    sums, known = np.zeros((len(drafts), 2 + size + size**2)), dict[int, Array]()
+    for at, (fold, draft) in enumerate(drafts.items()):
+        if fold == here.fold[0]:
             continue
-        columns = design(draft.terms, inputs)
-        raw = draft.constant + product(draft.model.coefficients.T, columns).T
-        with np.errstate(all="ignore"):
-            gradient, curvature = here.derivatives(raw)
-            gradient = times(gradient, draft.rotation)
-            curvature = rotate(curvature, draft.rotation) * here.weight[:, None, None]
-            scalars = [here.weight @ here.values(raw), np.sum(here.weight @ gradient**2)]
-            score = product(gradient.T * here.weight, columns.T)
-            gram = newton.quick_gram(columns, curvature)
-        sums.flat[learners] = np.concatenate([scalars, score.ravel(), gram.ravel()])
-        if not risk.objective.quadratic:
-            np.maximum(columns.max(axis=1), -columns.min(axis=1), out=sums.reach)
-    return found
+        if id(draft) not in known:
+            raw = draft.constant + product(draft.model.coefficients.T, columns).T
+            with np.errstate(all="ignore"):
+                gradient, curvature = here.derivatives(raw)
+                gradient = times(gradient, draft.rotation)
+                curvature = rotate(curvature, draft.rotation) * here.weight[:, None, None]
+                scalars = [here.weight @ here.values(raw), np.sum(here.weight @ gradient**2)]
+                score = product(gradient.T * here.weight, columns.T)
+                gram = newton.quick_gram(columns, curvature)
+            known[id(draft)] = np.concatenate([scalars, score.ravel(), gram.ravel()])
+        sums[at] = known[id(draft)]
+    return sums, 0.0 if risk.objective.quadratic else np.abs(columns).max(axis=1)

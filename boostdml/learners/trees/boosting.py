@@ -21,8 +21,8 @@ from objectives.trees.growers import Shape, Trees, TreeSettings
 from objectives.trees.libraries import using
 from objectives.trees.schedule import LARGEST_STEP, has_stalled, usual_depth, usual_rate
 
-_FOCUSED_ROUNDS = 100
-_FOCUSED_TOLERANCE = 1e-4
+_FOCUSED_ROUNDS = 100  # Deep trees are slow, and those on all features can go on from there.
+_FOCUSED_TOLERANCE = 1e-4  # Shrunk so hard, they would go on gaining next to nothing.
 
 
 @dataclass(frozen=True)
@@ -85,12 +85,27 @@ class Boosting:
 
     def run(self, start: Array, focus: tuple[int, ...], undersmooth: bool) -> Boosted:
         """``start`` is ``(folds, points, outputs)``, and is overwritten."""
-        has_trees = not self.structure.is_linear and self.learner.rounds != 0
-        with using(self.learner.library) if has_trees else nullcontext():
-            if self.learner.rounds is not None or not focus:
-                return self._on_all_features(start)
-            first = self._on_focus(start, focus, undersmooth)
-            second = self._on_all_features(start)
+        learner, usual = self.learner, self._settings()
+        limit = learner.max_rounds if learner.rounds is None else learner.rounds
+        limit = 0 if self.structure.is_linear else limit
+        with using(learner.library) if limit else nullcontext():
+            if learner.rounds is not None or not focus:
+                return self._grow(start, usual, limit)
+            # What a smooth start leaves of an interaction shows in no one feature. Trees that may
+            # split on all of them split on noise, so deep, shrunk ones on a few go first.
+            root = np.sqrt(self.risk.sample.sizes.learning_rows)
+            deep = replace(
+                usual,
+                learning_rate=min(2 * usual.learning_rate, 1.0),
+                max_depth=learner.max_depth or usual.max_depth + 3,
+                leaf_curvature=learner.min_leaf_rows / 2,
+                leaf_penalty=2.5 * root,
+                bins=int(np.clip(root / 2.5, 24, 255)),
+                largest_step=LARGEST_STEP,
+                parameters={},
+            )
+            first = self._grow(start, deep, min(_FOCUSED_ROUNDS, limit), focus, undersmooth)
+            second = self._grow(start, usual, limit)
         return replace(
             second,
             forests=first.forests + second.forests,
@@ -98,81 +113,60 @@ class Boosting:
             curve=first.curve[: first.rounds] + second.curve,
         )
 
-    def _on_all_features(self, start: Array) -> Boosted:
-        learner, settings = self.learner, self._settings()
-        is_fixed = learner.rounds is not None
-        limit = learner.max_rounds if learner.rounds is None else learner.rounds
-        limit = 0 if self.structure.is_linear else limit
-        growers = self._plant(settings) if limit else {}
-        folds = FoldScores(self.risk, start, self.threads)
-        if learner.whiten and growers:
+    def _grow(
+        self,
+        start: Array,
+        settings: TreeSettings,
+        limit: int,
+        focus: tuple[int, ...] | None = None,
+        overruns: bool = False,
+    ) -> Boosted:
+        """Trees on a ``focus`` are kept only for a clear gain, and are added to ``start``."""
+        growers = self._plant(settings, focus) if limit else {}
+        folds, is_fixed = (
+            FoldScores(self.risk, start, self.threads),
+            self.learner.rounds is not None,
+        )
+        if growers and (self.learner.whiten or focus):
             folds.whiten(self.structure)
         rounds = self._rounds(folds, growers, limit)
-        best = next(rounds)
-        curve = [best.loss]
-        for latest in rounds:
-            curve.append(latest.loss)
-            if is_fixed or latest.loss < best.loss:
-                best = latest
-            # The first trees get the best of what is left. If they clearly harm, nothing is.
-            elif latest.number == 1 and self._is_clear_gain(latest, best, errors=2.0):
-                break
-            if not is_fixed and self._has_stalled(curve, settings.learning_rate):
-                break
-        hit_limit = not is_fixed and best.number >= 0.95 * limit > 0
-        forests = _forests(folds, growers, best.number)
-        return Boosted(forests, best.held_out, best.number, curve, hit_limit)
-
-    def _on_focus(self, start: Array, focus: tuple[int, ...], undersmooth: bool) -> Boosted:
-        """Deep, coarse and heavily shrunk trees on a few features. Moves ``start`` by them.
-
-        What a smooth start leaves of an interaction shows in no one feature, so trees that may
-        split on all of them split on noise, and never get deep enough to find it.
-        """
-        usual, root = self._settings(), np.sqrt(self.risk.sample.sizes.learning_rows)
-        settings = replace(
-            usual,
-            learning_rate=min(2 * usual.learning_rate, 1.0),
-            max_depth=self.learner.max_depth or usual.max_depth + 3,
-            leaf_curvature=self.learner.min_leaf_rows / 2,
-            leaf_penalty=2.5 * root,
-            bins=int(np.clip(root / 2.5, 24, 255)),
-            largest_step=LARGEST_STEP,
-            parameters={},
-        )
-        growers = self._plant(settings, focus)
-        folds = FoldScores(self.risk, start, self.threads)
-        folds.whiten(self.structure)
-        rounds = self._rounds(folds, growers, min(_FOCUSED_ROUNDS, self.learner.max_rounds))
         first = best = kept = next(rounds)
         curve = [first.loss]
         for latest in rounds:
             curve.append(latest.loss)
-            best = latest if latest.loss < best.loss else best
+            best = latest if is_fixed or latest.loss < best.loss else best
             # What the trees have yet to learn biases a target, and their noise does not. So they
             # may run twice as long as is best for prediction, while half of their gain is left.
-            goes_on = undersmooth and latest.loss < (first.loss + best.loss) / 2
-            goes_on &= latest.number <= 2 * best.number
-            if goes_on or latest is best:
+            goes_on = overruns and latest.loss < (first.loss + best.loss) / 2
+            if latest is best or (goes_on and latest.number <= 2 * best.number):
                 kept = latest
-            elif self._has_stalled(curve, settings.learning_rate, _FOCUSED_TOLERANCE):
+            # The first trees get the best of what is left. If they clearly harm, nothing is.
+            elif latest.number == 1 and self._is_clear_gain(latest, first, errors=2.0):
                 break
-        if not self._is_clear_gain(first, best, errors=1.0):
-            kept = first
-        folds.add_to_start(kept.margins)
-        forests = _forests(folds, growers, kept.number, focus)
-        return Boosted(forests, kept.held_out, kept.number, curve)
+            is_judged = not (is_fixed or (focus and latest is kept))
+            if is_judged and self._has_stalled(curve, settings.learning_rate, bool(focus)):
+                break
+        if focus:
+            kept = kept if self._is_clear_gain(first, best, errors=1.0) else first
+            folds.add_to_start(kept.margins)
+        forests = tuple(
+            Forest(outputs, *own, focus)
+            for outputs, grower in growers.items()
+            for own in grower.keep(kept.number, folds.to_raw[:, outputs][:, :, outputs])
+        )
+        hit_limit = not is_fixed and kept.number >= 0.95 * limit > 0
+        return Boosted(forests, kept.held_out, kept.number, curve, hit_limit)
 
     def _is_clear_gain(self, before: _Round, after: _Round, errors: float) -> bool:
         with np.errstate(all="ignore"):
             first, second = (self.risk.values(each.held_out) for each in (before, after))
             return self.risk.is_clear_gain(first, second, errors)
 
-    def _has_stalled(self, curve: list[float], rate: float, tolerance: float = 0.0) -> bool:
+    def _has_stalled(self, curve: list[float], rate: float, is_focused: bool) -> bool:
         if np.argmin(curve) == 0 and len(curve) > 3 and np.all(np.diff(curve[-4:]) >= 0):
             return True
-        patience = int(np.ceil(1 / rate))
-        return has_stalled(curve, patience, self.constant_loss, max(tolerance, self.tolerance))
+        tolerance = max(_FOCUSED_TOLERANCE * is_focused, self.tolerance)
+        return has_stalled(curve, int(np.ceil(1 / rate)), self.constant_loss, tolerance)
 
     def _settings(self) -> TreeSettings:
         learner, n_rows = self.learner, self.risk.sample.sizes.learning_rows
@@ -222,16 +216,3 @@ class Boosting:
                 self.tick()
             (held_out, value), _ = in_step(partial(folds.held_out, margins), folds.require_finite)
             yield _Round(number, held_out, value / size, margins)
-
-
-def _forests(
-    folds: FoldScores,
-    growers: dict[tuple[int, ...], FoldGrowers],
-    rounds: int,
-    features: tuple[int, ...] | None = None,
-) -> tuple[Forest, ...]:
-    return tuple(
-        Forest(outputs, *kept, features)
-        for outputs, grower in growers.items()
-        for kept in grower.keep(rounds, folds.to_raw[:, list(outputs)][:, :, list(outputs)])
-    )

@@ -19,7 +19,7 @@ from boostdml.learners.threads import in_threads
 from objectives.base import Array
 from objectives.whitening import gradient_scale, rotate
 
-_BOOSTING_CHUNK = 16_384
+_BOOSTING_CHUNK = 16_384  # Every fold's derivatives at so many points stay in the cache.
 
 Margins = dict[tuple[int, ...], Array]
 """For each booster's outputs, the sum of its trees so far, ``(points, folds, outputs)``."""
