@@ -46,8 +46,8 @@ RETENTION = {
 """Each design, with its target."""
 FRESH_ROWS = 10_000
 IMPORTS = {
-    "xgboost": ["xgboost"],
-    "lightgbm": ["lightgbm"],
+    "xgboost": ["xgboost", "scipy.interpolate"],
+    "lightgbm": ["lightgbm", "scipy.interpolate"],
     "doubleml": ["doubleml", "lightgbm"],
     "gbnet": ["gbnet.models.survival.discrete_survival", "xgboost"],
 }

@@ -386,10 +386,19 @@ def test_an_error_on_one_worker_frees_those_that_are_growing_a_tree(client):
         with_fault(fail).fit(partitioned(TABLE))
 
 
-def test_workers_that_fall_out_of_step_stop(client):
+@pytest.mark.parametrize("is_batched", [False, True])
+def test_workers_that_fall_out_of_step_stop(client, is_batched):
+    def one_sum():
+        return total(1.0)
+
+    def another_sum():
+        return total(100.0)
+
     class Wayward(bd.AutoDML):
         def _check(self, problem):
-            if preceding(1):
+            if is_batched:
+                in_step(one_sum if preceding(1) else another_sum)
+            elif preceding(1):
                 total(1.0)
 
     with pytest.raises(RuntimeError, match="took different steps"):
@@ -444,6 +453,20 @@ def test_tasks_in_step_and_long_messages_reach_every_worker(client):
 
     with pytest.raises(LookupError, match="all agreed"):
         Chatty(SquaredError("y"), Mean(), ["x"]).fit(partitioned(TABLE))
+
+
+def test_an_error_in_one_task_ends_those_in_step_with_it():
+    lock = threading.Lock()
+
+    def waits():
+        with lock:
+            total(1.0)
+
+    with ring.joined(None, 0, 1, threading.Event()), pytest.raises(ZeroDivisionError) as caught:
+        in_step(lambda: in_step(waits), lambda: 1 / 0)
+    # The traceback keeps the waiting task alive, as it does on a worker.
+    assert caught.tb
+    assert not lock.locked()
 
 
 def test_the_wire_keeps_values_and_refuses_objects():

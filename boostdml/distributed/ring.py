@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 import threading
-import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -17,12 +15,11 @@ from xgboost import collective
 
 from boostdml.data.sums import Part, shared_between
 from boostdml.distributed import wire
-from boostdml.distributed.in_step import take_turns
+from boostdml.distributed.in_step import require_same_step, signature_of, take_turns
 from objectives.base import Array
 
 _INLINE = 4095
 """Sums of up to so many numbers travel with the signature, in one exchange instead of two."""
-_CALLERS = 3
 
 
 class BrokenRing(RuntimeError):
@@ -38,15 +35,11 @@ class Ring:
     def total(self, part: Array) -> Array:
         """Every exchange opens with one of a fixed length, which shows that all are in step."""
         opening, is_small = np.zeros(1 + _INLINE), part.size <= _INLINE
-        opening[0] = signature = _signature(part.shape)
+        opening[0] = signature = signature_of(part.shape)
         if is_small:
             opening[1 : 1 + part.size] = part.ravel()
         opening = self._sum(opening)
-        if opening[0] != signature * self.size:
-            raise RuntimeError(
-                "the workers took different steps in the fit, so it was stopped; check that all "
-                "have the same kind of processor and the same versions of boostdml and NumPy"
-            )
+        require_same_step(opening[0] == signature * self.size)
         return (opening[1 : 1 + part.size] if is_small else self._sum(part)).reshape(part.shape)
 
     def gather(self, part: Part) -> list[Part]:
@@ -103,13 +96,3 @@ def joined(
         # closing must not hide that failure, and cannot touch a fit that is complete.
         with suppress(xgboost.core.XGBoostError):
             collective.finalize()
-
-
-def _signature(shape: tuple[int, ...]) -> int:
-    """Of a sum's shape and the functions that ask for it, so that unlike sums are never added."""
-    names: list[str] = []
-    frame = inspect.currentframe()
-    while frame is not None and len(names) < 3 + _CALLERS:
-        names.append(frame.f_code.co_name)
-        frame = frame.f_back
-    return zlib.crc32(repr((shape, names)).encode())

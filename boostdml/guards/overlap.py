@@ -20,6 +20,8 @@ _LARGEST_SCALE = 1.6
 """A representer that is much larger where the target reads it than where rows lie lacks overlap."""
 _LARGEST_LOCAL_SCALE = 3.2
 """At one point of a dose's curve the scale is noisier. The curve as a whole keeps the usual bar."""
+_SMALLEST_SCALE = 0.01
+"""Weights that balance next to nothing would give an interval with next to no width."""
 _FEWEST_EFFECTIVE = 8.0
 
 
@@ -45,6 +47,8 @@ def examine_representer(
     is_local = any(each.of_setting for each in request.weights)
     if not scale < (_LARGEST_LOCAL_SCALE if is_local else _LARGEST_SCALE):
         fault = "it reads the model where no rows like those were seen"
+    elif scale < _SMALLEST_SCALE:
+        fault = "no weights were found that balance it"
     elif effective < min(_FEWEST_EFFECTIVE, view.sample.n_units / 4):
         fault = f"its weights rest on about {effective:.0f} rows"
     if fault is not None:

@@ -108,16 +108,16 @@ def _with_hidden_slopes(
     lines = linear_terms(basis)
     changes = (c for at in crossed for c in basis.columns(at, "line", "level")[:8])
     slopes = lines + [t for c in changes for t in screening.crossed(lines, Single(c), basis)]
-    known = {each.identity() for each in draft.terms}
-    added = list({t.identity(): t for t in slopes if t.identity() not in known}.values())
+    known = {each.identity for each in draft.terms}
+    added = list({t.identity: t for t in slopes if t.identity not in known}.values())
     sizes = np.cumsum([len(each.columns) for each in added]) * structure.n_outputs
     added = added[: np.searchsorted(sizes, MOST_COEFFICIENTS)]
     allowed = [draft.allowed]
     for term in added:
         outputs = structure.outputs_allowing(term.features(basis), is_line=not term.factors)
         allowed.append(np.repeat(outputs[:, None], len(term.columns), axis=1))
-    terms, wanted = (*draft.terms, *added), {each.identity() for each in slopes}
-    is_slope = [term.identity() in wanted for term in terms for _ in term.columns]
+    terms, wanted = (*draft.terms, *added), {each.identity for each in slopes}
+    is_slope = [term.identity in wanted for term in terms for _ in term.columns]
     ridge = np.full((len(draft.ridge), len(is_slope)), np.inf)
     ridge[:, : draft.ridge.shape[1]] = draft.ridge
     most = risk.size * max(2 * len(lines) / _HIDDEN_SLOPES - 1, 1)

@@ -71,7 +71,7 @@ def _weights(nuisances: Nuisances, name: str, within: Within, guess: Array) -> A
     # A row without its outcome has no curvature, and would reward any weight.
     asked = linear * np.broadcast_to(nuisances.seen_weight, n_rows)[points.row]
     riesz = objectives.Riesz((within.curvature * size + floor)[:, None, None], asked[:, None])
-    hints = Hints(points.set_features, undersmooth=False, is_weight=True)
+    hints = Hints(points.set_features, undersmooth=False, is_weight=True, shares_search=False)
     structure = Structure.parse("full", points.encoder.names, [name])
     learned = nuisances.engine.learn(riesz, points, sample, structure, hints=hints)
     learned.report.record(nuisances.notes, nuisances.prefix + name, "nuisance")

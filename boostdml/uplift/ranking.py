@@ -59,7 +59,7 @@ class Scored:
         structure = Structure.parse("full", own.points.encoder.names, ["effect"])
         objective, hints = (
             objectives.SquaredError(own.scores),
-            Hints(undersmooth=False, is_simple=True),
+            Hints(undersmooth=False, is_simple=True, shares_search=False),
         )
         return self.engine.learn(objective, own.points, own.sample, structure, None, hints).function
 

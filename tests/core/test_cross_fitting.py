@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import boostdml as bd
 from boostdml import losses
+from boostdml.learners.smooth import subsample
 from boostdml.targets import Effect, Mean, Survival
 
 SQUARED, SPELLS = losses.SquaredError("y"), losses.BetaGeometric("time", "event")
@@ -84,21 +85,22 @@ def test_each_output_keeps_its_own_structure(subscribers, learner):
 
 @pytest.mark.parametrize("learner", LEARNERS)
 @pytest.mark.parametrize("loss", [SQUARED, SPELLS])
-def test_a_folds_outcomes_do_not_reach_its_own_trees(subscribers, learner, loss):
+def test_a_folds_outcomes_do_not_reach_its_own_predictions(subscribers, learner, loss):
     table = subscribers().assign(fold=np.arange(600) % 5, y=lambda t: t.time * (1 + t.x * t.z))
     own = table.fold == 0
     changed = table.assign(
         y=table.y + 50 * own * table.v, time=table.time.mask(own, 7 - table.time)
     )
-    fixed = learner(start="constant", rounds=8)
+    fixed = learner(rounds=8, penalty=1.0)
     model = bd.AutoDML(loss, Mean(output=0), ["x", "z", "v"], folds="fold", learner=fixed)
     before, after = (model.fit(each).result_.theta for each in (table, changed))
     assert_allclose(after[own], before[own], atol=1e-6)
     assert np.abs(after - before)[~own].mean().min() > 0.01
 
 
-def test_a_held_out_prediction_hardly_follows_its_own_noise():
-    """All folds share the choice of terms, through which a little of that noise does pass."""
+def test_a_held_out_prediction_hardly_follows_its_own_noise(monkeypatch):
+    """The folds of a larger table share their terms, through which a little of it does pass."""
+    monkeypatch.setattr(subsample, "_FEW_NUMBERS", 0)
     features, held_out, in_sample = [f"x{at}" for at in range(10)], [], []
     for seed in range(12):
         *x, noise = np.random.default_rng(seed).normal(size=(11, 400))

@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 
 import boostdml as bd
 from boostdml.learners.linear.basis import Basis
+from boostdml.learners.smooth import start
 from boostdml.targets import Effect, Mean
 
 SQUARED = bd.losses.SquaredError("y")
@@ -94,3 +95,40 @@ def test_the_groups_of_a_ratio_share_a_representer_for_each_arm(trial):
     target = Effect("a", scale="ratio").by("g")
     model = bd.AutoDML(bd.losses.Logistic("b"), target, ["x"]).fit(trial())
     assert (model.result_.diagnostics.fits.role == "representer").sum() == 2
+
+
+def test_a_rule_that_treats_a_corner_has_the_efficient_error():
+    """Its weights are the inverse propensities inside the corner, and nothing outside."""
+    random = np.random.default_rng(1)
+    x, z, v, noise = random.normal(size=(4, 4000))
+    chance, corner = 1 / (1 + np.exp(-z / 2)), (x > 0.5) & (v > 0.5)
+    a = random.binomial(1, chance)
+    table = pd.DataFrame({"x": x, "z": z, "v": v, "a": a, "y": x + z + noise})
+    rule = bd.targets.Policy("a", lambda row: (row["x"] > 0.5) & (row["v"] > 0.5))
+    model = bd.AutoDML(bd.losses.SquaredError("y"), rule - bd.targets.Mean(at={"a": 0}), [*"xzv"])
+    bound = np.sqrt(np.mean(corner / (chance * (1 - chance))) / len(table))
+    assert model.fit(table).summary().std_error[0] == pytest.approx(bound, rel=0.15)
+
+
+def test_with_more_features_than_rows_a_null_effect_keeps_its_error_and_the_fit_warns():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.integers(2, size=(300, 410))).add_prefix("x")
+    features = list(table)
+    table["a"] = random.binomial(1, 0.25 + table.x0 / 2)
+    table["y"] = 2 * table.x0 + random.normal(size=300)
+    model = bd.AutoDML(bd.losses.SquaredError("y"), bd.targets.Effect("a"), features)
+    with pytest.warns(bd.ModelWarning, match="more features than rows"):
+        found = model.fit(table).summary().iloc[0]
+    assert found.std_error == pytest.approx(np.sqrt(16 / 3 / 300), rel=0.3)
+    assert abs(found.estimate) < 3 * found.std_error
+
+
+def test_a_representer_that_is_kept_constant_still_tells_the_arms_apart(trial, monkeypatch):
+    monkeypatch.setattr(start, "_choose", lambda *_: "constant")
+    table = trial(1000).assign(a=np.arange(1000) % 2)
+    model = bd.AutoDML(
+        bd.losses.SquaredError("y"), bd.targets.Effect("a"), ["x"], learner=bd.XGBoost(rounds=0)
+    )
+    assert model.fit(table).summary().std_error[0] == pytest.approx(
+        2 * table.y.std() / 1000**0.5, rel=0.1
+    )

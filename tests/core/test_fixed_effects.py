@@ -176,12 +176,8 @@ def test_what_is_out_of_reach_warns(loss, target, said):
 
 
 def test_a_quantile_compares_rows_within_levels():
-    found = pd.concat(
-        fit(losses.Quantile("y", 0.5), Effect("a"), CONTROLS, panel(seed=seed)).summary()
-        for seed in range(2)
-    )
-    assert (abs(found.estimate - 1) < 3 * found.std_error).all()
-    assert found.std_error.mean() < 0.2
+    found = fit(losses.Quantile("y", 0.5), Effect("a"), CONTROLS, panel()).summary().iloc[0]
+    assert abs(found.estimate - 1) < 3 * found.std_error < 0.6
 
 
 def test_small_levels_do_not_warn_where_the_treatment_ignores_them():

@@ -125,3 +125,13 @@ def test_chunks_hold_every_point_once_and_none_is_short(length):
     pieces = [range(length)[part] for part in even_slices(length, 97)]
     assert [at for piece in pieces for at in piece] == list(range(length))
     assert all(min(length, 49) <= len(piece) <= 97 for piece in pieces)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sampled_search_does_not_lose_a_rare_treatment(shortcuts, seed):
+    x, noise = np.random.default_rng(seed).normal(size=(2, 40_000))
+    table = pd.DataFrame({"x": x, "a": np.arange(40_000) < 12}).assign(y=lambda t: x + t.a + noise)
+    model = bd.AutoDML(SQUARED, Effect("a"), ["x"], structure="linear", random_state=seed)
+    found = model.fit(table).summary().iloc[0]
+    assert abs(found.estimate - 1 - noise[:12].mean()) < 0.1
+    assert found.std_error > 0.5 / np.sqrt(12)

@@ -24,7 +24,10 @@ _FLOOR = 1.0
 
 def learn_model(split: Split, part: Part, engine: Engine, choose_structure: bool) -> CrossFit:
     name, objective = part.name or "theta", bounded(part)
-    hints = Hints(tolerance=part.loss.least_gain, undersmooth=objective is part.objective)
+    is_riesz = objective is not part.objective
+    hints = Hints(
+        tolerance=part.loss.least_gain, undersmooth=not is_riesz, shares_search=not is_riesz
+    )
     learn = partial(engine.learn, objective, part.points, split.sample, hints=hints)
     if choose_structure:
         chosen, learned = _best_structure(split, part, learn)

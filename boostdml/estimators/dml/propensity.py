@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit
 
 import objectives
-from boostdml.data.sums import gather, in_step, weighted_mean
+from boostdml.data.sums import gather, in_step, total, weighted_mean
 from boostdml.estimators.dml.doses import Dose
 from boostdml.estimators.view import View
 from boostdml.learners.engine import CrossFit, Engine
@@ -39,6 +39,8 @@ class Size(NamedTuple):
     """Whether it comes from an experiment's own chances, and so needs no guard against errors."""
     cap: float = np.inf
     """A cap on the representer, in multiples of its root mean square."""
+    is_complete: bool = False
+    """Whether, were it right, the representer would be it times a constant at each level."""
 
 
 @dataclass
@@ -67,7 +69,10 @@ class Propensities:
             return self._of_dose(view, names.index(redrawn), read, model)
         if len(features) != 1 or len(_levels(points.feature(features[0])[read])) > _MOST_LEVELS:
             return Size(np.ones(len(points)))
-        return self._of_levels(view, features[0], read, model)
+        found = self._of_levels(view, features[0], read, model)
+        # A representer's own loss reads further points, at which it has no row's curvature.
+        is_learned = found.free_coefficients > 0 and not view.part.points.located
+        return found._replace(is_complete=is_learned and _is_even(view, linear))
 
     def _reads_assigned_arms(self, view: View, at: int, read: Array) -> bool:
         """False between the arms too, where a slope reads a randomised dose."""
@@ -153,6 +158,26 @@ class Propensities:
         )
         learned.report.record(self.notes, name, "propensity")
         return learned
+
+
+def _is_even(view: View, linear: Array) -> bool:
+    """Whether a target asks the same of all rows at a level, as an effect does but no rule."""
+    points, objective = view.points, view.part.objective
+    values = points.feature(points.set_features[0])
+    levels = _levels(values)
+    if linear.shape[1:] != (1, 1) or len(levels) > _MOST_LEVELS:
+        return False
+    with np.errstate(all="ignore"):
+        asked = linear[:, 0, 0] / objective.take(points.row).curvature(view.scores)[:, 0, 0]
+    cell = np.searchsorted(levels, values)
+    cell = cell * len(levels) + cell[points.row]
+    live = view.sample.weight[points.row] > 0
+    count, sums, squares = total(
+        np.array(
+            [np.bincount(cell[live], asked[live] ** power, len(levels) ** 2) for power in range(3)]
+        )
+    )
+    return bool(np.allclose(count * squares, sums**2, rtol=1e-9, atol=0))
 
 
 def _levels(values: Array) -> Array:

@@ -108,13 +108,15 @@ def learn_representer(
         undersmooth=False,
         may_be_rough=model.has_trees,
         is_weight=True,
-        has_guess=objective.n_outputs == 1 and guess.free_coefficients > 0,
+        is_screened=not guess.is_complete,
+        # A few rows can make a term look good under this loss, even to their own fold.
+        shares_search=False,
     )
     directions, reports, richest = [], list[Report](), 0.0
     for mixture in mixtures:
         # A bias takes an error in θ too. Where that needed no trees, they get a single try: in the
         # guess, or else in the first direction.
-        is_tried = hints.has_guess or (reports and not reports[0].rounds)
+        is_tried = guess.is_complete or (reports and not reports[0].rounds)
         if is_tried and not model.has_trees and engine.learner.rounds is None:
             engine = replace(engine, learner=replace(engine.learner, rounds=0))
         mixed = np.einsum("pco,c->po", linear, mixture)

@@ -122,7 +122,8 @@ class EffectStudy:
             rows = np.flatnonzero(observed[:, self._at] == code)
             observed[:, self._at] = code
             shared = self._response(self.model, Points.of(self.points.encoder, observed))
-            alone = self._fit(self.objective.take(rows), rows, Hints(undersmooth=False)).function
+            hints = Hints(undersmooth=False, shares_search=False)
+            alone = self._fit(self.objective.take(rows), rows, hints).function
             self._arms[code] = np.array([shared, self._response(alone, self._others(slice(None)))])
         return self._arms[code]
 
@@ -143,7 +144,7 @@ class EffectStudy:
         of_residuals = objectives.RLearner(left, moved, weights=own_weight)
         imputed = np.where(treated, outcome - without, under - outcome)
         of_imputed = objectives.SquaredError(imputed, weights=own_weight * np.abs(moved))
-        hints = Hints(undersmooth=False, is_simple=True)
+        hints = Hints(undersmooth=False, is_simple=True, shares_search=False)
         first, second = (self._fit(each, rows, hints) for each in (of_residuals, of_imputed))
 
         effects = np.array([arms[1, 0] - arms[0, 0], first.held_out[:, 0], second.held_out[:, 0]])

@@ -70,18 +70,18 @@ class Dictionary:
         one of those counts as no rougher than its other factors.
         """
         terms = list(self.terms)
-        roughness = dict(zip((each.identity() for each in terms), self.roughness, strict=True))
+        roughness = dict(zip((each.identity for each in terms), self.roughness, strict=True))
         for feature in features:
             factors, room = linear_factors(self.basis, feature), most // len(features)
             others = [each for each in terms[1:] if self._may_cross(each, feature)]
-            levels = np.array([roughness[each.identity()] for each in others])
+            levels = np.array([roughness[each.identity] for each in others])
             for level in np.unique(levels):
                 own = [others[at] for at in np.flatnonzero(levels == level)]
                 room -= len(own) * len(factors)
                 if room < 0 and level > levels.min():
                     break
                 for term in (each.times(factor, "sieve") for each in own for factor in factors):
-                    if (key := term.identity()) not in roughness:
+                    if (key := term.identity) not in roughness:
                         terms.append(term)
                     roughness[key] = min(level, roughness[key]) if key in roughness else level
         return replace(self, terms=tuple(terms), roughness=np.array(list(roughness.values())))

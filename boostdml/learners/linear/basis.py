@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 from math import factorial
 from typing import Any
 
@@ -160,12 +161,12 @@ class Basis:
         return np.repeat(np.arange(-1, len(self.parts)), sizes)
 
     def columns(self, feature: int, *kinds: str) -> tuple[int, ...]:
-        pairs = zip(self._columns[feature], self.parts[feature].kinds, strict=True)
-        return tuple(at for at, kind in pairs if kind in kinds)
+        return tuple(at for at, kind in self._columns[feature].items() if kind in kinds)
 
     @cached_property
-    def _columns(self) -> list[list[int]]:
-        return [np.flatnonzero(self.feature == at).tolist() for at in range(len(self.parts))]
+    def _columns(self) -> list[dict[int, str]]:
+        place = count(1)
+        return [{next(place): kind for kind in part.kinds} for part in self.parts]
 
     def evaluate(
         self, matrix: Array, wanted: Collection[int] | None = None, dtype: type = np.float64
@@ -176,7 +177,7 @@ class Basis:
         columns = np.arange(len(out)) if wanted is None else np.array([*wanted], dtype=np.intp)
         curved = set(self.feature[columns[self.kinds[columns] == "spline"]].tolist())
         for at in set(self.feature[columns].tolist()) - {-1}:
-            own = slice(self._columns[at][0], self._columns[at][-1] + 1)
+            own = slice(min(self._columns[at]), max(self._columns[at]) + 1)
             self.parts[at].evaluate(matrix[:, at], out[own], at in curved)
         return out
 

@@ -36,6 +36,9 @@ class Inputs:
     ) -> Inputs:
         return cls(matrix, basis.evaluate(matrix, wanted, dtype))
 
+    def take(self, points: Array | slice) -> Inputs:
+        return Inputs(self.matrix[points], np.ascontiguousarray(self.base[:, points]))
+
 
 @dataclass(frozen=True)
 class Single:
@@ -120,6 +123,7 @@ class Term:
                 found.update(factor.columns if isinstance(factor, Index) else [factor.column])
         return found
 
+    @cached_property
     def identity(self) -> frozenset[object]:
         """The same for two terms with the same values, however their products are written."""
         own = Single(self.columns[0]) if len(self.columns) == 1 else self.columns

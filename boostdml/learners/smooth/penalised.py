@@ -71,7 +71,7 @@ class PenalisedFit:
 
         n_outputs, self._is_free = structure.n_outputs, structure.is_full
         self.terms: list[Term] = [CONSTANT]
-        self._known = {CONSTANT.identity()}
+        self._known = {CONSTANT.identity}
         self.design = design(self.terms, inputs)
         self.coefficients = np.zeros((n_outputs, 1))
         """Whitened, ``(outputs, columns)``."""
@@ -107,7 +107,7 @@ class PenalisedFit:
         return columns
 
     def is_new(self, term: Term) -> bool:
-        return term.identity() not in self._known
+        return term.identity not in self._known
 
     def add(self, terms: Iterable[Term]) -> bool:
         """Adds those that are new and inside the structure, and says whether there were any."""
@@ -118,7 +118,7 @@ class PenalisedFit:
             needed = len(term.columns) * outputs.sum()
             if needed and (needed <= room or term.kind in ("line", "level")):
                 room -= needed
-                self._known.add(term.identity())
+                self._known.add(term.identity)
                 added.append(term)
                 allowed.append(outputs)
         if not added:
@@ -129,26 +129,12 @@ class PenalisedFit:
         self.roughness = np.concatenate([self.roughness, *map(self._roughness, added)])
         self.terms += added
         self.design = np.concatenate([self.design, self.columns_of(added)])
-        self._gram = self._widened_gram(sum(sizes))
         self.coefficients = _widened(self.coefficients, sum(sizes), 0.0)
         self.allowed = np.concatenate([self.allowed, np.transpose(allowed)], axis=1)
         self.penalty = _widened(self.penalty, len(added), _FIRST_PENALTY)
         self.freedom = _widened(self.freedom, len(added), 0.0)
-        self._score = None
+        self._gram = self._score = None
         return True
-
-    def _widened_gram(self, n_added: int) -> Array | None:
-        """Where the curvature is constant, only the last columns' entries are new."""
-        if self._gram is None or not self.risk.objective.quadratic or len(self.rotation) > 1:
-            return None
-        old, weight = len(self._gram), self.curvature[:, 0, 0] * self.risk.weight
-        if n_added > old / 4:
-            return None
-        gram = np.pad(self._gram, (0, n_added))
-        gram[old:] = total((self.design[old:] * weight.astype(self.design.dtype)) @ self.design.T)
-        gram[:, old:] = gram[old:].T
-        gram[np.diag_indices(len(gram))[0][old:], np.arange(old, len(gram))] *= 1 + 4e-6
-        return gram
 
     def settle(self) -> None:
         """Alternates between the penalties and the coefficients until both are near rest."""
@@ -167,7 +153,7 @@ class PenalisedFit:
         """Converges on the coefficients, given the penalties."""
         self._descend(self.ridge(), most_steps=8, tolerance=0.5)
 
-    def draft(self, multiplier: float = 1.0, *, eased: bool = False) -> PenalisedModel:
+    def draft(self, multiplier: Array | float = 1.0, *, eased: bool = False) -> PenalisedModel:
         """The model so far, with every penalty multiplied.
 
         Easing lowers the penalty of a term that needs many coefficients, such as a categorical.
@@ -176,7 +162,7 @@ class PenalisedFit:
         coefficients, ridge = self.coefficients, self.ridge() * multiplier
         if eased:
             ridge = ridge / (self.freedom / 4).clip(1, _MOST_EASING)[:, self.term_of]
-        if multiplier != 1 or eased:
+        if eased or np.any(multiplier != 1):
             step, length, _, _ = self._step(ridge)
             coefficients = coefficients + length * step
         allowed = self.allowed[:, self.term_of]
@@ -184,17 +170,13 @@ class PenalisedFit:
             tuple(self.terms), coefficients, ridge, allowed, self.rotation, self.constant
         )
 
-    def constant_draft(self) -> PenalisedModel:
+    def constant_draft(self, features: Sequence[int]) -> PenalisedModel:
+        """Constant but for some features, such as the treatment, without which α would be 0."""
+        if features:
+            is_kept = [term.features(self.basis) <= set(features) for term in self.terms]
+            return self.draft(np.where(is_kept, 1.0, 1e12)[self.term_of])
         zeros, constant = np.zeros(self.coefficients.shape), newton.best_constant(self.risk)
         return replace(self.draft(), coefficients=zeros, constant=constant)
-
-    def scores(self, drafts: Sequence[PenalisedModel], part: slice) -> Array:
-        """Of models with these terms, at some of the points, ``(models, points, outputs)``."""
-        # Fixed effects have been taken out of the design.
-        columns = design(self.terms, self.inputs) if self.absorber else self.design
-        return np.array(
-            [d.constant + product(d.model.coefficients.T, columns[:, part]).T for d in drafts]
-        )
 
     def grams(self, parts: Sequence[slice]) -> Array:
         """That of each part of the points."""
@@ -215,7 +197,7 @@ class PenalisedFit:
             fit.absorber.centre(fit.design[1:], fit.curvature)
         fit.value = fit.risk.value(fit.raw)
         if len(fit.terms) > 1:
-            fit._estimate_penalties(self._noises)
+            fit._estimate_penalties(self._noises, most_steps=4)
         fit.finish()
         return fit
 
@@ -237,7 +219,7 @@ class PenalisedFit:
         for term in (term for term, stays in zip(self.terms, kept, strict=True) if not stays):
             if term.kind in ("spline", "crossed line"):
                 # It may yet pass the screening, once other terms have taken the noise down.
-                self._known.discard(term.identity())
+                self._known.discard(term.identity)
         self.terms = [term for term, stays in zip(self.terms, kept, strict=True) if stays]
         self.term_of = (np.cumsum(kept) - 1)[self.term_of[columns]]
         self.design, self.roughness = self.design[columns], self.roughness[columns]
@@ -361,7 +343,7 @@ class PenalisedFit:
         outputs, pair = np.nonzero(self.allowed[:, crossed])
         return outputs * len(self.terms) + crossed[pair], outputs * len(self.terms) + plain[pair]
 
-    def _estimate_penalties(self, noise: Array) -> None:
+    def _estimate_penalties(self, noise: Array, most_steps: int = 8) -> None:
         """MacKay's update (Bayesian Interpolation, 1992), on the loss's quadratic approximation.
 
         With H the Gram matrix, Λ the ridge and σ² the noise, a term's penalty becomes
@@ -388,7 +370,7 @@ class PenalisedFit:
         penalty, diagonal = self.penalty.ravel(), np.diag(gram).copy()
         free = penalty == 0
         crossed, plain = self._heredity()
-        for _ in range(8):
+        for _ in range(most_steps):
             ridge = penalty[group] * roughness
             np.fill_diagonal(gram, diagonal + ridge)
             coefficients, variances = solve_and_diagonal(gram, right)

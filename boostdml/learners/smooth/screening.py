@@ -105,7 +105,7 @@ def _pairs(fit: PenalisedFit, modifiers: list[Factor]) -> tuple[list[Candidate],
         term
         for term in used
         if len(term.columns) == 1
-        and len(term.identity()) == 2
+        and len(term.identity) == 2
         and not any(isinstance(factor, Index) for factor in term.factors)
     ][:_SHORTLIST]
     left = design(parents, fit.inputs)
@@ -173,7 +173,8 @@ def _modifier(
     tests = np.count_nonzero(among, axis=(0, 2))
     excess = (among.sum(axis=(0, 2)) - tests) / np.sqrt(2 * tests.clip(min=4))
     excess[[singles[at] in known for at in straight]] = 0
-    if len(known) < 2 and excess.max(initial=0) > 3.5:
+    # The first may be spurious, as it is chosen before any bend is in the model.
+    if len(known) < 3 and excess.max(initial=0) > 3.5:
         return singles[straight[int(np.argmax(excess))]]
     return None
 

@@ -11,12 +11,14 @@ import numpy as np
 
 from boostdml.data.sums import in_step
 from boostdml.learners.absorbing import Absorber
+from boostdml.learners.algebra import product
 from boostdml.learners.linear.basis import Basis
 from boostdml.learners.linear.terms import (
     Factor,
     Inputs,
     Single,
     Term,
+    design,
     linear_terms,
     spline_terms,
 )
@@ -29,8 +31,6 @@ from boostdml.learners.threads import side_by_side
 from objectives.base import Array
 
 _UNSCREENED_COEFFICIENTS = 100  # So few cost little, and a bend too faint to pass can confound.
-_ROWS_A_LINE = 4
-"""With fewer, hundreds of lines would together fit the noise, so they are screened."""
 _SCREENING_PASSES = 8  # Each builds on the last, as a product of three does on one of two.
 _INTERACTING_FREEDOM = 0.5  # A product that is shrunk by more than half is likely noise.
 _MOST_IN_FOCUS = 8  # Among more, deep trees split on noise again.
@@ -55,8 +55,10 @@ class Hints:
     """True of a representer and its factors. Their rounding cannot bias a target, as θ's can."""
     is_simple: bool = False
     """True of an effect, which seldom bends: every spline must then pass the screening."""
-    has_guess: bool = False
-    """True of a representer that a first guess all but gives. That guess has had its search."""
+    is_screened: bool = True
+    """False if the terms are known, or if a first guess, which had a search, all but gives it."""
+    shares_search: bool = True
+    """Whether one search may find every fold's terms. A very small or large table overrules it."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class Start:
     precision: type = np.float64
     """Enough for its scores at the points."""
     widest: PenalisedModel | None = None
-    """The model of all the folds' rows, even if a constant was kept."""
+    """One fold's model at the estimated penalties, even if a constant was kept."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,11 @@ class _Fold:
     """The options among which held-out loss chooses, the preferred one first."""
     scores: Array
     """Of each option, at the fold's own points, or at all of them beside fixed effects."""
-    fit: PenalisedFit
+    eased: PenalisedModel
+    """The preferred one, as it is used. Held-out loss would count the easing against it."""
+    freedom: float
+    terms_in_use: list[Term]
+    interactions: Array
 
 
 def smooth_start(
@@ -96,52 +102,49 @@ def smooth_start(
     hints: Hints,
     penalty: float | None,
     threads: int,
-    terms: Sequence[Term] | None = None,
 ) -> Start:
     """The points must be in the order of their folds.
 
-    One search on all of them finds the ``terms``, by tests that noise seldom passes. Each fold
-    then refits the penalties and coefficients without its own points. ``penalty`` multiplies the
-    estimated penalties. If None, held-out loss chooses it.
+    ``penalty`` multiplies the estimated penalties. If None, held-out loss chooses it.
     """
-    whole, absorber = PenalisedFit(risk, inputs, basis, structure), Absorber.of(risk)
-    if terms is None:
-        _search(whole, hints)
-    elif whole.add(terms):
-        whole.settle()
     multipliers = _MULTIPLIERS if penalty is None else {"fixed": penalty}
+    preferred, absorber = next(iter(multipliers)), Absorber.of(risk)
     ends = np.searchsorted(risk.fold, np.arange(risk.sample.n_folds + 1))
     parts = [slice(*each) for each in pairwise(ends)]
-    # Beside fixed effects, each fold centres the columns in its own way.
-    grams = None if absorber else np.array(whole.grams(parts))
+    if hints.shares_search:
+        whole = _searched(PenalisedFit(risk, inputs, basis, structure), hints)
+        # Beside fixed effects, each fold centres the columns in its own way.
+        grams = None if absorber else whole.grams(parts)
 
     def fit_fold(fold: int) -> _Fold:
-        held_out = parts[fold]
-        gram = None if grams is None else np.delete(grams, fold, axis=0).sum(axis=0)
-        fit = whole.without(held_out, gram)
-        tasks = {name: partial(fit.draft, each) for name, each in multipliers.items()}
-        tasks["constant"] = partial(fit.constant_draft)
-        drafts = dict(zip(tasks, in_step(*tasks.values()), strict=True))
+        if hints.shares_search:
+            gram = None if grams is None else np.delete(grams, fold, axis=0).sum(axis=0)
+            fit = whole.without(parts[fold], gram)
+        else:
+            kept = np.flatnonzero(risk.fold != fold)
+            fit = _searched(
+                PenalisedFit(risk.take(kept), inputs.take(kept), basis, structure), hints
+            )
+        steps = (partial(fit.draft, each) for each in multipliers.values())
+        easing = partial(fit.draft, multipliers[preferred], eased=hints.undersmooth)
+        *found, eased = in_step(*steps, partial(fit.constant_draft, hints.set_features), easing)
+        columns = design(fit.terms, inputs if absorber else inputs.take(parts[fold]))
         with np.errstate(all="ignore"):
-            scores = whole.scores([*drafts.values()], slice(None) if absorber else held_out)
-        return _Fold(drafts, scores, fit)
+            scores = [d.constant + product(d.model.coefficients.T, columns).T for d in found]
+        drafts = dict(zip([*multipliers, "constant"], found, strict=True))
+        used, interactions = screening.terms_in_use(fit), screening.interactions(fit)
+        return _Fold(drafts, np.array(scores), eased, fit.freedom.sum(), used, interactions)
 
     folds = side_by_side(fit_fold, range(risk.sample.n_folds), threads)
-    choice = _choose(_held_out_values(folds, risk, absorber), risk) if penalty is None else "fixed"
-    drafts = [each.drafts[choice] for each in folds]
-    if hints.undersmooth and choice in multipliers:
-        # Only now, since held-out loss would count the easing against it.
-        drafts = side_by_side(
-            lambda f: f.fit.draft(multipliers[choice], eased=True), folds, threads
-        )
+    choice = _choose(folds, risk, absorber) if penalty is None else "fixed"
     return Start(
-        drafts=tuple(drafts),
-        terms_in_use=screening.terms_in_use(whole),
+        drafts=tuple(each.eased if choice == preferred else each.drafts[choice] for each in folds),
+        terms_in_use=list(dict.fromkeys(term for each in folds for term in each.terms_in_use)),
         choice=choice,
         constants=np.array([each.drafts["constant"].constant for each in folds]),
-        freedom=float(np.mean([each.fit.freedom.sum() for each in folds])),
-        focus=_focus(screening.interactions(whole)),
-        widest=whole.draft(),
+        freedom=float(np.mean([each.freedom for each in folds])),
+        focus=_focus(np.median([each.interactions for each in folds], axis=0)),
+        widest=folds[0].drafts[preferred],
     )
 
 
@@ -152,9 +155,15 @@ def _focus(interactions: Array) -> tuple[int, ...]:
     return tuple(focus) if len(focus) > 1 else ()
 
 
-def _search(fit: PenalisedFit, hints: Hints) -> None:
+def is_too_wide(risk: Risk, basis: Basis, structure: Structure) -> bool:
+    """Whether its lines would together fit all the noise, so that each must pass the screening."""
+    most = max(MOST_COEFFICIENTS, risk.sample.sizes.learning_people)
+    return not structure.is_linear and len(linear_terms(basis)) > most
+
+
+def _searched(fit: PenalisedFit, hints: Hints) -> PenalisedFit:
     if fit.is_exact:
-        return
+        return fit
     basis = fit.basis
     modifiers: list[Factor] = [
         Single(column)
@@ -162,18 +171,21 @@ def _search(fit: PenalisedFit, hints: Hints) -> None:
         for column in basis.columns(feature, "line", "level")[:8]
     ]
     terms, splines = linear_terms(basis), spline_terms(basis)
-    if len(terms) > max(MOST_COEFFICIENTS, fit.size / _ROWS_A_LINE) and not fit.structure.is_linear:
-        terms = []
+    if is_too_wide(fit.risk, basis, fit.structure):
+        terms = [term for term in terms if term.features(basis) <= set(hints.set_features)]
     columns = sum(len(term.columns) for term in splines) * (1 + len(modifiers))
     if columns * fit.structure.n_outputs <= _UNSCREENED_COEFFICIENTS and not hints.is_simple:
         terms += splines
     terms = list(dict.fromkeys([*terms, *hints.terms]))
+    # A representer's own arms come first, since without them it would balance nothing.
+    fit.add([term for term in terms if term.features(basis) <= set(hints.set_features)])
+    given = len(fit.terms)
     fit.add(terms + [t for each in modifiers for t in screening.crossed(terms, each, basis)])
     fit.settle()
     # Dropping these for being faint would give each outcome a say in its own fold's terms.
-    given = 1 if hints.is_weight else len(fit.terms)
+    given = given if hints.is_weight else len(fit.terms)
     fit.prune(given)
-    is_screened = not (fit.structure.is_linear or hints.has_guess)
+    is_screened = hints.is_screened and not fit.structure.is_linear
     bins = bins_of(basis, fit.inputs.matrix) if is_screened else {}
     for _ in range(_SCREENING_PASSES * is_screened):
         if fit.is_exact or not screening.extend(fit, bins, modifiers):
@@ -181,28 +193,19 @@ def _search(fit: PenalisedFit, hints: Hints) -> None:
         fit.settle()
         fit.prune(given)
     fit.finish()
+    return fit
 
 
-def _held_out_values(
-    folds: Sequence[_Fold], risk: Risk, absorber: Absorber | None
-) -> dict[str, Array]:
-    found = {}
-    for at, name in enumerate(folds[0].drafts):
-        scores = [each.scores[at] for each in folds]
-        with np.errstate(all="ignore"):
-            raw = absorber.held_out(np.array(scores)) if absorber else np.concatenate(scores)
-            found[name] = risk.values(raw)
-    return found
-
-
-def _choose(losses: dict[str, Array], risk: Risk) -> str:
+def _choose(folds: Sequence[_Fold], risk: Risk, absorber: Absorber | None) -> str:
     """The first option, unless another clearly beats it."""
-    names = list(losses)
+    options = zip(*(each.scores for each in folds), strict=True)
     with np.errstate(all="ignore"):
-        totals = risk.sum(np.transpose([*losses.values()]))
-        totals[~np.isfinite(totals)] = np.inf
+        raw = (absorber.held_out(np.array(s)) if absorber else np.concatenate(s) for s in options)
+        losses = [risk.values(each) for each in raw]
+        totals = np.nan_to_num(
+            risk.sum(np.transpose(losses)), nan=np.inf, posinf=np.inf, neginf=np.inf
+        )
         best = int(np.argmin(totals))
-        preferred, lowest = losses[names[0]], losses[names[best]]
         # A gap that one or two wild predictions make is about its own standard error, and is real.
-        is_clear = totals[0] == np.inf or risk.is_clear_gain(preferred, lowest, errors=0.7)
-    return names[best if is_clear else 0]
+        is_clear = totals[0] == np.inf or risk.is_clear_gain(losses[0], losses[best], errors=0.7)
+    return list(folds[0].drafts)[best if is_clear else 0]

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from boostdml.data.folds import rare_levels
 from boostdml.data.points import Points
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
 from boostdml.learners.algebra import chunks, product, times
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.basis import Basis
-from boostdml.learners.linear.terms import Inputs, Term, columns_read, design
+from boostdml.learners.linear.terms import Inputs, columns_read, design
 from boostdml.learners.risk import Risk
 from boostdml.learners.smooth.penalised import PenalisedModel
 from boostdml.learners.smooth.start import Hints, Start, smooth_start
@@ -28,7 +28,7 @@ _SEARCH_ROWS = 6_000
 _REFIT_ROWS = 200_000
 """Their coefficients are then fitted on at least this many, if there are. The trees see all."""
 _FEW_NUMBERS = 300_000
-"""In the basis. So few cost little in double precision, which keeps a small fit exact."""
+"""In the basis. So few cost little in double precision, and with a search for each fold."""
 _REFIT_PASSES = 6  # From a sample's fit, two are the rule. The rest are for halved steps.
 _SMALL_STEP = 5e-3
 """A last step may go unchecked if its squared size is under this share of the gradient's..."""
@@ -55,26 +55,33 @@ def sampled_start(
     share = 1.0 if share > 0.7 else share
     draw = sample.uniform(seed, sample.n_rows)[leaders(sample)[risk.row]]
 
-    def drawn(share: float) -> Array:
-        chosen = np.flatnonzero(draw < share)
+    def drawn(marked: Array) -> Array:
+        chosen = np.flatnonzero(marked)
         return chosen[np.argsort(risk.fold[chosen].astype(np.int16), kind="stable")]
 
-    def start_on(chosen: Array, dtype: type, terms: Sequence[Term] | None = None) -> Start:
-        wanted = None if terms is None else columns_read(terms)
-        inputs = Inputs.of(basis, points.matrix(used[chosen]), wanted, dtype)
-        own = risk.take(chosen)
-        start = smooth_start(own, inputs, basis, structure, hints, penalty, threads, terms)
+    def start_on(chosen: Array, hints: Hints) -> Start:
+        inputs = Inputs.of(basis, points.matrix(used[chosen]), dtype=dtype)
+        start = smooth_start(risk.take(chosen), inputs, basis, structure, hints, penalty, threads)
         return replace(start, precision=dtype if hints.is_weight else np.float64)
 
+    is_small = share == 1 and n_rows * len(basis.kinds) < _FEW_NUMBERS
     # Single precision halves the time, and its error is nothing beside that of real outcomes.
-    dtype = np.float64 if share == 1 and n_rows * len(basis.kinds) < _FEW_NUMBERS else np.float32
-    start = start_on(drawn(share), dtype)
+    dtype = np.float64 if is_small else np.float32
     if share == 1:
-        return start
-    chosen, draft = drawn(max(_REFIT_ROWS / n_rows, 5 * share)), start.drafts[0]
+        # A search for each fold keeps its outcomes out, and shows rows the doubt in the terms.
+        is_apart = hints.is_screened and (is_small or not hints.shares_search)
+        return start_on(drawn(draw < share), replace(hints, shares_search=not is_apart))
+    # A search without the few rows of a rare level would take its term for idle.
+    is_rare = rare_levels(points.observed, sample, sample.n_folds)[risk.row] > 0
+    hints = replace(hints, shares_search=True)
+    start = start_on(drawn((draw < share) | is_rare), hints)
+    chosen, draft = drawn(draw < max(_REFIT_ROWS / n_rows, 5 * share)), start.drafts[0]
+    if start.choice == "constant" and start.widest:
+        # What a sample could not fit, so many more rows may.
+        draft, start = start.widest, replace(start, choice="estimated")
     if sample.fixed is not None:
         # Fixed effects tie the points together, so that they cannot be taken a chunk at a time.
-        return start_on(chosen, dtype, draft.terms)
+        return start_on(chosen, replace(hints, terms=draft.terms, is_screened=False))
     drafts = refine(draft, risk.take(chosen), points, used[chosen], basis, threads)
     return replace(start, drafts=drafts)
 
