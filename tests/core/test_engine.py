@@ -99,15 +99,17 @@ def test_the_groups_of_a_ratio_share_a_representer_for_each_arm(trial):
 
 def test_a_rule_that_treats_a_corner_has_the_efficient_error():
     """Its weights are the inverse propensities inside the corner, and nothing outside."""
-    random = np.random.default_rng(1)
-    x, z, v, noise = random.normal(size=(4, 4000))
-    chance, corner = 1 / (1 + np.exp(-z / 2)), (x > 0.5) & (v > 0.5)
-    a = random.binomial(1, chance)
-    table = pd.DataFrame({"x": x, "z": z, "v": v, "a": a, "y": x + z + noise})
     rule = bd.targets.Policy("a", lambda row: (row["x"] > 0.5) & (row["v"] > 0.5))
-    model = bd.AutoDML(bd.losses.SquaredError("y"), rule - bd.targets.Mean(at={"a": 0}), [*"xzv"])
-    bound = np.sqrt(np.mean(corner / (chance * (1 - chance))) / len(table))
-    assert model.fit(table).summary().std_error[0] == pytest.approx(bound, rel=0.15)
+    model, ratios = bd.AutoDML(SQUARED, rule - Mean(at={"a": 0}), ["x", "z", "v"]), []
+    for seed in range(3):
+        random = np.random.default_rng(seed)
+        x, z, v, noise = random.normal(size=(4, 4000))
+        chance, corner = 1 / (1 + np.exp(-z / 2)), (x > 0.5) & (v > 0.5)
+        a = random.binomial(1, chance)
+        table = pd.DataFrame({"x": x, "z": z, "v": v, "a": a, "y": x + z + noise})
+        bound = np.sqrt(np.mean(corner / (chance * (1 - chance))) / len(table))
+        ratios.append(model.fit(table).summary().std_error[0] / bound)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
 
 
 def test_with_more_features_than_rows_a_null_effect_keeps_its_error_and_the_fit_warns():
