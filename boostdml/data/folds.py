@@ -61,7 +61,7 @@ def random_folds(
         live = rarest_first[sample.weight[rarest_first] > 0]
         of_cluster[sample.cluster[live]] = stratum[live]
         fold = _deal(of_cluster, n_folds, generator)[sample.cluster]
-    elif sample.sizes.people > sample.sizes.learning_rows:
+    elif sample.has_counts:
         return _split_counts(sample, stratum, n_folds, generator)
     else:
         fold = _deal(stratum, n_folds, generator)

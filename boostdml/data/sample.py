@@ -92,6 +92,11 @@ class Sample:
         """The number of independent draws: clusters if there are any, or else people."""
         return int(self.sizes.people) if self.cluster is None else self.units_among(self.weight > 0)
 
+    @property
+    def has_counts(self) -> bool:
+        """Whether some row that is learned from stands for several people."""
+        return bool(self.sizes.learning_people > self.sizes.learning_rows)
+
     @cached_property
     def learning_units(self) -> int:
         if self.cluster is None:

@@ -136,11 +136,8 @@ def _corrected(values: Array, representers: Sequence[tuple[Represented, Array]])
         corrections = corrections + view.lost_noise(directions)
         # A loss that holds a constant estimated from these rows adds its error here.
         errors = view.part.loss.centre(corrections, view.sample)
-        mean, inflation = (
-            weighted_mean(errors, view.sample.estimating_weight),
-            part.inflation(loadings),
-        )
-        influence = influence - (errors - mean) @ (loadings * inflation)
+        mean = weighted_mean(errors, view.sample.estimating_weight)
+        influence = influence - (errors - mean) @ (loadings * part.inflation(loadings))
         influence -= mean @ loadings
     return RowEstimate(terms, influence, values)
 

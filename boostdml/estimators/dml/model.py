@@ -54,7 +54,7 @@ def bounded(part: Part) -> Objective:
         return objective
     gradient, curvature = objective.derivatives(np.zeros((len(part.points), 1)))
     weight, is_seen = sample.learning_weight[part.points.row], curvature[:, 0, 0] > 0
-    units = sample.units_among(sample.learning_weight > 0)
+    units = sample.learning_units
     typical = weighted_mean(curvature[:, 0, 0], weight * is_seen)
     floor = np.zeros(len(weight))
     # The two signs are an effect's arms. A rare arm has large weights by right.
