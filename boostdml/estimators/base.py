@@ -278,6 +278,17 @@ class Estimator(BaseEstimator):
         self._require_fitted()
         return plot_components(self, table, features, ax)
 
+    def report(self, path: str | os.PathLike[str], table: Any) -> None:
+        """Writes one HTML page that answers each target in words, a table and a picture.
+
+        Args:
+            path: The file to write.
+            table: The table of the fit, from which the observed data and the drivers are drawn.
+        """
+        from boostdml.report import write_report
+
+        write_report(self, table, path)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the fitted model and its results to one file, which ``boostdml.load`` opens."""
         from boostdml.saving import save

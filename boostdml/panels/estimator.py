@@ -196,6 +196,12 @@ class DifferenceInDifferences(BaseEstimator):
 
         return plot_event_study(self, level, ax)
 
+    def report(self, path: str | os.PathLike[str], table: Any) -> None:
+        """Writes the effects as one HTML page, in words and pictures. ``table`` is the fit's."""
+        from boostdml.report import write_report
+
+        write_report(self, table, path)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the arguments and the results to one file, which ``boostdml.load`` opens."""
         from boostdml.saving import save
