@@ -23,3 +23,11 @@ class ConvergenceWarning(InferenceWarning):
 
 class ModelWarning(InferenceWarning):
     """The model does not fit, or a condition of its loss or target is not met."""
+
+
+def how_to_install(extra: str) -> str:
+    """boostdml is not on PyPI, where its bare name would find nothing, or another's package."""
+    return (
+        f"run pip install '.[{extra}]' in your clone of boostdml, or "
+        f"pip install 'boostdml[{extra}] @ git+URL' with the URL of its repository"
+    )

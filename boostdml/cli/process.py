@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from boostdml.cli.arguments import build_parser
 from boostdml.cli.output import one_line
+from boostdml.errors import how_to_install
 
 _BAD_INPUT = 2
 # As shells report a death by SIGINT and by SIGPIPE.
@@ -55,7 +56,7 @@ def _run(arguments: Sequence[str] | None) -> int:
     except ModuleNotFoundError as error:
         if error.name not in _EXTRAS:
             raise
-        _say("error", f"this needs {error.name}; run pip install 'boostdml[{_EXTRAS[error.name]}]'")
+        _say("error", f"this needs {error.name}; {how_to_install(_EXTRAS[error.name])}")
     else:
         return 0
     return _BAD_INPUT

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from boostdml.data.table import nearest
+from boostdml.errors import how_to_install
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +25,7 @@ def require_matplotlib() -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError as error:
-        message = "plots need matplotlib; run pip install 'boostdml[plot]'"
+        message = f"plots need matplotlib; {how_to_install('plot')}"
         raise ModuleNotFoundError(message, name="matplotlib") from error
 
 
