@@ -24,6 +24,10 @@ class Objective(ABC):
     A subclass gives the unweighted ``_value`` and ``_derivatives``, and ``_hessian`` where the
     exact Hessian is not the curvature. Every array attribute holds one entry for each row.
     The private methods may return read-only views of those attributes.
+
+    Where the exact Hessian can be indefinite, return a stand-in that is not from ``_derivatives``,
+    and set ``curvature_is_exact = False``. Set ``has_log_outputs = True`` for logarithms or log
+    odds: a faint penalty then keeps them finite where the loss goes flat.
     """
 
     n_outputs: int = 1
@@ -127,6 +131,9 @@ class Objective(ABC):
         """The ``obj`` of ``xgboost.train`` and ``cv``, or the ``objective`` of ``XGBRegressor``.
 
         The raw score is the booster's margin plus ``offset``.
+
+        Without one, boosting starts at zero, which costs rounds. The booster sees only the diagonal
+        of the curvature, so correlated outputs need more rounds too.
         """
         return boosters.XGBoostGradients(self, offset)
 
@@ -150,7 +157,11 @@ class Objective(ABC):
         return boosters.LightGBMMetric(self, offset, others)
 
     def xgboost_parameters(self) -> dict[str, Any]:
-        """The parameters that ``xgboost.train`` needs for this objective."""
+        """The parameters that ``xgboost.train`` needs for this objective.
+
+        ``min_child_weight`` is 20 times the mean Hessian of a row, or on a log scale at most 5
+        events. Your own parameters beat these, under any alias.
+        """
         return boosters.xgboost_parameters(self)
 
     def lightgbm_parameters(self) -> dict[str, Any]:

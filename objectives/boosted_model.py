@@ -38,6 +38,18 @@ _LARGEST = float(np.finfo(np.float32).max)
 class BoostedModel(RegressorMixin, BaseEstimator):
     """Boosted trees under an objective, from its best constant and with its outputs whitened.
 
+    Without ``n_rounds`` a fifth of the rows is held out, falling to a tenth from 50,000 rows to
+    100,000. The learning rate (0.1 to 0.3) and the depth (3 to 6) rise with the rows. Limits and
+    penalties on a leaf count in rows of average curvature. The seed, threads, rounds, objective and
+    interaction constraints are refused in ``parameters``. A grid may name one of those that remain,
+    as in ``parameters__max_depth``. Under a monotone constraint, correlated outputs cannot be
+    whitened together, and need more rounds.
+
+    Categories are read by name, an ordered one by its rank, and an unseen level warns. A weight of
+    3 is not three rows, since rows are held out, binned and counted as rows; that is the one check
+    of scikit-learn's that it fails. XGBoost's file keeps about seven digits of a score. Where
+    outputs are whitened together, ``booster_`` has as many times the rounds as there are outputs.
+
     Args:
         objective: A class such as ``BetaGeometric``, or a function that builds an objective. The
             columns of ``y`` are its positional arguments.

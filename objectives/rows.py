@@ -34,7 +34,14 @@ _LABEL_THEM = (
 
 
 def row_labels(objective: Objective) -> Array:
-    """Labels for a booster's matrix, by which the objective knows its rows in any part of it."""
+    """Labels for a booster's matrix, by which the objective knows its rows in any part of it.
+
+    Without them, no labels or a constant stand for all the rows in order. The outcome also serves
+    for some of the rows under ``SquaredError``, ``Logistic``, ``Poisson``, ``Quantile`` and
+    ``DensityRatio``, and in XGBoost so do time and event under ``BetaGeometric`` and ``Hazard``, if
+    rows with the same label are alike in weight, exposure and entry. The first four can also score
+    new rows. Labels that do not tell which rows they are, are refused.
+    """
     return (_first_code(objective) + np.arange(objective.n_rows, dtype=np.int32)).view(np.float32)
 
 

@@ -32,6 +32,13 @@ class AutoSieve(Estimator):
     ``fit(table, train=...)``, the nuisances and dimensions come from ``train`` and the refit from
     ``table``.
 
+    The estimate's method is "sieve", and "one_step" all but equals it. "spline" has up to 24 cubic
+    splines for each feature, and "hal" steps at up to 63 quantiles. Both add products of up to
+    three features, and stop near 300 coefficients, or one for every 8 rows; all their columns are
+    held in memory. A space with no finite fit is passed over with a warning, and if even the linear
+    one has none the fit raises ``DataError``. ``result_.theta`` and ``result_.representer`` are not
+    held out.
+
     Args:
         loss: One of ``boostdml.losses``.
         target: One of ``boostdml.targets``, a list of them, or ``{name: target}``.

@@ -24,7 +24,39 @@ _FEW_CLUSTERS = 10
 
 @dataclass(frozen=True, repr=False)
 class Diagnostics:
-    """Each table is empty where it does not apply."""
+    """Each table is empty where it does not apply, and most have a ``repeat`` column.
+
+    Attributes:
+        fits: A row for each function that was learned. ``role`` is "nuisance", "model",
+            "representer", "propensity" (a representer's first guess) or a sieve's "refit".
+            ``held_out_loss`` is beside that of the best constant; a representer's is usually
+            negative, and lower is still better. ``penalty`` is the smooth start that was kept:
+            "estimated", a multiple of that, "constant", "fixed" if you set it, "supplied" for your
+            own nuisance, or "none". ``coefficients`` is the start's effective number, ``rounds``
+            those of the trees, and ``hit_limit`` whether they still helped at ``max_rounds``. A
+            sieve has ``dimension`` (over all outputs), ``largest_dimension`` and ``hessian``.
+        learning_curves: The ``held_out_loss`` of each ``function`` after each ``round``, from 0.
+        representers: A row for each plain ``mean`` behind the targets, so two for a ratio, at the
+            last of its horizons. ``scale`` is the factor that would minimise the representer's
+            held-out loss. ``epsilon``, the targeting step, is near 0 if the plug-in needed little
+            correction. ``effective_rows`` is how many rows of equal weight the weights are worth.
+        influence: ``top_row`` is the index label of the row that adds most to each variance,
+            ``top_share`` its share, and ``top_5_share`` that of the top five. With clusters these
+            are clusters, each named by one of its rows, and with counts single people.
+        balance: The treated mean less the control mean, over the root of the arms' mean variance.
+            ``after`` weights by the inverse propensities, or by the representer where there are
+            none or there are fixed effects. A categorical shows its ten commonest levels, and
+            missing values have a row. For a mean that compares no arms, it is the gap from the mean
+            that the target asks for, and ``before`` knows only the columns that the target sets.
+        clipping: Each nuisance's ``bound``, ``rows_clipped``, and range before clipping.
+        survival: ``at_risk``, and the ``fitted`` and ``observed`` (Kaplan-Meier) survival, at up to
+            12 times. Under ``BetaGeometric``, ``fitted`` is built from the hazards of those at
+            risk, and ``z_score`` is positive where the model expected more events than happened; a
+            long run of one sign also shows a misfit. Under ``Hazard`` it is the mean held-out
+            curve, which rightly parts from Kaplan-Meier where censoring depends on the features.
+        orthogonality: For each nuisance of a custom loss, its ``correlation``, ``z_score`` and
+            whether it ``passed``.
+    """
 
     fits: pd.DataFrame
     """Every nuisance, model and representer: held-out loss, penalty and rounds."""

@@ -50,6 +50,9 @@ class Loss:
 
     A subclass is a frozen dataclass that names its ``outputs`` and its ``column_fields``, and
     gives ``objective``. Everything else has a default.
+
+    ``strata`` checks the columns before any fitting and balances the folds, and ``examine`` adds
+    diagnostics after it. A smooth loss of one output may set ``takes_fixed_effects``.
     """
 
     outputs: ClassVar[Sequence[str]]

@@ -25,6 +25,16 @@ if TYPE_CHECKING:
 class BetaGeometric(SpellLoss):
     """Each row leaves with its own chance in every period, drawn from Beta(α(x), β(x)).
 
+    The outputs are "log_alpha" and "log_beta", which have nothing to do with the representer α.
+    With B the beta function, t the time, δ the event and e the entry:
+
+        hazard     α / (α + β + t − 1)
+        survival   S(t) = B(α, β + t) / B(α, β)
+        loss       log B(α, β) − log B(α + δ, β + t − δ) + log S(e)
+
+    Censoring and entry must be independent of the lifetime, given the features. Under ``AutoSieve``
+    or ``n_folds=1``, a young cohort borrows nothing from older ones.
+
     Args:
         time: The period in which the row left, or the number of periods that it has completed.
         event: Whether it left.

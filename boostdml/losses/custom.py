@@ -32,6 +32,9 @@ _LEAK_SIZE = 0.15
 class Nuisance:
     """For a custom loss: the mean of a column given the features and the controls.
 
+    An ``at`` that under 5 rows have raises an ``OverlapWarning``. Your own learner is fitted on the
+    rows of ``at`` alone.
+
     Args:
         outcome: The column.
         at: Further columns and their values, such as ``{"treated": 1}`` for one arm's mean.
@@ -53,6 +56,14 @@ class Nuisance:
 @dataclass(frozen=True, repr=False)
 class Custom(Loss):
     """The loss ``function(theta, row)``, which returns one number for each row.
+
+    A Yes/No column arrives as ones and zeros that also match "Yes" and "No" under ``==``, ``!=``
+    and ``numpy.isin``, until it is converted, as by ``tolist``. Under ``missing="at_random"`` a row
+    is seen if it has all of ``columns`` that are not features.
+
+    To check orthogonality, a fit correlates the gradient's derivative in each nuisance with a
+    constant, each nuisance and each output. A correlation of 0.15 or more with a z-score of 4 or
+    more fails. Only those directions are tried, and a small table can hide a failure.
 
     Args:
         function: Gets raw scores, ``(rows, outputs)``, and a mapping of columns and nuisances.

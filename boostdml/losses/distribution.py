@@ -26,6 +26,8 @@ class Distribution(Loss):
     """For ``targets.Quantile``. No shape is assumed, and ties and heavy tails are allowed.
 
     θ is the mean of the normal score of the rank of ``outcome``, so its units do not matter.
+
+    For a mean in the same fit, put it in a ``Product`` beside ``SquaredError``.
     """
 
     outcome: str

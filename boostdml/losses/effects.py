@@ -244,6 +244,9 @@ class RLearner(EffectLoss):
 
     With ``features=[]`` it is the partially linear model. The nuisances are "outcome" and
     "propensity": the means of the outcome and of the treatment.
+
+    With m and π for those, and a for the treatment, a row's loss is ½ (y − m − (a − π) θ)². It
+    takes the outcome to be linear in the treatment.
     """
 
     nuisance_names = ("outcome", "propensity")
@@ -289,6 +292,12 @@ class DRLearner(EffectLoss):
 
     The nuisances are "propensity", "outcome_control" and "outcome_treated". A learner given as
     "outcome" is fitted in each arm.
+
+    With π, μ₀ and μ₁ for those, and a for the treatment, a row's loss is ½ (μ₁* − μ₀* − θ)², where
+    μ₁* = μ₁ + a (y − μ₁) / π and μ₀* = μ₀ + (1 − a) (y − μ₀) / (1 − π). π is clipped to between b
+    and 1 − b. With p its mean, b is the lesser of 0.01 and min(p, 1 − p) / 10, and at least 10⁻⁶.
+
+    With no features, ``controls`` may be left out if "propensity" is a column, as in ``RLearner``.
     """
 
     adjusting_nuisances = ("propensity",)
@@ -303,6 +312,10 @@ class LogOddsRatio(EffectLoss):
     """θ is the log odds ratio of a binary treatment. The nuisances are ``DRLearner``'s.
 
     The loss is orthogonal only if θ's class holds the true effect given all the controls.
+
+    A row's loss is (log(1 + exp f) − y f) / (μₐ (1 − μₐ)), where f = (a − π) θ + π logit μ₁ + (1 −
+    π) logit μ₀. μ₀ and μ₁ are clipped as π is. With no features, ``controls`` may be left out only
+    if all three are columns.
     """
 
     outputs = ("log_odds_ratio",)
@@ -352,7 +365,11 @@ class _RatioOfArms(objectives.LogRelativeRisk):
 
 @dataclass(frozen=True, repr=False)
 class LogRelativeRisk(EffectLoss):
-    """θ is the log ratio of the mean outcomes in two arms. The nuisances are ``DRLearner``'s."""
+    """θ is the log ratio of the mean outcomes in two arms. The nuisances are ``DRLearner``'s.
+
+    A row's loss is (μ₀* + μ₁*) log(1 + exp θ) − μ₁* θ, for any outcome of zero or more. μ₀ and μ₁
+    are kept above a hundredth of the mean outcome.
+    """
 
     outputs = ("log_relative_risk",)
     ratio_scale = "ratio"
@@ -371,6 +388,11 @@ class DRIV(EffectLoss):
 
     The nuisances are the means "outcome", "propensity" (of the treatment) and "instrument";
     "compliance", the covariance of treatment and instrument; and "first_effect", a first θ.
+
+    A row's loss is ½ (θ₁ + (y − m − (a − π) θ₁) r / c − θ)², with r the instrument's residual, c
+    the compliance and θ₁ the first effect, which is fitted on all the controls. c is kept at least
+    a tenth of its mean in size, and a smaller one takes the mean's sign. With no features,
+    ``controls`` may be left out if "instrument" and "compliance" are columns.
     """
 
     instrument: str

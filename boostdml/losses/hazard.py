@@ -28,6 +28,17 @@ if TYPE_CHECKING:
 class Hazard(SpellLoss):
     """The chance of leaving in each period, given the features, with no assumed shape.
 
+    A row's hazard is 1 − exp(−λ(t) · exp(Σₖ θₖ(x) · Bₖ(t))), where λ is Kaplan-Meier's for the
+    whole table. The patterns B, and so the outputs, come from the table: "level"; "renewal",
+    "long_renewal" and "spike", where it has such periods; and "trend" and "bend", over six
+    stretches with equal shares of the events, if there are 50 for each. Each cause after the first
+    adds its log odds among those who leave. Read the model through targets, and not through these
+    outputs.
+
+    Censoring and entry must be independent of the lifetime, given the features. Each group and arm
+    has its own curve, so two may cross. A row with time 0 tells the model nothing, but counts in a
+    target's average.
+
     Args:
         time: When the row left, or for how long it has been followed. It may be fractional.
         event: Whether it left, or with ``censored``, why.

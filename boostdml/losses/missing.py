@@ -2,7 +2,9 @@
 
 A row whose outcome is seen then stands for the rows like it, so its loss is divided by its chance
 of being seen. Targets still average the model over all rows, so that the estimate is right if
-either that chance or the model is.
+either that chance or the model is. The chance s is the nuisance "seen", and is kept above a
+hundredth of the share that is seen. An effect loss has μ + (y − μ) / s for a seen outcome and μ for
+the others, where μ is the outcome's mean given the controls and the treatment.
 """
 
 from __future__ import annotations

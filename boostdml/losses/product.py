@@ -17,6 +17,9 @@ class Product(Loss):
     """The sum of named losses. A target picks one with ``part=``, or reads several at once.
 
     The sum separates, so each part is fitted alone on the same folds, in its own units.
+
+    An output is named "part", or "part.output" if the part has several. Each part has its own
+    missing outcomes. Products do not nest.
     """
 
     parts: Mapping[str, Loss]

@@ -21,7 +21,11 @@ from objectives.base import Array, Objective
 
 @dataclass(frozen=True, repr=False)
 class Representer(Loss):
-    """θ is the Riesz representer of a linear target, such as the inverse weights of an effect."""
+    """θ is the Riesz representer of a linear target, such as the inverse weights of an effect.
+
+    A row's loss is ½ θ², less the target's value read from θ. For ``Effect("a")``, θ is a / π − (1
+    − a) / (1 − π), with π the propensity.
+    """
 
     target: Target
 
@@ -60,6 +64,11 @@ class DensityRatio(Loss):
 
     θ is the ratio in the "squared" form and its logarithm in the "logistic" form. In both,
     ``Mean()`` averages the ratio over all the table's rows.
+
+    With s for ``sample`` and p for its mean, whose error the intervals allow for, the losses are:
+
+        squared    ½ (1 − s) θ² / (1 − p) − s θ / p
+        logistic   s log(1 + exp(−θ)) / p + (1 − s) log(1 + exp θ) / (1 − p)
     """
 
     sample: str

@@ -56,7 +56,7 @@ def warn_of_counted_shares(workspace: Workspace, name: str) -> None:
 
 @dataclass(frozen=True, repr=False)
 class SquaredError(Loss):
-    """θ is the mean of ``outcome``."""
+    """θ, the output "mean", is the mean of ``outcome``. A row's loss is ½ (y − θ)²."""
 
     outcome: str
 
@@ -106,7 +106,10 @@ class PseudoOutcome(Loss):
 
 @dataclass(frozen=True, repr=False)
 class Logistic(Loss):
-    """θ is the log odds of ``outcome``, which is 0/1, True/False, Yes/No or a proportion."""
+    """θ is the log odds of ``outcome``, which is 0/1, True/False, Yes/No or a proportion.
+
+    A row's loss is log(1 + exp θ) − y θ. The output is "log_odds".
+    """
 
     outcome: str
 
@@ -131,7 +134,11 @@ class Logistic(Loss):
 
 @dataclass(frozen=True, repr=False)
 class Poisson(Loss):
-    """θ is the logarithm of the rate of ``outcome`` for one unit of ``exposure``."""
+    """θ is the logarithm of the rate of ``outcome`` for one unit of ``exposure``.
+
+    A row's loss is exposure · exp θ − y θ. The output is "log_rate". Under ``missing="at_random"``
+    an exposure may be missing with its count.
+    """
 
     outcome: str
     _: KW_ONLY
@@ -181,7 +188,11 @@ class _SampledQuantile(objectives.Quantile):
 
 @dataclass(frozen=True, repr=False)
 class Quantile(Loss):
-    """θ is the quantile ``q`` of ``outcome``, which must have a density there."""
+    """θ is the quantile ``q`` of ``outcome``, which must have a density there.
+
+    A row's loss is (θ − y) (1[y ≤ θ] − q), and a kernel estimates the density. ``Mean()`` averages
+    the rows' conditional quantiles. For a quantile of the population, use ``Distribution``.
+    """
 
     outcome: str
     q: float

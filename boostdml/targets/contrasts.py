@@ -90,7 +90,10 @@ class Contrasts(Target):
 
 @dataclass(frozen=True, repr=False)
 class Ratio(Target):
-    """``numerator / denominator``, tested against 1, with its interval built on the log scale."""
+    """``numerator / denominator``, tested against 1, with its interval built on the log scale.
+
+    It has no interval where the ratio may be zero or negative.
+    """
 
     numerator: Target
     denominator: Target

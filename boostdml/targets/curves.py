@@ -120,6 +120,10 @@ class CurveTarget(Target):
 class Curve(CurveTarget):
     """The dose-response curve: the mean of ``of`` with a numeric column set to each value.
 
+    A column with at most ten values is not smoothed, and ``at`` must be among them. A value that a
+    tenth of the rows have, such as a dose of zero, has a mean of its own. A value with hardly any
+    rows around it gets no interval. All this holds for ``along`` too.
+
     Args:
         column: The dose. It joins the features.
         at: The doses. By default, 21 from its 5th to its 95th percentile.

@@ -245,6 +245,9 @@ class AverageDerivative(Contrast):
 
     Trees have no derivative, so the slope is a central difference over a tenth of the column's
     spread on each side. Under a linear structure the step is small enough to be exact.
+
+    The interval is for that difference. The step is an eighth of the column's mean absolute
+    deviation, or 10⁻⁴ of it under a linear structure.
     """
 
     column: str
@@ -268,6 +271,9 @@ class Policy(Target):
     of columns and returns them. It must not have been learned from the same rows' outcomes.
     The columns that it reads join the features.
     Under ``counts`` or ``train``, a function must choose for each row from that row alone.
+
+    An identifier cannot join them, nor can choices that were computed from the observed treatment,
+    such as "one more than now". Both warn, unless the treatment alone decides the choice.
     """
 
     column: str

@@ -34,6 +34,11 @@ class Quantile(Target):
 
     It is of the outcome under ``losses.Distribution``, and of the lifetime under a survival loss.
 
+    With whole numbers it is a whole number, or their mean over ``n_repeats``. One that lies well
+    inside a tie is known exactly, and near the tie's edge the interval reaches across the jump.
+    Quantiles never cross. A lifetime's forecast quantile gets no interval if that would reach zero,
+    or pass about 25 times the longest spell.
+
     Args:
         q: A level between 0 and 1, or a list of them.
         survived: A column of periods already survived, for the lifetime that remains.

@@ -148,6 +148,10 @@ class Survival(CurveSum):
 class Incidence(CurveSum):
     """The share that has left for one cause by ``horizon``, while the other causes act too.
 
+    With no features it is the Aalen-Johansen estimate. A forecast keeps the mix of causes among the
+    last third of the group's leavers, and its interval also covers a mix that moves as the whole
+    table's did.
+
     Args:
         horizon: A number of periods, or a list of them.
         cause: A value of the event column of a ``Hazard`` with ``censored``.
@@ -180,7 +184,10 @@ class Incidence(CurveSum):
 
 @dataclass(frozen=True, repr=False)
 class RestrictedMean(CurveSum):
-    """The mean time stayed, up to ``horizon``. The arguments are ``Survival``'s."""
+    """The mean time stayed, up to ``horizon``. The arguments are ``Survival``'s.
+
+    It is the area under the survival curve S: with whole times, Σ S(s) for s from 0 to horizon − 1.
+    """
 
     horizon: int | Sequence[int]
     _: KW_ONLY
@@ -204,6 +211,10 @@ class RestrictedMean(CurveSum):
 @dataclass(frozen=True, repr=False)
 class LifetimeValue(CurveSum):
     """The discounted sum of a payment at the start of every period begun.
+
+    It is Σ value · S(s) / (1 + discount_rate)ˢ for s from 0 to horizon − 1, or with no horizon
+    until the discount factor is exp(−25). ``survived`` puts S(n + s) / S(n) in place of S(s), so
+    the next period's payment comes first, undiscounted.
 
     Args:
         discount_rate: For one period.

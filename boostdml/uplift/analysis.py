@@ -31,7 +31,14 @@ _MOST_GROUPS = 20
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Heterogeneity:
-    """Whether an effect varies with the features, and what choosing whom to treat would gain."""
+    """Whether an effect varies with the features, and what choosing whom to treat would gain.
+
+    ``test`` and ``rule_value`` have two-sided p-values, which are 1 for a gain of 0 or less. Each
+    row is judged by a ranking and a rule that were learned on two fifths of the table, while
+    ``rule`` is learned on all of it. Rows with the same prediction are shared among groups, as if
+    by lot. Levels with a fixed effect and few rows are not ranked by, and a warning says if the
+    effect differs between them. Correlated features split their ``importance``.
+    """
 
     groups: pd.DataFrame
     """The debiased effect by predicted rank, lowest first, with the columns of ``summary``."""

@@ -1,4 +1,8 @@
-"""Measures the strength of some observed columns, by fitting again without them."""
+"""Measures the strength of some observed columns, by fitting again without them.
+
+The shares have no interval. Noise in the two representers adds a little to ``representer_share``,
+and an ``AutoSieve``'s loss, which is not held out, adds a little to ``model_share``.
+"""
 
 from __future__ import annotations
 

@@ -30,6 +30,16 @@ _REFUSED = {
 class Learner:
     """How a function is fitted: a start, then boosted trees.
 
+    A constant start also skips the representer's first guess, but a linear output keeps its start.
+    ``whiten=False`` ignores ``min_leaf_rows``. Fixed ``rounds`` have no focused trees, and 0 keeps
+    the start alone. Focused trees take twice the learning rate, and by default three more levels.
+
+    ``parameters`` are for the trees on all features. Those that boostdml must control, such as the
+    objective, seed and threads, are refused under any alias, and a misspelt name warns. LightGBM's
+    ``subsample`` acts only with ``bagging_freq``, and a fit resets its ``verbosity``. XGBoost's
+    ``multi_strategy="multi_output_tree"`` needs a booster for each fold, and so more memory; before
+    XGBoost 3.4 it needs the full structure and numeric features.
+
     Args:
         start: "smooth" for a penalised spline model, or "constant".
         whiten: Boost in coordinates where the mean curvature is the identity.
