@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 from typing import NoReturn
 
-from boostdml.cli import commands
+from boostdml.cli import commands, results
 from boostdml.estimators.dml.methods import METHODS
+from boostdml.files.dates import ORDERS
 
 _DATA = "a CSV, TSV, Parquet or .xlsx file, or - for standard input"
 
@@ -25,30 +26,87 @@ def build_parser() -> argparse.ArgumentParser:
     )
     subparsers = parser.add_subparsers(dest="command", required=True)
 
-    about = "fit the model of a spec and print its estimates"
-    estimate = subparsers.add_parser("estimate", help=about, description=about, allow_abbrev=False)
-    estimate.set_defaults(run=commands.estimate)
-    estimate.add_argument("spec", metavar="SPEC.toml", help="the arguments of AutoDML, in TOML")
-    estimate.add_argument("data", metavar="DATA", help=_DATA)
-    estimate.add_argument(
-        "--format", choices=("table", "json", "csv"), default="table", help="default: table"
-    )
-    estimate.add_argument(
+    for name, run, add_arguments, about in (
+        (
+            "estimate",
+            commands.estimate,
+            _estimate,
+            "fit the model of a spec and print its estimates",
+        ),
+        ("predict", commands.predict, _predict, "score each row with a saved model"),
+        ("backtest", commands.backtest, _backtest, "forecast retention that is already known"),
+    ):
+        command = subparsers.add_parser(name, help=about, description=about, allow_abbrev=False)
+        command.set_defaults(run=run)
+        add_arguments(command)
+        _add_reading_options(command)
+    return parser
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    _add_spec_and_data(parser)
+    parser.add_argument(
         "--method",
         choices=("all", *METHODS),
         help="the estimates to print (default: those of the spec's method)",
     )
-    estimate.add_argument("--save", metavar="MODEL", help="write the fitted model to this file")
-    estimate.add_argument("--report", metavar="FILE.html", help="write plots and diagnostics here")
-    _add_reading_options(estimate)
+    parser.add_argument(
+        "--details",
+        action="store_true",
+        help="add each row's horizon, groups, basis (observed or forecast) and warning",
+    )
+    parser.add_argument(
+        "--show",
+        choices=results.NAMES,
+        default="summary",
+        help="what to print; the spec's table of that name gives its arguments (default: summary)",
+    )
+    parser.add_argument("--train", metavar="DATA", help="an independent sample to learn on")
+    parser.add_argument("--save", metavar="MODEL", help="write the fitted model to this file")
+    parser.add_argument("--report", metavar="FILE.html", help="write the report to this file")
 
-    about = "print a saved model's outputs for each row, as CSV"
-    predict = subparsers.add_parser("predict", help=about, description=about, allow_abbrev=False)
-    predict.set_defaults(run=commands.predict)
-    predict.add_argument("model", metavar="MODEL", help="a file written by --save or model.save")
-    predict.add_argument("data", metavar="DATA", help=_DATA)
-    _add_reading_options(predict)
-    return parser
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Without --target, --interval or --from-now, it prints the model's raw outputs."
+    parser.add_argument("model", metavar="MODEL", help="a file written by --save or model.save")
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    for flag, metavar, about in (
+        ("--keep", "COLUMN", "copy this column, such as an id, as it is"),
+        ("--target", "NAME", "give each row's value of this target of the spec"),
+    ):
+        about += "; may be repeated"
+        parser.add_argument(flag, metavar=metavar, action="append", default=[], help=about)
+    parser.add_argument(
+        "--interval",
+        action="store_true",
+        help="add std_error, ci_low and ci_high (without --target, for every target)",
+    )
+    parser.add_argument("--level", type=float, default=0.95, help="of --interval (default: 0.95)")
+    parser.add_argument(
+        "--from-now",
+        action="store_true",
+        help="count horizons from each current customer's tenure so far, and not from the start",
+    )
+    parser.add_argument("--format", choices=("csv", "json"), default="csv", help="default: csv")
+
+
+def _backtest(parser: argparse.ArgumentParser) -> None:
+    _add_spec_and_data(parser)
+    parser.add_argument(
+        "--cutoff", metavar="N", type=int, required=True, help="fit on the first N periods only"
+    )
+    parser.add_argument(
+        "--horizons", metavar="N", type=int, nargs="+", required=True, help="periods to forecast"
+    )
+    parser.add_argument("--plot", metavar="FILE.png", help="draw the forecasts in this file")
+
+
+def _add_spec_and_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("spec", metavar="SPEC.toml", help="the model and its targets, in TOML")
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    parser.add_argument(
+        "--format", choices=("table", "json", "csv"), default="table", help="default: table"
+    )
 
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -56,3 +114,5 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1250")
     group.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument("--date-order", choices=tuple(ORDERS), help="of dates such as 01/02/2024")
+    group.add_argument("--as-of", metavar="DATE", help="the day of the export, for [spells]")

@@ -1,82 +1,116 @@
-"""What each command does. Both return the text for standard output."""
+"""What each command does. Each returns the text for standard output."""
 
 from __future__ import annotations
 
 import importlib
 import os
-import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 import boostdml
-from boostdml.cli import output, roles
-from boostdml.cli.spec import read_spec
-from boostdml.errors import DataError
-from boostdml.files import read_table
-from boostdml.files.roles import Roles
-from boostdml.panels.estimator import DifferenceInDifferences
+from boostdml.cli import output, results
+from boostdml.cli.prediction import predictions
+from boostdml.cli.spec import Spec, read_spec
+from boostdml.cli.tables import with_options
+from boostdml.cli.training import training_table
+from boostdml.data.arguments import require_level
+from boostdml.estimators.base import Estimator
+from boostdml.saving.atomic import replacing
 
-_FORMATS = {"json": output.as_json, "csv": output.as_csv}
+_FORMATS = {"table": output.as_table, "json": output.as_json, "csv": output.as_csv}
+_PICTURES = (".png", ".svg", ".pdf")
 
 
 def estimate(options: Namespace) -> str:
-    model = read_spec(Path(options.spec))
+    spec = _read_spec(options)
+    model = spec.model
     # A long fit should not end in a failure that could have been foreseen.
-    _require_writable(options)
+    _require_writable(options, "save", "report")
     if options.report is not None:
         importlib.import_module("matplotlib")
-    if isinstance(model, DifferenceInDifferences):
-        if options.method is not None:
-            raise ValueError("--method does not apply to a difference in differences")
-        uses = roles.in_panel(model)
+    arguments = _arguments_to_show(spec, options)
+    table = training_table(spec, options.data, options)
+    train = None
+    if isinstance(model, Estimator):
+        if options.train is not None:
+            train = training_table(spec, options.train, options)
+        model.fit(table, train=train)
+        model._fitted = replace(model._fitted, spell_columns=spec.spells)
     else:
-        model.loss.require_few_features(model.features)
-        uses = roles.in_fitting(model)
-    table = _read_data(options, model._named_columns(), uses)
-    model.fit(table)
+        model.fit(table)
     if options.save is not None:
         model.save(options.save)
     if options.report is not None:
-        from boostdml.report import write_report
-
-        write_report(model, table, options.report)
-    if options.format == "table":
-        return output.as_table(model.result_._displayed(options.method))
-    return _FORMATS[options.format](model.result_.summary(method=options.method))
+        model.report(options.report, table)
+    shown = results.show(options.show, model, arguments, table=table, train=train)
+    if options.show == "summary" and options.format == "table":
+        # A reader needs to see what each p-value tests.
+        shown["null"] = results.show("summary", model, arguments | {"details": True})["null"]
+    return _FORMATS[options.format](shown)
 
 
 def predict(options: Namespace) -> str:
     model = boostdml.load(options.model)
-    if isinstance(model, DifferenceInDifferences):
+    if not isinstance(model, Estimator):
         raise ValueError(f"{options.model} is a difference in differences, which predicts no rows")
-    table = _read_data(options, model._fitted.encoder.names, roles.in_prediction(model))
-    return output.as_csv(model.predict(table))
+    require_level(options.level)
+    return _FORMATS[options.format](predictions(model, options))
 
 
-def _read_data(options: Namespace, columns: Sequence[str], uses: Roles) -> pd.DataFrame:
-    piped = options.data == "-"
-    if piped and (sys.stdin is None or sys.stdin.isatty()):
-        raise ValueError("DATA is -, but nothing is piped to standard input")
-    data = sys.stdin.buffer.read() if piped else Path(options.data).read_bytes()
-    try:
-        return read_table(
-            data,
-            columns,
-            roles=uses,
-            encoding=options.encoding,
-            decimal=options.decimal,
-            sheet=options.sheet,
-        )
-    except DataError as error:
-        raise DataError(f"{'standard input' if piped else options.data}: {error}") from error
+def backtest(options: Namespace) -> str:
+    spec = _read_spec(options)
+    if not isinstance(spec.model, Estimator):
+        raise ValueError("backtest needs a spec with the loss Hazard or BetaGeometric")
+    _require_writable(options, "plot")
+    if options.plot is not None:
+        importlib.import_module("matplotlib")
+        if Path(options.plot).suffix.lower() not in _PICTURES:
+            raise ValueError(f"--plot {options.plot} must end in {' or '.join(_PICTURES)}")
+    table = training_table(spec, options.data, options)
+    found = boostdml.backtest(spec.model, table, options.cutoff, options.horizons)
+    if options.plot is not None:
+        _draw(found, Path(options.plot))
+    return _FORMATS[options.format](found)
 
 
-def _require_writable(options: Namespace) -> None:
-    taken = {Path(options.spec).resolve(): "the spec", Path(options.data).resolve(): "the data"}
-    for flag, name in (("--save", options.save), ("--report", options.report)):
+def _draw(found: pd.DataFrame, path: Path) -> None:
+    # Not through pyplot, which may need a display.
+    from matplotlib.figure import Figure
+
+    figure = Figure(layout="constrained")
+    boostdml.plot_backtest(found, ax=figure.add_subplot())
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())
+
+
+def _read_spec(options: Namespace) -> Spec:
+    spec = read_spec(Path(options.spec))
+    return replace(spec, spells=with_options(spec.spells, options))
+
+
+def _arguments_to_show(spec: Spec, options: Namespace) -> dict[str, object]:
+    results.source(options.show, spec.model)
+    flags = {key: value for key in ("method", "details") if (value := getattr(options, key))}
+    for flag in ("method", "train"):
+        if getattr(options, flag) and not isinstance(spec.model, Estimator):
+            raise ValueError(f"--{flag} does not apply to a difference in differences")
+    if flags and options.show != "summary":
+        raise ValueError(f"--{next(iter(flags))} applies to the summary, not to {options.show}")
+    if options.show == "sensitivity_benchmark" and options.show not in spec.arguments:
+        raise ValueError('the spec needs [sensitivity_benchmark] with without = ["a feature"]')
+    arguments = spec.arguments.get(options.show, {}) | flags
+    require_level(arguments.get("level", 0.95))
+    return arguments
+
+
+def _require_writable(options: Namespace, *flags: str) -> None:
+    inputs = {"spec": "the spec", "data": "the data", "train": "the data of --train"}
+    given = {what: getattr(options, key, None) for key, what in inputs.items()}
+    taken = {Path(name).resolve(): what for what, name in given.items() if name is not None}
+    for flag, name in ((f"--{each}", getattr(options, each)) for each in flags):
         if name is None:
             continue
         path = Path(name).resolve()

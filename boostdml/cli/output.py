@@ -11,7 +11,10 @@ from typing import Any
 
 import pandas as pd
 
+from boostdml.data.table import time_label
+
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_SIGNED = re.compile(r"[-+][0-9]+([.,][0-9]+)?")
 
 
 def one_line(text: str) -> str:
@@ -20,11 +23,18 @@ def one_line(text: str) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in joined)
 
 
+def is_formula(text: str) -> bool:
+    """Whether a spreadsheet would run it, as it does even in quotes. A signed number is safe."""
+    return bool(_FORMULA.match(text)) and not _SIGNED.fullmatch(text)
+
+
 def as_table(frame: pd.DataFrame) -> str:
     columns = []
     for name in frame:
-        is_number = frame[name].dtype.kind == "f"
-        cells = [name, *map(_rounded if is_number else one_line, frame[name])]
+        is_number = frame[name].dtype.kind in "iuf"
+        # These are whole numbers, though a gap among them makes them floats.
+        is_measured = frame[name].dtype.kind == "f" and name not in ("horizon", "event_time", "df")
+        cells = [one_line(name), *map(_rounded if is_measured else _text, frame[name])]
         width = max(map(len, cells))
         columns.append([cell.rjust(width) if is_number else cell.ljust(width) for cell in cells])
     return "".join("  ".join(row).rstrip() + "\n" for row in zip(*columns, strict=True))
@@ -32,7 +42,7 @@ def as_table(frame: pd.DataFrame) -> str:
 
 def as_json(frame: pd.DataFrame) -> str:
     rows = [
-        {name: None if _is_absent(value) else value for name, value in row.items()}
+        {name: None if _is_absent(value) else _plain(value) for name, value in row.items()}
         for row in frame.to_dict("records")
     ]
     return json.dumps(rows, indent=2) + "\n"
@@ -56,13 +66,20 @@ def _rounded(value: float) -> str:
     return f"{value:.1f}" if 1e3 <= abs(value) < 1e12 else f"{value:#.4g}"
 
 
+def _text(value: Any) -> str:
+    return "" if pd.isna(value) else one_line(time_label(value))
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, str | int | float) else time_label(value)
+
+
 def _is_absent(value: Any) -> bool:
     """JSON has neither NaN nor infinity."""
-    return isinstance(value, float) and not math.isfinite(value)
+    return not math.isfinite(value) if isinstance(value, float) else bool(pd.isna(value))
 
 
 def _csv_cell(value: Any) -> Any:
     if isinstance(value, str):
-        # A spreadsheet runs such text as a formula, even when it is quoted.
-        return f"'{value}" if _FORMULA.match(value) else value
-    return "" if math.isnan(value) else value
+        return f"'{value}" if is_formula(value) else value
+    return "" if pd.isna(value) else _plain(value)

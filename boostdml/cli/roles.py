@@ -11,6 +11,7 @@ from boostdml.files.roles import Roles
 from boostdml.losses import Hazard
 from boostdml.losses.effects import EffectLoss
 from boostdml.panels.estimator import DifferenceInDifferences
+from boostdml.panels.periods import NEVER
 from boostdml.targets import AverageDerivative, Contrasts, Effect, Shift
 from boostdml.targets.base import Target
 from boostdml.targets.curves import CurveTarget
@@ -20,7 +21,7 @@ _OF_NUMBERS = (Shift, AverageDerivative, CurveTarget)
 
 def in_fitting(model: Estimator) -> Roles:
     asked = [target for _, target in named_targets(model.target)]
-    targets = [each for target in asked for each in _with_inner(target)]
+    targets = [each for target in asked for each in with_inner(target)]
     identifiers = {name for name in (model.clusters, model.folds) if name is not None}
     modelled = copy.copy(model).set_params(clusters=None, folds=None)._named_columns()
 
@@ -58,6 +59,7 @@ def in_panel(model: DifferenceInDifferences) -> Roles:
         groups={*identifiers, model.period, model.first_treated},
         identifiers=identifiers,
         numbers={name for name in (model.outcome, model.weights) if name is not None},
+        words={model.first_treated: NEVER},
     )
 
 
@@ -69,7 +71,7 @@ def in_prediction(model: Estimator) -> Roles:
     )
 
 
-def _with_inner(target: Target) -> Iterator[Target]:
+def with_inner(target: Target) -> Iterator[Target]:
     yield target
     for each in target.inner():
-        yield from _with_inner(each)
+        yield from with_inner(each)

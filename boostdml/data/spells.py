@@ -9,22 +9,81 @@ from __future__ import annotations
 import datetime
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from boostdml.data import checks
-from boostdml.data.arguments import require_choice
+from boostdml.data.arguments import require_choice, require_whole
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from objectives.base import Array
 
 _DAYS = {"day": 1, "week": 7}
-_MONTHS = {"month": 1, "year": 12}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_LONGEST_GRACE = 365
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?!\d)")
 _NO_DATE = np.datetime64("NaT", "D")
+
+
+@dataclass(frozen=True)
+class SpellColumns:
+    """A spec's ``[spells]``. A saved model keeps it, so that it can score the same raw export.
+
+    Args:
+        start: The column of start dates.
+        end: The column of end dates, blank for those still there.
+        as_of: The date up to which the export is complete, or a column of such dates.
+        unit: Of a period.
+        cohort: The unit by which start dates are grouped into the column ``cohort``.
+        id: A column that is checked for repeats.
+        date_order: For dates such as 01/02/2024, where the file does not show it.
+        active: Further words in ``end`` that mean still there.
+        grace_days: An end up to so many days after a renewal date counts as on that date.
+        cause: A column of reasons for leaving, which ``event`` then holds.
+        price: A column of prices, from which ``price_per_period`` is made.
+        price_covers: The periods that a price pays for: ``{column: {plan: periods}}``.
+    """
+
+    start: str
+    end: str
+    as_of: str
+    unit: str
+    _: KW_ONLY
+    cohort: str | None = None
+    id: str | None = None
+    date_order: str | None = None
+    active: Sequence[str] = ()
+    grace_days: int = 0
+    cause: str | None = None
+    price: str | None = None
+    price_covers: Mapping[str, Mapping[str, float]] | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("unit", self.unit, (*_DAYS, *_MONTHS))
+        if self.cohort is not None:
+            require_choice("cohort", self.cohort, (*_DAYS, *_MONTHS))
+        require_whole("grace_days", self.grace_days, 0)
+        if self.grace_days > _LONGEST_GRACE:
+            raise ValueError(f"grace_days must be at most {_LONGEST_GRACE}, not {self.grace_days}")
+        if self.start == self.end:
+            raise ValueError(f"start and end are both {self.start!r}; name two columns")
+        covers = [*(self.price_covers or {}).values()]
+        if len(covers) != (self.price is not None) or not all(
+            0 < periods < np.inf for plans in covers for periods in plans.values()
+        ):
+            raise ValueError(
+                "price goes with the periods that it pays for on each plan, as in "
+                "price_covers.Plan = { monthly = 1, annual = 12 }"
+            )
+
+    @property
+    def made(self) -> list[str]:
+        optional = {"cohort": self.cohort, "price_per_period": self.price}
+        return ["periods", "event", *(name for name, key in optional.items() if key is not None)]
 
 
 def periods_from_dates(start: Any, end: Any, as_of: Any, *, unit: str) -> pd.DataFrame:
@@ -41,7 +100,7 @@ def periods_from_dates(start: Any, end: Any, as_of: Any, *, unit: str) -> pd.Dat
         start: A column of dates, or of text such as ``"2024-01-31"``.
         end: The same, missing where the spell has not ended.
         as_of: The date up to which the data are complete: one for all rows, or a column.
-        unit: "day", "week", "month" or "year".
+        unit: "day", "week", "month", "quarter" or "year".
 
     Returns:
         The columns ``periods`` and ``event``, with the index of ``start`` if it has one.
@@ -60,6 +119,24 @@ def periods_from_dates(start: Any, end: Any, as_of: Any, *, unit: str) -> pd.Dat
     event = ~np.isnat(ended) & (failed_in <= complete)
     periods = np.where(event, failed_in, complete)
     return pd.DataFrame({"periods": periods, "event": event.astype(np.int64)}, index=index)
+
+
+def cohort_labels(start: Array, unit: str) -> Array:
+    """Such as 2024Q1 or 2024-01, which sort in order of time. A week is named by its Monday."""
+    days, codes = np.unique(start, return_inverse=True)
+    periods = pd.DatetimeIndex(days).to_period(unit[0].upper())
+    named = periods.asfreq("D", "start") if unit == "week" else periods
+    return np.array([str(each) for each in named], dtype=object)[codes]
+
+
+def days_past_renewal(start: Array, end: Array, unit: str) -> Array:
+    """How many spells end 1, 2, ... 27 days after an anniversary. Empty for days and weeks."""
+    if unit in _DAYS:
+        return np.zeros(0, dtype=int)
+    passed = [
+        _complete_periods(start, np.maximum(end - back, start), unit).sum() for back in range(1, 29)
+    ]
+    return -np.diff(passed)
 
 
 def rows_from_cohorts(table: Any, remaining: Sequence[Any]) -> pd.DataFrame:

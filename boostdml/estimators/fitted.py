@@ -11,6 +11,7 @@ import pandas as pd
 
 from boostdml.data.features import Encoder
 from boostdml.data.points import Points, Setting
+from boostdml.data.spells import SpellColumns
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.estimators.rows.effects import RowEffect
@@ -40,6 +41,8 @@ class Predictor:
     n_rows: int | None = None
     """Of the fit's table."""
     between_levels: tuple[LevelVariance, ...] = ()
+    spell_columns: SpellColumns | None = None
+    """How the command line made the fit's periods and cohorts from dates, if it did."""
 
     def scores(self, points: Points, indices: Array) -> Array:
         """The mean over folds and repeats, ``(points, outputs)``."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from boostdml.errors import DataError
 from boostdml.files.cells import Cell, Row, name_rows, quoted, tell, tidy
-from boostdml.files.header import Header, locate
+from boostdml.files.header import Header, locate, present
 
 _TOTAL = re.compile(
     r"((.+ )?(sub-?)?total(s|e|es)?( general| général)?|sum|summe|gesamt(ergebnis)?|totaal"
@@ -36,11 +36,17 @@ class _Body:
 
 
 def read_body(
-    rows: Iterable[Row], header: Header, wanted: Sequence[str], *, even: bool
+    rows: Iterable[Row],
+    header: Header,
+    wanted: Sequence[str],
+    optional: Sequence[str],
+    *,
+    even: bool,
 ) -> pd.DataFrame:
     """The wanted cells, indexed by row number. With ``even``, all rows must be equally long."""
     if not header.names:
         raise DataError("the file is empty")
+    wanted = [*wanted, *present(header.names, optional)]
     positions = list(locate(header.names, wanted).values())
     body = _collect(rows, header, positions, even)
     _cut_footer(body, header)

@@ -69,8 +69,12 @@ class Cells:
 
     def describe(self, marked: Sequence[bool] | Array) -> str:
         """The first of the marked values, and the rows that hold any of them."""
-        rows = np.flatnonzero(np.asarray(marked)[self.codes])
+        return self.describe_rows(np.asarray(marked)[self.codes])
+
+    def describe_rows(self, marked: Array) -> str:
+        """The same, where it is the rows that are marked."""
+        rows = np.flatnonzero(marked)
         first = tidy(self.values[self.codes[rows[0]]])
         shown = quoted(first) if first else "a blank"
-        others = " or the like" if np.count_nonzero(marked) > 1 else ""
+        others = " or the like" if np.ptp(self.codes[rows]) else ""
         return f"column {self.name!r} holds {shown}{others} in {name_rows(self.rows[rows])}"

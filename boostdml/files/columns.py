@@ -224,7 +224,8 @@ def _as_categories(reading: _Reading, roles: Roles, decimal: str | None, is_stor
         _check_times(cells, is_text, words, kind)
     if not is_stored:
         _check_marks(cells, is_text, words, decimal)
-        if is_number.any():
+        expected = roles.words.get(cells.name, ())
+        if is_number.any() and not all(each.lower() in expected for each in words):
             _check_mixture(cells, is_number, is_text, is_group)
     if len(words) > _MOST_CODES and not is_number.any() and all(map(_WITH_UNIT.fullmatch, words)):
         tell(f"{cells.describe(is_text)}, read as categories; for numbers, remove the units")

@@ -20,8 +20,10 @@ _DECLARATION = re.compile(r'"?sep=([^"\r\n])"?[\r\n]', re.IGNORECASE)
 _HEAD = 1000
 
 
-def read_delimited(text: str, wanted: Sequence[str]) -> tuple[pd.DataFrame, str]:
-    """The wanted columns as text, and the separator: the one under which the header names them."""
+def read_delimited(
+    text: str, wanted: Sequence[str], optional: Sequence[str]
+) -> tuple[pd.DataFrame, Sequence[str], str]:
+    """The wanted columns as text, the header, and the separator under which it names them."""
     # The default of 128 kB would refuse a file for a long comment in a column that nobody wants.
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     declared = _DECLARATION.match(text)
@@ -29,14 +31,15 @@ def read_delimited(text: str, wanted: Sequence[str]) -> tuple[pd.DataFrame, str]
         text = text[declared.end() - 1 :]
     separators = declared[1] if declared else _SEPARATORS
     lines = io.StringIO(text, newline=None).readlines()
-    headers = {each: find_header(_rows(lines[:_HEAD], each), wanted) for each in separators}
+    sought = [*wanted, *optional]
+    headers = {each: find_header(_rows(lines[:_HEAD], each), sought) for each in separators}
     separator = max(headers, key=lambda each: (headers[each].rank, len(headers[each].names)))
     header = headers[separator]
     if len(header.names) == 1:
         # A lone column has no separators, so a comma in it belongs to the value.
         separator = _NO_SEPARATOR
     rows = _rows(lines, separator, width=len(header.names))
-    return read_body(rows, header, wanted, even=True), separator
+    return read_body(rows, header, wanted, optional, even=True), header.names, separator
 
 
 def _rows(lines: list[str], separator: str, width: int | None = None) -> Iterator[Row]:

@@ -70,5 +70,11 @@ def locate(names: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
     return positions
 
 
+def present(names: Sequence[str], optional: Iterable[str]) -> list[str]:
+    """Those of the optional columns that a header names."""
+    keys = {_key(name) for name in names}
+    return [name for name in optional if _key(name) in keys]
+
+
 def _key(name: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", tidy(name)).casefold())

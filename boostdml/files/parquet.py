@@ -11,7 +11,7 @@ import pandas as pd
 
 from boostdml.data.series import from_arrow
 from boostdml.errors import DataError
-from boostdml.files.header import locate
+from boostdml.files.header import locate, present
 from boostdml.files.unpacking import Allowance
 
 _BATCH, _TEXT_BATCH = 2**16, 256
@@ -19,7 +19,10 @@ _BATCH, _TEXT_BATCH = 2**16, 256
 _CELL = 8
 
 
-def read_parquet(data: bytes, wanted: Sequence[str], limit: int) -> pd.DataFrame:
+def read_parquet(
+    data: bytes, wanted: Sequence[str], optional: Sequence[str], limit: int
+) -> tuple[pd.DataFrame, Sequence[str]]:
+    """The wanted columns, and the names of all."""
     import pyarrow
     import pyarrow.parquet
 
@@ -29,6 +32,7 @@ def read_parquet(data: bytes, wanted: Sequence[str], limit: int) -> pd.DataFrame
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
         schema = file.schema_arrow
         stored = schema.names
+        wanted = [*wanted, *present(stored, optional)]
         fields = {name: schema.field(at) for name, at in locate(stored, wanted).items()}
         for name in (name for name in fields if pyarrow.types.is_nested(fields[name].type)):
             raise DataError(f"column {name!r} holds nested values; give one number or text a row")
@@ -55,7 +59,7 @@ def read_parquet(data: bytes, wanted: Sequence[str], limit: int) -> pd.DataFrame
         )
     if len(frame) == 0:
         raise DataError("there are no rows of data")
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), stored
 
 
 def _read_column(file: Any, field: Any, allowance: Allowance) -> Any:

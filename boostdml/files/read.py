@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
+from boostdml.data.table import label, time_label
 from boostdml.errors import DataError
+from boostdml.files.cells import Cells
 from boostdml.files.columns import Source, convert
 from boostdml.files.delimited import read_delimited
 from boostdml.files.encoding import decode, marked_encoding
@@ -34,6 +39,36 @@ _UNREAD = {
 _BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
+@dataclass(frozen=True)
+class RawTable:
+    """Some of a file's columns, before anything is made of their spelling."""
+
+    cells: pd.DataFrame
+    header: Sequence[str]
+    """The names of all the file's columns."""
+    source: Source
+    usual_mark: str | None = None
+
+    def converted(self, names: Sequence[str], roles: Roles, decimal: str | None) -> pd.DataFrame:
+        return convert(self.cells[list(names)], self.source, roles, decimal, self.usual_mark)
+
+    def verbatim(self, name: str) -> pd.Series:
+        """Text as it is, and what the file stores as a number or a date with every digit."""
+        codes, values = pd.factorize(self.cells[name])
+        texts = [
+            each if isinstance(each, str) else time_label(each) if _is_time(each) else label(each)
+            for each in values
+        ]
+        return pd.Series(np.array([*texts, ""], dtype=object)[codes], self.cells.index, object)
+
+    def column(self, name: str) -> Cells:
+        return Cells.of(name, self.verbatim(name))
+
+
+def _is_time(value: object) -> bool:
+    return isinstance(value, datetime.date)
+
+
 def read_table(
     data: bytes,
     columns: Sequence[str],
@@ -56,24 +91,33 @@ def read_table(
     Returns:
         A frame whose index is the rows' numbers in the file, so that later errors point there.
     """
+    raw = read_cells(data, columns, encoding=encoding, sheet=sheet)
+    return raw.converted(list(raw.cells), roles or Roles(), decimal)
+
+
+def read_cells(
+    data: bytes,
+    columns: Sequence[str],
+    *,
+    optional: Sequence[str] = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> RawTable:
+    """The first half of ``read_table``. The ``optional`` columns are read if they are there."""
     limit = unpacked_limit(len(data))
     data = without_gzip(data, limit)
     wanted = list(dict.fromkeys(columns))
-    usual_mark = None
-    source: Source
+    optional = [name for name in dict.fromkeys(optional) if name not in wanted]
     if data.startswith(b"PK\x03\x04"):
-        source, cells = "workbook", read_workbook(data, wanted, sheet, limit)
-    elif sheet is not None:
+        return RawTable(*read_workbook(data, wanted, optional, sheet, limit), "workbook")
+    if sheet is not None:
         raise DataError("--sheet was given, but this is not an .xlsx workbook")
-    elif data.startswith(b"PAR1") and not data[4:5].decode("latin-1").isprintable():
-        source, cells = "parquet", read_parquet(data, wanted, limit)
-    else:
-        _require_text(data, encoding)
-        source = "text"
-        cells, separator = read_delimited(decode(data, encoding), wanted)
-        # Where the comma marks decimals, programs separate with something else.
-        usual_mark = "." if separator == "," else None
-    return convert(cells, source, roles or Roles(), decimal, usual_mark)
+    if data.startswith(b"PAR1") and not data[4:5].decode("latin-1").isprintable():
+        return RawTable(*read_parquet(data, wanted, optional, limit), "parquet")
+    _require_text(data, encoding)
+    cells, header, separator = read_delimited(decode(data, encoding), wanted, optional)
+    # Where the comma marks decimals, programs separate with something else.
+    return RawTable(cells, header, "text", "." if separator == "," else None)
 
 
 def _require_text(data: bytes, encoding: str | None) -> None:

@@ -18,3 +18,5 @@ class Roles:
     """The groups in which even the case of a letter counts."""
     numbers: Collection[str] = ()
     """Of use only as numbers or Yes/No, so read as those even where they are stored as text."""
+    words: Mapping[str, Collection[str]] = field(default_factory=dict)
+    """Words, in lower case, that belong among a column's numbers, as "never" does among years."""

@@ -24,19 +24,20 @@ _CELL_BYTES, _ROW_BYTES = 8, 128
 
 
 def read_workbook(
-    data: bytes, wanted: Sequence[str], sheet: str | None, limit: int
-) -> pd.DataFrame:
-    """The wanted columns, from the sheet that is named or the only one that has them."""
+    data: bytes, wanted: Sequence[str], optional: Sequence[str], sheet: str | None, limit: int
+) -> tuple[pd.DataFrame, Sequence[str]]:
+    """The wanted columns and the header, from the named sheet or the only one that has them."""
     import openpyxl
 
     with _as_data_error():
         measure_archive(data, Allowance(limit, _FIX))
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         sheets = {each.title: each for each in book.worksheets if sheet in (None, each.title)}
-        headers = {title: find_header(_rows(each, limit), wanted) for title, each in sheets.items()}
+        sought = wanted or optional
+        headers = {title: find_header(_rows(each, limit), sought) for title, each in sheets.items()}
     if not sheets:
         raise DataError(f"there is no sheet {sheet!r}; {nearest(sheet, book.sheetnames)}")
-    complete = [title for title, header in headers.items() if header.matches == len(wanted)]
+    complete = [title for title, header in headers.items() if header.matches == len(sought)]
     if len(complete) > 1:
         raise DataError(
             f"the sheets {', '.join(map(repr, complete))} all have the columns; "
@@ -45,7 +46,7 @@ def read_workbook(
     title = max(headers, key=lambda each: headers[each].rank)
     with _as_data_error():
         rows = list(_rows(sheets[title], limit))
-    return read_body(rows, headers[title], wanted, even=False)
+    return read_body(rows, headers[title], wanted, optional, even=False), headers[title].names
 
 
 @contextmanager

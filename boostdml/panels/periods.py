@@ -14,7 +14,7 @@ from boostdml.data.table import Table, label, time_label
 from boostdml.errors import DataError
 from objectives.base import Array
 
-_NEVER = ("", "never", "none", "inf", "infinity")
+NEVER = ("", "never", "none", "inf", "infinity")
 _NAMED_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%Y-%b", "%Y %b")
 _CODES = 10_000
 _LEAP = 4.5
@@ -45,7 +45,7 @@ class Periods:
         periods, starts = (_plain(table.series(name)) for name in (period, first_treated))
         table.refuse(period, periods.isna().to_numpy(), "period", "is missing", "fill those rows")
         (row_period, names), (row_start, start_names) = _labelled(periods), _labelled(starts)
-        is_blank = np.array([each.strip().lower() in _NEVER for each in start_names])
+        is_blank = np.array([each.strip().lower() in NEVER for each in start_names])
         is_zero = np.array([checks.as_number(each) == 0 for each in start_names]) & ~is_blank
         given = [
             each for each, skip in zip(start_names, is_blank | is_zero, strict=True) if not skip

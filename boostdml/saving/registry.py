@@ -14,6 +14,7 @@ import pandas as pd
 
 from boostdml import errors, losses, targets
 from boostdml.data.features import Encoder, Feature
+from boostdml.data.spells import SpellColumns
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.autosieve import AutoSieve
 from boostdml.estimators.fitted import Predictor
@@ -64,6 +65,7 @@ _LISTED: dict[str, type] = {
     "rule": Rule,
     "single": terms.Single,
     "smooth_model": terms.SmoothModel,
+    "spell_columns": SpellColumns,
     "step": terms.Step,
     "term": terms.Term,
     "timed_hazard": TimedHazard,

@@ -153,7 +153,7 @@ def test_a_missing_extra_is_named(estimate, table, monkeypatch):
 
 
 def test_an_interrupt_is_quiet(estimate, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(bd.AutoDML, "fit", interrupt)

@@ -21,7 +21,7 @@ treatment = "offer"
 def parse(tmp_path):
     def read(text, encoding="utf-8"):
         (tmp_path / "spec.toml").write_text(text, encoding=encoding)
-        return read_spec(tmp_path / "spec.toml")
+        return read_spec(tmp_path / "spec.toml").model
 
     return read
 

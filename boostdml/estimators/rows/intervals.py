@@ -24,7 +24,7 @@ from boostdml.targets.base import Target
 from boostdml.targets.contrasts import Contrasts
 from boostdml.targets.effects import Effect
 from boostdml.targets.hazard_doubts import curve_doubts
-from boostdml.targets.linearized import Linearized
+from boostdml.targets.linearized import Key, Linearized
 from boostdml.targets.quantiles import Quantile
 from boostdml.targets.scope import Request
 from objectives.base import Array
@@ -55,6 +55,26 @@ class _Term:
 def row_intervals(
     fitted: Predictor, table: Table, loss: Loss, target: Target, level: float
 ) -> dict[str, Array]:
+    reader, found = _read(fitted, table, loss, target)
+    if len(found.keys) > 1:
+        raise ValueError(
+            f"interval=True needs one value a row, and {target!r} has {len(found.keys)}; ask for "
+            "one horizon, arm, dose or outcome at a time"
+        )
+    return _interval(reader, found, 0, target, level)
+
+
+def row_intervals_by_key(
+    fitted: Predictor, table: Table, loss: Loss, target: Target, level: float
+) -> dict[Key, dict[str, Array]]:
+    """For each of a target's horizons, arms, doses or outcomes."""
+    reader, found = _read(fitted, table, loss, target)
+    return {key: _interval(reader, found, at, target, level) for at, key in enumerate(found.keys)}
+
+
+def _read(
+    fitted: Predictor, table: Table, loss: Loss, target: Target
+) -> tuple[_Reader, Linearized]:
     if fitted.functions[0][0].spread is None:
         raise ValueError(
             "this model was saved by a release without intervals for rows; fit it again"
@@ -66,18 +86,20 @@ def row_intervals(
         )
     reader = _Reader(fitted, table, fitted.loss or loss)
     found = fitted.values(target, reader)
-    if len(found.keys) > 1:
-        raise ValueError(
-            f"interval=True needs one value a row, and {target!r} has {len(found.keys)}; ask for "
-            "one horizon, arm, dose or outcome at a time"
-        )
     for warning in reader.warnings:
-        warnings.warn(warning, stacklevel=3)
-    value = found.value[:, 0]
-    variance = _variance(reader.terms, found) + sum(
-        each[:, 0] ** 2 for each in found.doubt.values()
+        warnings.warn(warning, stacklevel=4)
+    return reader, found
+
+
+def _interval(
+    reader: _Reader, found: Linearized, at: int, target: Target, level: float
+) -> dict[str, Array]:
+    value = found.value[:, at]
+    variance = _variance(reader.terms, found, at) + sum(
+        each[:, at] ** 2 for each in found.doubt.values()
     )
-    error, critical = np.sqrt(variance), intervals.critical_value(level, fitted.degrees_of_freedom)
+    error = np.sqrt(variance)
+    critical = intervals.critical_value(level, reader.fitted.degrees_of_freedom)
     scale = "positive" if found.is_ratio else range_of(target, reader.loss)
     low, high = value + np.outer([-critical, critical], error)
     if scale == "share":
@@ -97,7 +119,7 @@ def _holds(target: Target, *kinds: type) -> bool:
     return isinstance(target, kinds) or any(_holds(each, *kinds) for each in target.inner())
 
 
-def _variance(terms: Sequence[_Term], found: Linearized) -> Array:
+def _variance(terms: Sequence[_Term], found: Linearized, key: int) -> Array:
     """That of the smooth models' coefficients, plus the jackknife's.
 
     The first misses the trees and the choice of terms, and the second the bias of shrinking. What
@@ -108,7 +130,9 @@ def _variance(terms: Sequence[_Term], found: Linearized) -> Array:
         errors: dict[object, Array] = {}
         by_fold = np.zeros((1, 1, len(rows)))
         for term in terms:
-            slope = np.einsum("rc,rco->ro", found.sources[term.source][rows, 0], term.slopes[rows])
+            slope = np.einsum(
+                "rc,rco->ro", found.sources[term.source][rows, key], term.slopes[rows]
+            )
             points = term.located[rows]
             if term.has_spread:
                 moves = np.einsum(

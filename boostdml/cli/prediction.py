@@ -1,0 +1,164 @@
+"""A saved model's values for each row of a file."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from boostdml.cli import roles
+from boostdml.cli.output import is_formula
+from boostdml.cli.tables import Export, opened, with_options
+from boostdml.data.table import Table, nearest
+from boostdml.errors import DataError
+from boostdml.estimators import resources
+from boostdml.estimators.base import Estimator
+from boostdml.estimators.fitted import RowReader
+from boostdml.estimators.problem import named_targets
+from boostdml.estimators.rows.intervals import row_intervals_by_key
+from boostdml.estimators.summary_rows import summary_rows, target_name
+from boostdml.files.cells import name_rows, tell
+from boostdml.losses.spells import SpellLoss
+from boostdml.targets.base import Target
+from boostdml.targets.linearized import Key
+from objectives.base import Array
+
+Named = tuple[str | None, Target]
+
+
+def predictions(model: Estimator, options: Namespace) -> pd.DataFrame:
+    """The kept columns, then the raw outputs or the targets' values."""
+    wants_targets = options.target or options.interval or options.from_now
+    targets = _chosen(model, options.target) if wants_targets else []
+    loss = _spell_loss(model) if options.from_now else None
+    kept = list(dict.fromkeys(options.keep))
+    needed, optional = _columns(model, [target for _, target in targets])
+    counted = [loss.time, loss.event] if loss else []
+    spells = with_options(model._fitted.spell_columns, options)
+    with opened(options.data, options, spells, [*needed, *counted, *kept], optional) as export:
+        names = [*needed, *optional, *counted, *filter(export.is_made, kept)]
+        table = export.table(list(dict.fromkeys(names)), roles.in_prediction(model))
+        own = {n: table[n] if export.is_made(n) else _kept(export, n, options.format) for n in kept}
+        current = _current(export, table, loss) if loss else table
+    if targets:
+        values = pd.DataFrame(_values(model, current, targets, loss, options), current.index)
+    else:
+        values = model.predict(table)
+    for name in (name for name in kept if name in values):
+        raise ValueError(f"--keep {name!r} has the name of an output; rename it in the file")
+    return pd.DataFrame(own, table.index).join(values)
+
+
+def _kept(export: Export, name: str, output_format: str) -> pd.Series:
+    texts = export.raw.verbatim(name)
+    if output_format == "csv" and (risky := texts.map(is_formula).to_numpy(dtype=bool)).any():
+        tell(
+            f"{export.raw.column(name).describe_rows(risky)}, written after an apostrophe so that "
+            "no spreadsheet runs it as a formula; --format json has the exact text"
+        )
+    return texts
+
+
+def _chosen(model: Estimator, names: Sequence[str]) -> list[Named]:
+    known = {target_name(*each): each for each in named_targets(model.target)}
+    chosen: dict[str, Named] = {}
+    for name in names or known:
+        # A target without a name of its own also answers to its type.
+        alike = [name] if name in known else [n for n in known if n.startswith(f"{name}(")]
+        if not alike:
+            raise ValueError(f"the model has no target {name!r}; {nearest(name, known)}")
+        chosen |= {each: known[each] for each in alike}
+    return list(chosen.values())
+
+
+def _columns(model: Estimator, targets: Sequence[Target]) -> tuple[list[str], list[str]]:
+    """Those that the file must have, and features that a target may set, such as a treatment."""
+    features = model._fitted.encoder.names
+    named = [name for each in targets for name in each.named_columns()]
+    groups = {name for each in targets for name in each.grouped_by()}
+    read = groups | {name for each in targets for name in each.weighted_by()}
+    spells = model._fitted.spell_columns
+    read |= set(spells.made if spells else ())
+    optional = [name for name in features if name in named and name not in read]
+    others = [name for name in named if name not in features and name not in groups]
+    return [name for name in features if name not in optional] + others, optional
+
+
+def _spell_loss(model: Estimator) -> SpellLoss:
+    found = [each for each in model.loss.leaves().values() if isinstance(each, SpellLoss)]
+    if len(found) != 1:
+        raise ValueError("--from-now needs a model with one Hazard or BetaGeometric loss")
+    return found[0]
+
+
+def _current(export: Export, table: pd.DataFrame, loss: SpellLoss) -> pd.DataFrame:
+    if export.is_made(loss.event):
+        has_left = export.dates.has_ended()
+    else:
+        has_left = loss.read_event(Table.of(table)) == 1
+    if has_left.all():
+        raise DataError("every row has left, so --from-now has nobody to score")
+    if has_left.any():
+        tell(f"left the scores blank in {name_rows(table.index[has_left])}: they have left")
+    return table[~has_left]
+
+
+def _after(target: Target, time: str) -> Target:
+    """The same target for someone who has already stayed for the periods in a column."""
+    own = {each.name: getattr(target, each.name) for each in fields(target)}  # type: ignore[arg-type]
+    changes: dict[str, Any] = {k: _after(v, time) for k, v in own.items() if isinstance(v, Target)}
+    if "survived" in own:
+        changes["survived"] = time
+    if not changes:
+        raise ValueError(f"{target!r} cannot count from the time so far, as --from-now asks")
+    return replace(target, **changes)  # type: ignore[type-var]
+
+
+def _values(
+    model: Estimator,
+    frame: pd.DataFrame,
+    targets: Sequence[Named],
+    loss: SpellLoss | None,
+    options: Namespace,
+) -> dict[str, Array]:
+    table, level = Table.of(frame), options.level if options.interval else None
+    found: dict[str, dict[str, Array]] = {}
+    faults: dict[str, ValueError] = {}
+    for given, asked in targets:
+        try:
+            target = _after(asked, loss.time) if loss else asked
+            by_key = _of_target(model, table, target, level)
+        except ValueError as error:
+            if options.target or isinstance(error, DataError):
+                raise
+            faults[target_name(given, asked)] = error
+            continue
+        rows = summary_rows([(given, target)], [list(by_key)])
+        found |= {row.name: by_key[row.key] for row in rows}
+    if not found:
+        raise next(iter(faults.values()))
+    for name, fault in faults.items():
+        tell(f"left out the target {name!r}: {fault}")
+    if options.interval and len(found) == 1:
+        return next(iter(found.values()))
+    return {
+        name if part == "estimate" else f"{name} {part}": values
+        for name, parts in found.items()
+        for part, values in parts.items()
+    }
+
+
+def _of_target(
+    model: Estimator, table: Table, target: Target, level: float | None
+) -> dict[Key, dict[str, Array]]:
+    fitted = model._fitted
+    with resources.serial_algebra():
+        if level is not None:
+            return row_intervals_by_key(fitted, table, model.loss, target, level)
+        found = fitted.values(target, RowReader(fitted, table, fitted.loss or model.loss))
+    columns = zip(found.keys, np.transpose(found.value), strict=True)
+    return {key: {"estimate": values} for key, values in columns}

@@ -1,0 +1,69 @@
+"""The table that a spec is fitted on."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+
+import pandas as pd
+
+from boostdml.cli import roles
+from boostdml.cli.spec import Spec
+from boostdml.cli.spells import check_ids
+from boostdml.cli.tables import opened
+from boostdml.data.spells import rows_from_cohorts
+from boostdml.estimators.base import Estimator
+from boostdml.estimators.problem import named_targets
+from boostdml.files.cells import tell
+
+_FROM_COHORTS = ("periods", "event", "count")
+_LONG_PLAN = r"(?i)annual|year|12.?m"
+_TIMES_DEARER = 4
+"""A year costs eight to twelve times a month, and a dearer tier seldom four times."""
+
+
+def training_table(spec: Spec, path: str, options: Namespace) -> pd.DataFrame:
+    model, spells = spec.model, spec.spells
+    if isinstance(model, Estimator):
+        model.loss.require_few_features(model.features)
+    uses = roles.in_fitting(model) if isinstance(model, Estimator) else roles.in_panel(model)
+    columns = model._named_columns()
+    if spec.remaining:
+        columns = [name for name in columns if name not in _FROM_COHORTS] + list(spec.remaining)
+        uses = replace(uses, numbers={*uses.numbers, *spec.remaining})
+    if spells is not None:
+        if not set(columns) & set(spells.made):
+            raise ValueError(
+                '[spells] makes columns that the spec does not use; give the loss time = "periods" '
+                'and event = "event"'
+            )
+        columns = [*columns, "periods"]
+    ids = [spells.id] if spells is not None and spells.id is not None else []
+    with opened(path, options, spells, [*columns, *ids]) as export:
+        table = export.table(list(dict.fromkeys(columns)), uses)
+        if spells is not None:
+            export.dates.examine()
+        for name in ids:
+            is_cluster = name == model.clusters
+            check_ids(export.raw.column(name), export.dates.start, is_cluster=is_cluster)
+        if spec.remaining:
+            return rows_from_cohorts(table, spec.remaining)
+    if isinstance(model, Estimator) and spells is not None and spells.unit != "year":
+        for name in {n for _, each in named_targets(model.target) for n in each.weighted_by()}:
+            _check_payments(table, name, spells.unit)
+    return table
+
+
+def _check_payments(table: pd.DataFrame, name: str, unit: str) -> None:
+    """A lifetime value counts its payment in every period, so a yearly price is twelve too many."""
+    if table[name].dtype.kind not in "iuf":
+        return
+    for plan in (each for each in table if table[each].dtype.kind == "O"):
+        is_long = table[plan].astype(str).str.contains(_LONG_PLAN).to_numpy(dtype=bool)
+        long, short = (table[name][rows].median() for rows in (is_long, ~is_long))
+        if long > _TIMES_DEARER * short > 0:
+            tell(
+                f"{name!r} counts as paid every {unit}, but is {long / short:.0f} times as high "
+                f"where {plan!r} is {table[plan][is_long].iloc[0]!r}; if that price is for a year, "
+                'set price and price_covers in [spells], and use value = "price_per_period"'
+            )
