@@ -1,9 +1,7 @@
-import base64
 import io
 import re
 import runpy
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -15,9 +13,8 @@ from matplotlib import pyplot
 from scipy.stats import norm
 
 import boostdml as bd
-from boostdml.losses import BetaGeometric, Product, RLearner, SquaredError
-from boostdml.report import write_report
-from boostdml.targets import Effect, Mean, RestrictedMean, Survival
+from boostdml.losses import BetaGeometric, Hazard, Logistic, SquaredError
+from boostdml.targets import Effect, LifetimeValue, Mean, RestrictedMean, Survival
 
 simulate = runpy.run_path(str(Path(__file__).parent / "fixtures/make_models.py"))["simulate"]
 
@@ -70,24 +67,6 @@ def band_at(ax, horizon):
     return heights.min(), heights.max()
 
 
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text, self.images = set(), "", {}
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        found = dict(attributes)
-        assert "href" not in found
-        if "src" in found:
-            svg = base64.b64decode(found["src"].removeprefix("data:image/svg+xml;base64,"))
-            self.images[found["alt"]] = texts_of(svg)
-
-    def handle_data(self, data):
-        self.text += data
-
-
 def test_estimates_are_drawn_where_the_summary_has_them():
     model = linear(SquaredError("y"), {ODD: Effect("treated"), "mean": Mean()})
     _, given = pyplot.subplots()
@@ -125,7 +104,65 @@ def test_survival_shows_kaplan_meier_and_the_end_of_the_data(retention):
     np.testing.assert_allclose(ax.containers[0].lines[0].get_xydata()[:, 1], shares)
     assert list(ax.lines[-1].get_xdata()) == [8, 8]
     assert f"{ODD}=$5 to $9" in drawn_texts(ax)
-    assert len(ax.get_legend().get_texts()) == 3 + 2
+    assert len(ax.get_legend().get_texts()) == 3 + 4
+    assert "100%" in drawn_texts(ax)
+
+
+def test_each_group_starts_at_everyone_and_has_its_own_kaplan_meier():
+    table = TABLE.assign(n=1 + TABLE.index % 3, w=np.where(TABLE["x"] > 0, 3.0, 1.0))
+    model = linear(SPELLS, Survival([4, 12]).by("treated"), [], table, counts="n", weights="w")
+    ax = model.result_.plot_survival()
+    steps = [each for each in ax.lines if each.get_drawstyle() == "steps-post"]
+    for line, (_, rows) in zip(steps, table.groupby("treated"), strict=True):
+        stays = [~(rows["left"].astype(bool) & (rows["periods"] <= each)) for each in range(9)]
+        np.testing.assert_allclose(line.get_ydata(), np.average(stays, 1, rows["n"] * rows["w"]))
+    assert not ax.containers
+    solid, dashed = (
+        next(e for e in ax.lines if e.get_linestyle() == style and len(e.get_xdata()) == 3)
+        for style in ("-", "--")
+    )
+    early, late = model.summary()["estimate"][:2]
+    np.testing.assert_allclose(solid.get_xydata(), [[0, 1], [4, early], [12, np.nan]])
+    np.testing.assert_allclose(dashed.get_ydata(), [np.nan, early, late])
+
+
+def test_money_and_shares_get_an_axis_each():
+    targets = {"kept": Survival(6), "worth": LifetimeValue(0.1, value=30), "soon": Survival(2)}
+    model = linear(SPELLS, targets, [])
+    kept, worth, soon = model.summary()["estimate"]
+    for given in (None, pyplot.subplots()[1], pyplot.figure().add_axes((0.1, 0.1, 0.8, 0.8))):
+        first = model.result_.plot_estimates(ax=given)
+        shares, money = first.figure.axes
+        assert first is shares is (given or first)
+        np.testing.assert_allclose(shares.lines[0].get_xdata(), [kept, soon])
+        np.testing.assert_allclose(money.lines[0].get_xdata(), [worth])
+        assert shares.get_position().y0 > money.get_position().y1
+    assert shares.xaxis.get_major_formatter()(0.25) == "25%"
+    assert money.xaxis.get_major_formatter()(1250) == "1,250"
+
+
+def test_many_cohorts_make_a_heat_map_with_their_forecasts_hatched():
+    cohort = TABLE.index % 11
+    followed = np.where(cohort < 2, 3, 8)
+    left = TABLE["left"] * (TABLE["periods"] <= followed)
+    table = TABLE.assign(cohort=cohort, left=left, periods=TABLE["periods"].clip(upper=followed))
+    model = linear(Hazard("periods", "left"), Survival([2, 5]).by("cohort"), [], table)
+    cells, hatched = model.result_.plot_survival().collections
+    np.testing.assert_allclose(cells.get_array().ravel(), model.summary()["estimate"])
+    assert [tuple(each.vertices[0]) for each in hatched.get_paths()] == [(1, 0), (1, 1)]
+
+
+def test_a_notebook_has_percentages_no_test_of_a_level_and_each_warning_by_its_row():
+    table = TABLE.assign(size=np.where(TABLE.index < 6, "tiny", "large"))
+    targets = {"rate": Mean().by("size"), "lift": Effect("treated")}
+    model = linear(Logistic("buys"), targets, table=table)
+    rows, summary = model.result_._repr_html_().split("<tr>")[2:], model.summary()
+    assert f"{summary['estimate'][0]:.2%}" in rows[0]
+    assert rows[0].endswith('"number"></td></tr>')
+    assert ["⚠" in each for each in rows] == [False, True, True, False]
+    assert "size=tiny" in rows[2]
+    assert f"{100 * summary['estimate'][2]:.2f} pp" in rows[3]
+    assert f"{summary['p_value'][2]:.4f}" in rows[3]
 
 
 def test_only_survival_from_the_start_is_set_beside_kaplan_meier(retention):
@@ -196,41 +233,3 @@ def test_missing_matplotlib_names_the_extra(retention, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=re.escape("boostdml[plot]")):
         retention.result_.plot_estimates()
-
-
-def test_the_report_is_self_contained_and_keeps_text_as_text(retention, tmp_path):
-    write_report(retention, TABLE, tmp_path / "report.html")
-    page = Page(tmp_path / "report.html")
-    assert not page.tags & {"script", "link", "iframe"}
-    assert "<b>&" not in (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert all(name in page.text for name in retention.result_.names)
-    assert set(page.images) >= {"all", "gain", ODD, "Representer", "Learning curves"}
-    assert {f"{ODD}=日本", "Kaplan-Meier of each group"} <= set(page.images["groups"])
-    assert [each for each in page.images if "Sensitivity" in each] == [
-        "Sensitivity of gain[horizon=2]"
-    ]
-    assert not pyplot.get_fignums()
-
-
-def test_the_report_shows_warnings_and_the_fitted_curve_unasked(tmp_path):
-    loss = BetaGeometric("periods", "left", entry="entry")
-    model = linear(loss, RestrictedMean(6), [], TABLE.assign(entry=0))
-    write_report(model, TABLE, tmp_path / "report.html")
-    page = Page(tmp_path / "report.html")
-    assert "Fitted" in page.images["Fitted against observed survival"]
-    assert str(model.result_.warnings[0]) in page.text
-
-
-def test_the_report_says_why_a_plot_is_left_out(tmp_path):
-    model = linear(RLearner("y", "treated"), Mean(), learner=bd.XGBoost(rounds=0))
-    write_report(model, TABLE, tmp_path / "report.html")
-    assert model.result_.norms in Page(tmp_path / "report.html").text
-
-
-def test_the_report_of_two_spell_models_draws_no_kaplan_meier(tmp_path):
-    loss = Product({"one": SPELLS, "two": SPELLS})
-    model = linear(loss, {"curve": Survival([2, 4], part="one")}, [])
-    write_report(model, TABLE, tmp_path / "report.html")
-    images = Page(tmp_path / "report.html").images
-    assert "Horizon" in images["curve"]
-    assert "Kaplan-Meier" not in str(images)

@@ -51,13 +51,7 @@ class Spells:
 def kaplan_meier(spells: Spells, sample: Sample, periods: Array) -> tuple[Array, Array]:
     """The estimates at some periods and their errors: Greenwood's, in its robust form."""
     weight = sample.estimating_weight
-    if not spells.are_whole:
-        # Only the order of the times matters, so their ranks serve as periods.
-        distinct = np.unique(np.concatenate([[0], spells.time, spells.entry, periods]))
-        time, entry, periods = (
-            np.searchsorted(distinct, v) for v in (spells.time, spells.entry, periods)
-        )
-        spells = Spells(time, spells.event, entry)
+    spells, periods = _in_whole_periods(spells, periods)
     at_risk, left = spells.life_table(weight)
     hazard = share_of(left, at_risk)
     survival = np.cumprod(1 - hazard)
@@ -74,6 +68,24 @@ def kaplan_meier(spells: Spells, sample: Sample, periods: Array) -> tuple[Array,
             survival[period] * np.sqrt(sample.covariance_of_mean(influence[:, None])[0, 0])
         )
     return survival[periods], np.array(errors)
+
+
+def observed_survival(spells: Spells, weight: Array, times: Array) -> Array:
+    """Kaplan-Meier's estimates without their errors, which cost a pass over the rows each."""
+    spells, periods = _in_whole_periods(spells, times)
+    at_risk, left = spells.life_table(weight)
+    return np.cumprod(1 - share_of(left, at_risk))[periods.astype(np.intp)]
+
+
+def _in_whole_periods(spells: Spells, periods: Array) -> tuple[Spells, Array]:
+    """Only the order of fractional times matters, so their ranks serve as periods."""
+    if spells.are_whole:
+        return spells, periods
+    distinct = np.unique(np.concatenate([[0], spells.time, spells.entry, periods]))
+    time, entry, ranks = (
+        np.searchsorted(distinct, v) for v in (spells.time, spells.entry, periods)
+    )
+    return Spells(time, spells.event, entry), ranks
 
 
 def spread_times(last: float) -> Array:

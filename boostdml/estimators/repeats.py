@@ -11,6 +11,7 @@ import numpy as np
 from boostdml.data.sums import each_in_step, in_step, weighted_mean
 from boostdml.errors import DataError, OverlapWarning
 from boostdml.estimators.arms import named_propensities, record_comparisons
+from boostdml.estimators.observed import observed_curves
 from boostdml.estimators.problem import Problem
 from boostdml.estimators.rows.effects import EffectStudy
 from boostdml.estimators.rows.levels import LevelVariance
@@ -33,6 +34,8 @@ from boostdml.learners.function import Ensemble
 from boostdml.notes import Notes
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import REFINED, Key, Linearized, Standing, side_by_side
+from boostdml.wording.meaning import Context
+from boostdml.wording.of_targets import meaning_of
 from objectives.base import Array
 
 _ROUNDING = 1e-14
@@ -196,6 +199,7 @@ def pool(
     reported = methods.index(method)
     doubt = np.diag(first.doubt[reported])
     examine_influence(names, influence[reported] * has_interval, doubt, sample, index, notes)
+    context = Context(problem.loss, sample.table)
     details = [
         {
             "horizon": row.horizon,
@@ -203,6 +207,7 @@ def pool(
             "warning": "\n".join(
                 dict.fromkeys([*notes.by_estimate[at], *own.warnings, *notes.unclaimed])
             ),
+            **meaning_of(row.target, row.key, context).details,
         }
         for at, (row, own) in enumerate(zip(rows, standing, strict=True))
     ]
@@ -236,6 +241,7 @@ def pool(
         is_share=tuple(is_share.tolist()),
         details=tuple(details),
         sample_covariances=in_sample,
+        observed=observed_curves(rows, problem.loss, sample),
     )
 
 

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from boostdml.inference.estimates import Estimate
+
 STYLE = """
 .boostdml .scroll { overflow-x: auto }
 .boostdml table { border-collapse: collapse; font-size: 14px; margin: .3em 0 }
@@ -17,11 +19,12 @@ STYLE = """
                              border-bottom: 1px solid #8884 }
 .boostdml .number { text-align: right; font-variant-numeric: tabular-nums }
 .boostdml td.number { white-space: nowrap }
+.boostdml .mark { color: #a85a00; font-weight: bold; white-space: nowrap; line-height: 0 }
+.boostdml .tall { max-height: 40em; overflow-y: auto }
 .boostdml .warning { border-left: 4px solid #d9820b; background: #d9820b1a; padding: .4em .8em }
 """
 _HEADINGS = {"ci_low": "95% low", "ci_high": "95% high", "p_value": "p-value"}
 _SMALLEST_P = 1e-4
-_NOTEBOOK_ROWS = 60
 
 
 def table(frame: pd.DataFrame) -> str:
@@ -48,10 +51,65 @@ def settings(parameters: Mapping[str, Any]) -> str:
     return table(pd.DataFrame({"argument": list(given), "value": list(given.values())}))
 
 
-def result(summary: pd.DataFrame, found: Sequence[Warning]) -> str:
-    more = len(summary) - _NOTEBOOK_ROWS
-    rest = f"<p>and {more:,} more rows: see summary()</p>" if more > 0 else ""
-    return _styled(table(summary[:_NOTEBOOK_ROWS]) + rest + warnings(found))
+def result(estimates: Sequence[Estimate], others: Sequence[Warning]) -> str:
+    """Each warning follows the first row that it concerns. ``others`` concern no row."""
+    marks = Marks()
+    headings = ("estimate", "95% interval", "p-value")
+    rows = ["<tr><th>target</th>" + "".join(f'<th class="number">{h}</th>' for h in headings)]
+    for each in estimates:
+        cells = (_value(each) + marks.of(each), _interval(each), escape(p_value(each.p_value)))
+        numbers = "".join(f'<td class="number">{cell}</td>' for cell in cells)
+        name = escape(each.name) + " (forecast)" * each.is_forecast
+        rows += [f"<tr><td>{name}</td>{numbers}</tr>", marks.row_of_new([each], len(cells) + 1)]
+    return _styled(
+        f'<div class="scroll tall"><table>{"".join(rows)}</table></div>{warnings(others)}'
+    )
+
+
+class Marks:
+    """Numbers the warnings of some estimates, so that each is written once, and then marked."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+        self._written: set[str] = set()
+
+    def of(self, estimate: Estimate) -> str:
+        numbers = ",".join(map(str, sorted(map(self._number, estimate.warnings))))
+        return numbers and f' <sup class="mark">⚠{numbers}</sup>'
+
+    def new(self, estimates: Sequence[Estimate]) -> str:
+        """Those of their warnings that have not been written yet."""
+        messages = dict.fromkeys(message for each in estimates for message in each.warnings)
+        fresh = [each for each in messages if each not in self._written]
+        self._written.update(fresh)
+        return "".join(
+            f'<p class="warning"><b>⚠{self._number(each)}</b> {escape(each)}</p>' for each in fresh
+        )
+
+    def row_of_new(self, estimates: Sequence[Estimate], width: int) -> str:
+        found = self.new(estimates)
+        return found and f'<tr><td colspan="{width}" class="aside">{found}</td></tr>'
+
+    def _number(self, message: str) -> int:
+        return self._numbers.setdefault(message, len(self._numbers) + 1)
+
+
+def p_value(value: float) -> str:
+    return "< 0.0001" if value < _SMALLEST_P else _text(value, 4)
+
+
+def _value(estimate: Estimate) -> str:
+    return _in_unit(estimate, estimate.value)
+
+
+def _interval(estimate: Estimate) -> str:
+    ends = (_in_unit(estimate, end) for end in (estimate.low, estimate.high))
+    return " to ".join(ends) if estimate.has_interval else "none"
+
+
+def _in_unit(estimate: Estimate, value: float) -> str:
+    """An analyst gets more digits than a report's reader."""
+    return estimate.unit.short(value, 2) if estimate.unit.factor > 1 else _text(value)
 
 
 def tables(frames: Sequence[pd.DataFrame]) -> str:
@@ -69,7 +127,7 @@ def _styled(content: str) -> str:
 
 def _texts(values: pd.Series) -> list[str]:
     if values.name == "p_value":
-        return ["< 0.0001" if each < _SMALLEST_P else _text(each, 4) for each in values]
+        return [p_value(each) for each in values]
     return [_text(each) for each in values]
 
 

@@ -14,8 +14,9 @@ from boostdml.data.arguments import require_choice, require_level
 from boostdml.data.table import nearest
 from boostdml.errors import InferenceWarning
 from boostdml.inference import intervals, markup
-from boostdml.inference.details import details_of
+from boostdml.inference.details import details_by_row, details_of
 from boostdml.inference.diagnostics import Diagnostics
+from boostdml.inference.estimates import estimates_of, warnings_of_no_row
 from boostdml.inference.rows import RowResults
 from boostdml.targets.linearized import Key
 from objectives.base import Array
@@ -47,11 +48,13 @@ class Result:
     is_share: tuple[bool, ...] = ()
     """For each row of the summary, whether its interval must lie between 0 and 1."""
     details: tuple[dict[str, Any], ...] = ()
-    """For each row of the summary, its ``horizon``, ``basis`` and ``warning``."""
+    """For each row, its ``horizon``, ``basis``, ``warning``, ``unit`` and ``null``."""
     sample_covariances: dict[str, Array] = field(default_factory=dict)
     """As ``covariances``, given the features and treatments of the table's own rows."""
     own_freedom: tuple[float, ...] = ()
     """For each row of the summary, the degrees of freedom of its t distribution, if they differ."""
+    observed: tuple[tuple[list[int], Array], ...] = ()
+    """For each curve of survival, its rows, and the times and shares of their own Kaplan-Meier."""
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -141,7 +144,7 @@ class Result:
             is_ratio=self.is_ratio[at],
             is_share=of_rows(self.is_share),
             families=of_rows(self.families),
-            details=of_rows(self.details),
+            details=of_rows(details_by_row(self)),
             own_freedom=of_rows(self.own_freedom),
             values={method: each[at] for method, each in self.values.items()},
             covariances=of_pairs(self.covariances),
@@ -230,7 +233,11 @@ class Result:
     def plot_estimates(
         self, *, targets: Any = None, method: str | None = None, level: float = 0.95, ax: Any = None
     ) -> Any:
-        """Draws estimates with their intervals, or curves with a band.
+        """Draws estimates with their intervals, or curves with a simultaneous band.
+
+        Rows from a list of horizons, a ``Curve`` or ``along`` make curves, and more than ten curves
+        a heat map. A line marks no effect, if that is near. Each unit gets a panel of its own
+        within the room of ``ax``, and the first panel is returned.
 
         Args:
             targets: Names of summary rows or of whole targets, one or a list. By default, all.
@@ -245,14 +252,21 @@ class Result:
     def plot_survival(self, *, targets: Any = None, level: float = 0.95, ax: Any = None) -> Any:
         """Draws the ``Survival`` targets with their band, Kaplan-Meier and the end of the data.
 
-        If there are none, it draws the fitted curve against Kaplan-Meier.
+        Each group or arm has a curve from 100%, with its own Kaplan-Meier in steps, and more than
+        ten make a heat map. The band holds at once for all the points drawn, which straight lines
+        join. With no such target, it draws the fitted curve against Kaplan-Meier. Targets with
+        ``survived=``, and effects, cannot be compared with that: use ``plot_estimates``.
         """
         from boostdml.plots.survival import plot_survival
 
         return plot_survival(self, targets, level, ax)
 
     def plot_representer(self, *, target: str | None = None, ax: Any = None) -> Any:
-        """Draws a histogram of the held-out representer of one estimate: by default, the first."""
+        """Draws a histogram of the held-out representer of one estimate: by default, the first.
+
+        For an average effect under squared error, the values are inverse propensity weights with
+        the arm's sign. The counts are on a log scale, so that a few extreme rows show.
+        """
         from boostdml.plots.representer import plot_representer
 
         return plot_representer(self, target, ax)
@@ -270,6 +284,9 @@ class Result:
 
     def plot_learning_curves(self, *, functions: Any = None, ax: Any = None) -> Any:
         """Draws the held-out loss after each round, in a panel for each function that was boosted.
+
+        The loss is the change since the smooth start, with a dot on the round that was kept.
+        Repeats, and the representers of a list of horizons, share a panel.
 
         Args:
             functions: From ``diagnostics.fits``: one name, for one axes, or a list, for an array.
@@ -314,11 +331,12 @@ class Result:
         return table.assign(std_error=error, ci_low=low, ci_high=high, p_value=p_value)
 
     def _displayed(self, method: str | None = None) -> pd.DataFrame:
-        """The summary for a reader, who needs to see what each p-value tests."""
+        """The summary for a reader, with what each p-value tests. Nobody tests a level for zero."""
         table = self.summary(method=method)
-        return table.assign(
-            null=table["target"].map(dict(zip(self.names, 1.0 * self.is_ratio, strict=True)))
-        )
+        tested = zip(self.names, self.is_ratio, details_by_row(self), strict=True)
+        nulls = {name: float(is_ratio) for name, is_ratio, own in tested if own["null"] == is_ratio}
+        null = table["target"].map(nulls).astype(float)
+        return table.assign(p_value=table["p_value"].where(null.notna()), null=null)
 
     def _share_a_curve(self, chosen: Sequence[int]) -> bool:
         """Whether the estimates are several points of a curve, or several targets of spells."""
@@ -339,10 +357,10 @@ class Result:
 
     def __repr__(self) -> str:
         notes = [f"{type(each).__name__}: {each}" for each in self.warnings]
-        return "\n".join([self._displayed().to_string(index=False), *notes])
+        return "\n".join([self._displayed().to_string(index=False, na_rep=""), *notes])
 
     def _repr_html_(self) -> str:
-        return markup.result(self._displayed(), self.warnings)
+        return markup.result(estimates_of(self), warnings_of_no_row(self))
 
 
 def _is_logarithmic(values: Array, is_ratio: Array) -> Array:

@@ -18,6 +18,7 @@ from boostdml.notes import Notes
 from boostdml.panels.cells import CellEffect
 from boostdml.panels.panel import Panel
 from boostdml.targets.linearized import Key
+from boostdml.wording.meaning import Meaning
 from objectives.base import Array
 
 _FEW = 10
@@ -40,7 +41,9 @@ class _Average:
         return ", ".join(f"{name}={label(level)}" for name, level in self.key) or self.family
 
 
-def panel_result(panel: Panel, effects: Sequence[CellEffect], method: str, notes: Notes) -> Result:
+def panel_result(
+    panel: Panel, effects: Sequence[CellEffect], method: str, meaning: Meaning, notes: Notes
+) -> Result:
     sample, averages = panel.sample, list(_averages(panel, effects))
     weights = np.array([each.weights for each in averages])
     influence = np.column_stack([each.influence for each in effects]) @ weights.T
@@ -81,7 +84,8 @@ def panel_result(panel: Panel, effects: Sequence[CellEffect], method: str, notes
         families=tuple(each.family for each in averages),
         norms="a difference in differences has no bounds for omitted variables",
         details=tuple(
-            {"horizon": None, "basis": "observed", "warning": "\n".join(each)} for each in messages
+            {"horizon": None, "basis": "observed", "warning": "\n".join(each)} | meaning.details
+            for each in messages
         ),
         own_freedom=tuple(np.clip(sizes - 1, 1, None).tolist()),
     )

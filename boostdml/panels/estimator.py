@@ -24,6 +24,8 @@ from boostdml.notes import Notes
 from boostdml.panels.averages import panel_result
 from boostdml.panels.cells import cell_effects
 from boostdml.panels.panel import Panel
+from boostdml.wording.meaning import Meaning, no_and_yes
+from boostdml.wording.of_losses import of_column
 from objectives.base import Array
 
 AVERAGES = ("overall", "event", "cohort", "cell", "event_average")
@@ -44,6 +46,17 @@ class DifferenceInDifferences(BaseEstimator):
 
     It follows Callaway and Sant'Anna, Difference-in-Differences with Multiple Time Periods, 2021,
     with each cell adjusted for the features by ``AutoDML``, whose other arguments it takes.
+
+    An effect after treatment is the change since the last untreated period, and a placebo the
+    change since the period before, so a steady gap in trends shows as placebos that are level but
+    not zero. Event time is in the period's own units if that is a number. Codes such as 202401, and
+    numbers that leap, count periods instead. If 0 is a period, a ``first_treated`` of 0 means that
+    period beside blanks or infinities; without those it means never, with a warning, or is refused
+    if there are negative periods.
+
+    Each cell uses the units that were seen in both of its periods. Errors count the cohorts' sizes
+    as estimated, and each interval has a t quantile for the units or clusters that it effectively
+    rests on. One that owes over a fifth of its variance to a lone unit or cluster is not given.
 
     Args:
         outcome: A numeric column.
@@ -110,7 +123,7 @@ class DifferenceInDifferences(BaseEstimator):
         given = self.get_params(deep=False)
         arguments = {name: each for name, each in given.items() if name not in _OWN_ARGUMENTS}
         effects = cell_effects(panel, cells, features, arguments)
-        self.result_ = panel_result(panel, effects, "tml", notes)
+        self.result_ = panel_result(panel, effects, "tml", self._meaning(panel.table), notes)
         used = np.any([each.treated | each.comparison for each in cells], axis=0)
         cohort, sizes = np.unique(panel.cohort[used], return_counts=True)
         names = [[*panel.periods.names, "never"][at] for at in cohort]
@@ -177,6 +190,10 @@ class DifferenceInDifferences(BaseEstimator):
         table = self._fitted.cohorts
         names = [None if each == "never" else each for each in table["cohort"]]
         return table.assign(cohort=self._as_periods(names))
+
+    def _meaning(self, table: Table) -> Meaning:
+        level = of_column(self.outcome, no_and_yes(table, self.outcome))
+        return level.effect_of("the treatment", self.first_treated)
 
     def _freedom(self, rows: Sequence[int]) -> Array:
         return np.take(self.result_.own_freedom, rows)

@@ -37,9 +37,11 @@ def plot_balance(result: Result, mean: str | None, ax: Axes | None) -> Axes:
     ax.hlines(place, shown["before"], shown["after"], color="0.75", linewidth=1, zorder=1)
     (before,) = ax.plot(shown["before"], place, "o", color="C1", markerfacecolor="white")
     (after,) = ax.plot(shown["after"], place, "o", color="C0")
-    ax.set_yticks(place, [canvas.wrapped(each, 42) for each in shown.index], **PLAIN)
+    ax.set_yticks(
+        place, [canvas.wrapped(each, canvas.label_width(ax)) for each in shown.index], **PLAIN
+    )
     largest = f", the {len(shown)} largest of {len(gaps)}" if len(shown) < len(gaps) else ""
     ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"Standardised difference{largest}")
-    ax.set_title(canvas.wrapped(name, 70), fontsize="medium", **PLAIN)
+    ax.set_title(canvas.fitted(ax, name, 56), fontsize="medium", **PLAIN)
     canvas.add_legend(ax, [(before, "Before weighting"), (after, "After weighting")])
     return ax

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from boostdml.data.table import nearest
 from boostdml.errors import how_to_install
+from boostdml.inference.units import Unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +20,11 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keywords for any text that holds a user's names, in which ``$`` would start a formula."""
 SIZE = (7.5, 4.2)
 GREY = "0.35"
+LABEL_WIDTHS = (32, 16)
+"""The characters in a line of a row's label: usually, and on a phone."""
 _ACROSS = 3
+_NARROW = 5.0
+"""In inches. A figure that is less wide is for a phone."""
 
 
 def require_matplotlib() -> None:
@@ -57,21 +63,73 @@ def panels_in(figure: Any, count: int, size: tuple[float, float] = SIZE) -> np.n
     return panels
 
 
+def divided(ax: Axes, heights: Sequence[float]) -> list[Axes]:
+    """Panels one above another in the room of ``ax``, which becomes the first."""
+    if len(heights) == 1:
+        return [ax]
+    figure: Any = ax.figure
+    box = ax.get_position()
+    whole = figure.add_gridspec(left=box.x0, right=box.x1, bottom=box.y0, top=box.y1)[0]
+    gap = None if ax.get_figure().get_layout_engine() else 0.7  # type: ignore[union-attr]
+    grid = (ax.get_subplotspec() or whole).subgridspec(
+        len(heights), 1, height_ratios=heights, hspace=gap
+    )
+    ax.set_subplotspec(grid[0])
+    others = [figure.add_subplot(grid[at]) for at in range(1, len(heights))]
+    for each in others:
+        each.spines[["top", "right"]].set_visible(ax.spines["top"].get_visible())
+    return [ax, *others]
+
+
+def is_narrow(ax: Axes) -> bool:
+    return bool(ax.figure.bbox.width / ax.figure.dpi < _NARROW)
+
+
+def label_width(ax: Axes) -> int:
+    return LABEL_WIDTHS[is_narrow(ax)]
+
+
+def fitted(ax: Axes, text: object, width: int = 70) -> str:
+    """Wrapped at ``width`` characters, or in a narrow figure, at its share of them."""
+    return wrapped(text, width // 2 + 2 if is_narrow(ax) else width)
+
+
+def show_unit(axis: Any, unit: Unit) -> None:
+    """Ticks as a reader would write them: percentages, points, and no offset or exponent."""
+    if unit.factor > 1:
+        sign = "%" * (unit.kind == "share")
+        axis.set_major_formatter(lambda value, _: f"{100 * value:z.6g}{sign}".replace("-", "−"))
+    else:
+        axis.set_major_formatter(lambda value, _: f"{value:z,.10g}".replace("-", "−"))
+    if is_narrow(axis.axes) and axis.axis_name == "x":
+        axis.get_major_locator().set_params(nbins=4)
+
+
 def wrapped(text: object, width: int) -> str:
     """At most three lines, with nothing that an SVG file cannot hold."""
     printable = "".join(each if each.isprintable() else " " for each in str(text))
+    # Chinese, Japanese and Korean letters take twice the room.
+    wide = sum(unicodedata.east_asian_width(each) in "WF" for each in printable)
+    width = max(round(width / (1 + wide / max(len(printable), 1))), 1)
     lines = textwrap.wrap(printable, width, break_on_hyphens=False)
     # Names that differ mostly do so at their end, where the group is.
     return "\n".join(lines if len(lines) <= 3 else [lines[0] + " …", *lines[-2:]])
 
 
 def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], place: str = "best") -> None:
+    """``place`` is one of matplotlib's, or "below" for under the whole figure."""
+    if not entries:
+        return
     # The labels are set afterwards, since a legend drops any that starts with an underscore.
     handles = [handle for handle, _ in entries]
     look: dict[str, Any] = {"loc": place, "edgecolor": "none", "fontsize": "small"}
-    legend = ax.legend(handles, [" "] * len(entries), **look)
+    owner: Any = ax
+    if place == "below":
+        owner = ax.figure
+        look |= {"loc": "outside lower center", "ncols": 2 if is_narrow(ax) else 3}
+    legend = owner.legend(handles, [" "] * len(entries), **look)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=wrapped(label, 45), **PLAIN)
+        text.set(text=fitted(ax, label, 45 - 13 * (place == "below")), **PLAIN)
 
 
 def whole_ticks(axis: Any) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from boostdml.inference.estimates import estimates_of
 from boostdml.plots import canvas
 from boostdml.plots.canvas import GREY, PLAIN
 
@@ -13,7 +14,9 @@ if TYPE_CHECKING:
     from boostdml.panels.estimator import DifferenceInDifferences
 
 
-def plot_event_study(model: DifferenceInDifferences, level: float, ax: Axes | None) -> Axes:
+def plot_event_study(
+    model: DifferenceInDifferences, level: float, ax: Axes | None, *, legend: str = "best"
+) -> Axes:
     points, band = (
         model.summary(by="event", level=level, simultaneous=each) for each in (False, True)
     )
@@ -32,10 +35,12 @@ def plot_event_study(model: DifferenceInDifferences, level: float, ax: Axes | No
     if (bare := points["ci_low"].isna()).any():
         (rings,) = ax.plot(time[bare], points["estimate"][bare], "o", color=GREY, mfc="white")
         entries.append((rings, "Too few units for an interval"))
-    ax.set_xlabel(
-        f"Time since treatment (thick: {canvas.percent(level)} interval; thin: joint band)"
-    )
-    ax.set_ylabel(canvas.wrapped(f"Effect on {model.outcome}", 45), **PLAIN)
+    text = f"Time since treatment (thick: {canvas.percent(level)} interval; thin: joint band)"
+    ax.set_xlabel(canvas.fitted(ax, text))
+    unit = estimates_of(model.result_, [0])[0].unit
+    text = f"Effect on {model.outcome}" + f" ({unit.name})" * (unit.kind == "points")
+    ax.set_ylabel(canvas.wrapped(text, 36), **PLAIN)
+    canvas.show_unit(ax.yaxis, unit)
     canvas.whole_ticks(ax.xaxis)
-    canvas.add_legend(ax, entries)
+    canvas.add_legend(ax, entries, legend)
     return ax

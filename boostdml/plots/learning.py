@@ -8,11 +8,25 @@ from boostdml.inference.result import Result
 from boostdml.plots import canvas
 
 MOST_PANELS = 9
+_VISIBLE_GAIN = 0.01
+"""Of the held-out loss at the start."""
 
 
 def boosted_functions(result: Result) -> list[str]:
     curves = result.diagnostics.learning_curves
     return list(curves.loc[curves["round"] > 0, "function"].unique()) if len(curves) else []
+
+
+def improved_functions(result: Result) -> list[str]:
+    """Those whose kept trees lowered the held-out loss visibly, from the largest gain down."""
+    fits, curves = result.diagnostics.fits, result.diagnostics.learning_curves
+    gains: dict[str, float] = {}
+    for fit, curve in curves.groupby("fit") if len(curves) else ():
+        losses, name = curve["held_out_loss"].to_numpy(), fits.at[fit, "function"]
+        gain = losses[0] - losses[: int(fits.at[fit, "rounds"]) + 1][-1]
+        if gain > _VISIBLE_GAIN * abs(losses[0]) > 0:
+            gains[name] = max(gain / abs(losses[0]), gains.get(name, 0.0))
+    return sorted(gains, key=lambda name: -gains[name])
 
 
 def plot_learning_curves(result: Result, functions: Any, ax: Any) -> Any:

@@ -33,7 +33,7 @@ def plot_representer(result: Result, target: str | None, ax: Axes | None) -> Axe
     ax.set_ylim(0.7, max(ax.get_ylim()[1], 10))
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.tick_params(axis="y", which="minor", labelleft=False)
-    ax.set_title(canvas.wrapped(name, 70), fontsize="medium", **canvas.PLAIN)
+    ax.set_title(canvas.fitted(ax, name, 64), fontsize="medium", **canvas.PLAIN)
     if len(entries) > 1:
         canvas.add_legend(ax, entries)
     return ax

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from boostdml.errors import DataError
+from boostdml.inference.estimates import estimates_of
 from boostdml.inference.result import Result
 from boostdml.inference.sensitivity import Bounds, check_strength, no_norm, strength_of
+from boostdml.inference.units import Unit
 from boostdml.plots import canvas
 
 if TYPE_CHECKING:
@@ -50,7 +52,7 @@ def plot_sensitivity(
     ax = canvas.axes_or_new(ax, (6.0, 5.0))
     entries = []
     if np.ptp(ends) > 0:
-        _contours(ax, shares, ends, null_value)
+        _contours(ax, shares, ends, null_value, estimates_of(result, [at])[0].unit)
     if 0 < robustness < reach:
         ax.contour(shares, shares, ends, [null_value], colors="C3", linestyles="solid")
         (point,) = ax.plot(robustness, robustness, "o-", color="C3")
@@ -60,9 +62,11 @@ def plot_sensitivity(
         entries.append((point, f"as strong as {label}"))
     which = "Lower" if side < 0 else "Upper"
     what = "bound" if level is None else f"end of the {canvas.percent(level)} interval"
-    ax.set_title(canvas.wrapped(f"{which} {what} of {name}", 60), fontsize="medium", **canvas.PLAIN)
-    ax.set(xlim=(0, reach), xlabel="Share of the representer that is omitted")
-    ax.set(ylim=(0, reach), ylabel="Share of the model's noise that is explained")
+    ax.set_title(
+        canvas.fitted(ax, f"{which} {what} of {name}", 60), fontsize="medium", **canvas.PLAIN
+    )
+    ax.set(xlim=(0, reach), xlabel="Share of the representer omitted")
+    ax.set(ylim=(0, reach), ylabel="Share of the model's noise explained")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(lambda share, _: canvas.percent(round(share, 6)))
     if entries:
@@ -70,7 +74,7 @@ def plot_sensitivity(
     return ax
 
 
-def _contours(ax: Axes, shares: np.ndarray, ends: np.ndarray, null: float) -> None:
+def _contours(ax: Axes, shares: np.ndarray, ends: np.ndarray, null: float, unit: Unit) -> None:
     from matplotlib.ticker import MaxNLocator
 
     # The far corner of a wide plot would otherwise take most of the contours.
@@ -79,7 +83,8 @@ def _contours(ax: Axes, shares: np.ndarray, ends: np.ndarray, null: float) -> No
     lines = ax.contour(
         shares, shares, ends, levels, colors=canvas.GREY, linewidths=0.8, linestyles="solid"
     )
-    ax.clabel(lines, fmt="%g", fontsize="small")
+    suffix = {"share": "%", "points": " pp"}.get(unit.kind, "")
+    ax.clabel(lines, fmt=lambda end: f"{unit.factor * end:g}{suffix}", fontsize="small")
 
 
 def _marks(benchmarks: dict[str, pd.DataFrame] | None, name: str) -> dict[str, np.ndarray]:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from boostdml.inference.estimates import Estimate, estimates_of
 from boostdml.inference.intervals import critical_value
 from boostdml.inference.result import Result
-from boostdml.plots import canvas, estimates
+from boostdml.inference.units import Unit
+from boostdml.plots import canvas, curves, estimates
 from boostdml.plots.canvas import GREY
-from boostdml.targets.linearized import Key
+from objectives.base import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,48 +22,81 @@ if TYPE_CHECKING:
 _BACKTEST = ["horizon", "forecast", "ci_low", "ci_high", "observed", "observed_std_error"]
 
 
-def plot_survival(
-    result: Result,
-    targets: Any,
-    level: float,
-    ax: Axes | None,
-    observed_in: Callable[[Key], pd.DataFrame] | None = None,
-) -> Axes:
-    """``observed_in`` gives a group's own Kaplan-Meier, where the table is at hand."""
+def plot_survival(result: Result, targets: Any, level: float, ax: Axes | None) -> Axes:
     rows = [row for row in estimates.rows_of(result, targets) if row in result.survival_horizons]
     if not rows and targets is not None:
         raise ValueError(f"{targets!r} is not a plain Survival target; use plot_estimates")
     if not rows:
         return plot_fit(result, level, ax)
-    observed = observed_curve(result)
-    table = estimates.summary_of(result, rows, level=level, simultaneous=True)
-    table["horizon"] = [result.survival_horizons[row] for row in rows]
+    pooled, own = observed_curve(result), by_row(result.observed)
+    points = estimates_of(result, rows, level=level, simultaneous=True)
     # Targets that differ only in their horizons make one curve, and arms one each.
-    titles: Sequence[str] = ["Estimate"] * len(result.names)
-    if len({(result.survival_horizons[r], estimates.group_of(result, r)) for r in rows}) < len(
-        rows
-    ):
-        titles = result.families
-    curves = estimates.split_into_curves(result, rows, titles)
-    ax = canvas.axes_or_new(ax)
-    entries = estimates.draw_curves(ax, table, curves)
-    groups = [estimates.group_of(result, rows[positions[0]]) for positions in curves.values()]
-    if observed_in is not None and any(groups):
-        for number, group in enumerate(groups):
-            _draw_observed(ax, observed_in(group), level, f"C{number}")
-        entries.append((_draw_observed(ax, observed[:0], level), "Kaplan-Meier of each group"))
+    found = estimates.split_into_curves(points, "horizon", lambda _: "Estimate")
+    if not all(_is_one_curve(each, own) for each in found.values()):
+        found = estimates.split_into_curves(points, "horizon")
+    ax = canvas.axes_or_new(ax, (canvas.SIZE[0], estimates.height_for(found)))
+    ax.set_xlabel("Period")
+    if len(found) > curves.MOST_CURVES:
+        entries = curves.draw_heat_map(ax, found, "horizon")
     else:
-        label = "Kaplan-Meier" + ", all rows" * (len(curves) > 1 or any(groups))
-        entries.append((_draw_observed(ax, observed, level), label))
-    end = observed["period"].max()
-    entries.append((ax.axvline(end, color=GREY, linestyle=":"), "End of the data"))
-    if table["horizon"].max() > end:
-        limits = ax.get_xlim()
-        ax.axvspan(end, limits[1], color="0.5", alpha=0.08, linewidth=0, zorder=0)
-        ax.set_xlim(limits)
-    _finish(ax, entries)
-    ax.set_ylabel(f"Share surviving, with a {canvas.percent(level)} simultaneous band")
+        entries = _draw_beside_pooled(ax, found, own, pooled, level)
+    canvas.add_legend(ax, entries)
     return ax
+
+
+def by_row(observed: Sequence[tuple[list[int], Array]]) -> dict[int, Array]:
+    """See ``Result.observed``."""
+    return {row: curve for rows, curve in observed for row in rows}
+
+
+def draw_retention(
+    ax: Axes, found: curves.Curves, observed: Mapping[int, Array]
+) -> list[tuple[Any, str]]:
+    """Curves from 100%, each beside what ``observed`` has for its rows. Returns the legend's."""
+    from matplotlib.lines import Line2D
+
+    entries = curves.draw_curves(ax, found, "horizon", start=1.0)
+    look: dict[str, Any] = {"linewidth": 1, "alpha": 0.75, "drawstyle": "steps-post"}
+    longest = max(each.place("horizon") for points in found.values() for each in points)
+    rows = {f"C{at}": points[0].row for at, points in enumerate(found.values())}
+    steps = {colour: observed[row] for colour, row in rows.items() if row in observed}
+    for colour, (times, shares) in steps.items():
+        ax.plot(times[times <= longest], shares[times <= longest], color=colour, **look)
+    if steps:
+        entries.append((Line2D([], [], color=GREY, **look), "Observed (Kaplan-Meier)"))
+    _scale(ax)
+    return entries
+
+
+def _is_one_curve(points: Sequence[Estimate], observed: Mapping[int, Array]) -> bool:
+    """Whether no horizon comes twice, and the same rows lie behind them all."""
+    seen = [observed[each.row] for each in points if each.row in observed]
+    is_same = all(np.array_equal(*_at_shared_times(seen[0], each)) for each in seen)
+    return is_same and len({each.horizon for each in points}) == len(points)
+
+
+def _at_shared_times(first: Array, second: Array) -> tuple[Array, Array]:
+    _, in_first, in_second = np.intersect1d(first[0], second[0], return_indices=True)
+    return first[1, in_first], second[1, in_second]
+
+
+def _draw_beside_pooled(
+    ax: Axes, found: curves.Curves, own: Mapping[int, Array], pooled: pd.DataFrame, level: float
+) -> list[tuple[Any, str]]:
+    """The Kaplan-Meier of all rows is drawn only for a curve of all rows."""
+    entries = draw_retention(ax, found, own)
+    of_all = [points[0] for points in found.values() if not points[0].beside("horizon")]
+    whole = pooled[["period", "observed"]].to_numpy().T
+    if any(
+        each.row not in own or np.allclose(*_at_shared_times(own[each.row], whole))
+        for each in of_all
+    ):
+        entries.append((_draw_observed(ax, pooled, level), "Kaplan-Meier, all rows"))
+    end = ax.axvline(pooled["period"].max(), color=GREY, linestyle=":")
+    ax.autoscale(axis="x")
+    ax.set_xlim(left=0)
+    ax.set_ylabel(f"Share surviving, with a {canvas.percent(level)} simultaneous band")
+    return [*entries, (end, "End of the data")]
 
 
 def plot_fit(result: Result, level: float, ax: Axes | None) -> Axes:
@@ -69,23 +105,32 @@ def plot_fit(result: Result, level: float, ax: Axes | None) -> Axes:
     ax = canvas.axes_or_new(ax)
     (line,) = ax.plot([0, *observed["period"]], [1, *observed["fitted"]], color="C0")
     label = f"Kaplan-Meier, {canvas.percent(level)} interval"
-    _finish(ax, [(line, "Fitted"), (_draw_observed(ax, observed, level), label)])
+    canvas.add_legend(ax, [(line, "Fitted"), (_draw_observed(ax, observed, level), label)])
+    ax.set(xlabel="Period", ylabel="Share surviving")
+    _scale(ax)
     return ax
 
 
 def plot_backtest(backtest: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Draws the table that ``boostdml.backtest`` returns: each forecast beside what happened."""
+    """Draws the table that ``boostdml.backtest`` returns: each forecast beside what happened.
+
+    A gap that grows with the horizon is the kind of error to expect past the end of the full data.
+    """
     if not isinstance(backtest, pd.DataFrame) or not set(_BACKTEST) <= set(backtest.columns):
         raise TypeError(f"expected the table that boostdml.backtest returns, with {_BACKTEST}")
-    ax = canvas.axes_or_new(ax)
-    forecasts = backtest.rename(columns={"forecast": "estimate"})
-    entries = estimates.draw_curves(
-        ax, forecasts, {"Forecast, 95% interval": list(range(len(backtest)))}
-    )
-    observed = backtest.rename(columns={"horizon": "period"})
-    entries.append((_draw_observed(ax, observed, 0.95), "Kaplan-Meier, 95% interval"))
+    ax, table = canvas.axes_or_new(ax), backtest.sort_values("horizon")
+    ends = table["horizon"], table["ci_low"], table["ci_high"]
+    (line,) = ax.plot(table["horizon"], table["forecast"], "o--", color="C0", mfc="white")
+    band = ax.fill_between(*ends, color="C0", alpha=0.2, linewidth=0)
+    if len(table) == 1:
+        ax.vlines(*ends, color="C0", linewidth=2)
+    observed = _draw_observed(ax, table.rename(columns={"horizon": "period"}), 0.95)
     ax.set(xlabel="Period", ylabel="Share surviving")
-    canvas.add_legend(ax, entries)
+    canvas.whole_ticks(ax.xaxis)
+    canvas.show_unit(ax.yaxis, Unit("share"))
+    canvas.add_legend(
+        ax, [((band, line), "Forecast, 95% interval"), (observed, "Kaplan-Meier, 95% interval")]
+    )
     return ax
 
 
@@ -109,8 +154,8 @@ def _draw_observed(ax: Axes, table: pd.DataFrame, level: float, colour: str = "0
     return ax.errorbar(table["period"], table["observed"], reach, fmt="s", color=colour, **style)
 
 
-def _finish(ax: Axes, entries: list[tuple[Any, str]]) -> None:
-    ax.set(xlabel="Period", ylabel="Share surviving", ylim=(0, 1.03))
+def _scale(ax: Axes) -> None:
+    ax.set_ylim(0, 1.03)
     ax.set_xlim(left=0)
     canvas.whole_ticks(ax.xaxis)
-    canvas.add_legend(ax, entries)
+    canvas.show_unit(ax.yaxis, Unit("share"))

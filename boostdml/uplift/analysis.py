@@ -17,6 +17,8 @@ from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.base import Estimator
 from boostdml.guards.ranked_groups import thin_groups_warning
 from boostdml.inference import intervals, markup
+from boostdml.inference.estimates import estimates_of
+from boostdml.inference.units import Unit
 from boostdml.targets.base import Target
 from boostdml.uplift.gains import Ranks, top_gains
 from boostdml.uplift.question import Question
@@ -50,6 +52,7 @@ class Heterogeneity:
     rule: Rule
     rule_value: pd.Series
     """Its gain over the better of treating all or none, net of the cost."""
+    _unit: Unit
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draws the groups, the gain and the importance, and returns the three axes."""
@@ -117,6 +120,7 @@ def heterogeneity(
         importance=drivers,
         rule=question.for_policy(rule),
         rule_value=_rule_value(net, treated, rule, errors),
+        _unit=estimates_of(fitted.result_)[0].unit,
     )
 
 

@@ -1,0 +1,64 @@
+"""Each group's own Kaplan-Meier curve, to draw beside its estimated survival."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from boostdml.data import checks
+from boostdml.data.features import Feature
+from boostdml.data.life_table import observed_survival
+from boostdml.data.sample import Sample
+from boostdml.data.sums import gather
+from boostdml.estimators.summary_rows import SummaryRow
+from boostdml.inference.estimates import grouped
+from boostdml.losses.base import Loss
+from boostdml.losses.spells import SpellLoss
+from objectives.base import Array
+
+_POINTS = 120
+"""A curve has a point for every period up to this many, and past that, this many even steps."""
+
+
+def observed_curves(
+    rows: Sequence[SummaryRow], loss: Loss, sample: Sample
+) -> tuple[tuple[list[int], Array], ...]:
+    """The positions of the rows on each curve of ``Survival``, and its ``(2, points)``.
+
+    Those are times and shares, up to the group's last time at risk. With ``at``, the group is
+    the rows that did have those values.
+    """
+    table = sample.table
+    groups_in = cache(lambda column: checks.groups(table, column, "group"))
+    spells_of = cache(lambda part: _spell_loss(loss, part).spells(table))  # type: ignore[union-attr]
+    on_curves = [
+        at for at, row in enumerate(rows) if row.survival and _spell_loss(loss, row.survival.part)
+    ]
+    found = []
+    for places in grouped(on_curves, lambda at: (id(rows[at].target), rows[at].groups)).values():
+        first, inside = rows[places[0]], sample.weight > 0
+        assert first.survival is not None
+        for column, level in first.groups:
+            group, names = groups_in(column)
+            inside &= group == (names.index(level) if level in names else -1)
+        for column, value in (first.survival.at or {}).items():
+            feature = Feature.learn(table, column)
+            inside &= feature.encode(table) == feature.encode_setting(value, table.n_rows)
+        spells = spells_of(first.survival.part).take(np.flatnonzero(inside))
+        last = max(gather(spells.time[spells.time > spells.entry].max(initial=0)))
+        is_whole = spells.are_whole
+        steps = np.linspace(0, last, (min(int(last), _POINTS) if is_whole else _POINTS) + 1)
+        horizons = [rows[at].horizon or 0 for at in places]
+        times = np.union1d(steps.round() if is_whole else steps, horizons)
+        times = times[times <= last]
+        shares = observed_survival(spells, sample.weight[inside], times) if last else np.ones(1)
+        found.append((places, np.array([times, shares])))
+    return tuple(found)
+
+
+def _spell_loss(loss: Loss, part: str | None) -> SpellLoss | None:
+    """None for a user's own loss of spells, whose times we cannot read."""
+    found = loss.part(part)[0]
+    return found if isinstance(found, SpellLoss) else None

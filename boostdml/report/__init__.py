@@ -1,0 +1,5 @@
+"""One self-contained HTML page: the answers first, then their drivers, then the diagnostics."""
+
+from boostdml.report.page import write_report
+
+__all__ = ["write_report"]

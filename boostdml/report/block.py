@@ -1,0 +1,122 @@
+"""The estimates of one target that share a unit, and so a table and a picture."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from boostdml.data.table import label
+from boostdml.inference.estimates import Estimate, common_decimals, curve_axis, grouped
+from boostdml.targets.linearized import Key
+from boostdml.wording.meaning import Meaning
+from objectives.base import Array
+
+FEW = 4
+"""So many estimates get a sentence each. Of more, the highest and the lowest do."""
+
+
+@dataclass(frozen=True)
+class Block:
+    estimates: Sequence[Estimate]
+    meaning_at: Callable[[Key], Meaning]
+    period: str = "period"
+    observed: Mapping[int, Array] = field(default_factory=dict)
+    """Kaplan-Meier's times and shares, for the rows of survival."""
+
+    @classmethod
+    def all_of(
+        cls,
+        estimates: Sequence[Estimate],
+        meaning_at: Callable[[Key], Meaning],
+        period: str,
+        observed: Mapping[int, Array],
+    ) -> list[Block]:
+        # A file of format 1 has no units, and no fit knows the period that a spec names.
+        def with_unit(each: Estimate) -> Estimate:
+            meaning = meaning_at(each.key)
+            p_value = each.p_value if meaning.null == each.null else np.nan
+            return replace(each, unit=meaning.unit, null=meaning.null, p_value=p_value)
+
+        found = grouped(map(with_unit, estimates), lambda each: (each.unit, each.null))
+        return [cls(each, meaning_at, period, observed) for each in found.values()]
+
+    @cached_property
+    def shared(self) -> Key:
+        """The part of the key that all the estimates have."""
+        entries = zip(*(each.key for each in self.estimates), strict=True)
+        return tuple(each[0] for each in entries if len(set(each)) == 1)
+
+    @cached_property
+    def meaning(self) -> Meaning:
+        return self.meaning_at(self.shared)
+
+    @cached_property
+    def axis(self) -> str | None:
+        return curve_axis(self.estimates)
+
+    @cached_property
+    def decimals(self) -> int:
+        return common_decimals(self.estimates)
+
+    @property
+    def is_retention(self) -> bool:
+        return self.estimates[0].row in self.observed
+
+    @cached_property
+    def series(self) -> dict[str, list[Estimate]]:
+        """The estimates of each group or arm, along the axis if there is one."""
+        return grouped(self.estimates, self.label)
+
+    def label(self, estimate: Estimate) -> str:
+        return ", ".join(label(level) for _, level in self._own(estimate))
+
+    @property
+    def dimensions(self) -> list[str]:
+        """What tells the series apart, such as the column of their groups."""
+        return [self.title_of(name, level) for name, level in self._own(self.estimates[0])]
+
+    @property
+    def axis_title(self) -> str:
+        assert self.axis is not None
+        return self.title_of(self.axis, next(v for n, v in self.estimates[0].key if n == self.axis))
+
+    def title_of(self, name: str, level: object) -> str:
+        if isinstance(level, int):
+            return f"{self.period}s"
+        if name == "event_time":
+            return "time since treatment"
+        is_rank = name == "q" and isinstance(level, float) and 0 < level < 1
+        return "quantile (q)" if is_rank else str(name)
+
+    def seen(self, estimate: Estimate) -> float | None:
+        """Kaplan-Meier's answer to the same question, if the group was followed for so long."""
+        times, shares = self.observed.get(estimate.row, np.empty((2, 0)))
+        return next(iter(shares[times == estimate.horizon].tolist()), None)
+
+    @cached_property
+    def headlines(self) -> list[list[Estimate]]:
+        """The estimates at the one or two places on the axis that tell the most."""
+        if (axis := self.axis) is None:
+            return [list(self.estimates)]
+        at = grouped(sorted(self.estimates, key=lambda e: e.place(axis)), lambda e: e.place(axis))
+        every = list(at.values())
+        if len(self.estimates) <= FEW:
+            return every
+        needed = len(self.series) / (1 if len(self.series) <= FEW else 2)
+        firm = [own for own in every if sum(map(is_firm, own)) >= needed] or every
+        if len(self.series) > FEW / 2:
+            return [firm[-1]]
+        # After the last horizon that was observed comes the furthest forecast.
+        ends = [firm[-1], every[-1]] if every[-1][0].is_forecast else [firm[0], firm[-1]]
+        return ends[:1] if ends[0] is ends[1] else ends
+
+    def _own(self, estimate: Estimate) -> Key:
+        key = estimate.key if self.axis is None else estimate.beside(self.axis)
+        return tuple(each for each in key if each not in self.shared)
+
+
+def is_firm(estimate: Estimate) -> bool:
+    return estimate.has_interval and not estimate.is_forecast

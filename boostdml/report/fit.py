@@ -1,0 +1,125 @@
+"""A fitted model beside its table, with its estimates sorted into the questions that were asked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from boostdml.data import checks
+from boostdml.data.life_table import observed_survival
+from boostdml.data.sample import Sample
+from boostdml.data.table import Table
+from boostdml.errors import DataError
+from boostdml.estimators.base import Estimator
+from boostdml.estimators.observed import observed_curves
+from boostdml.estimators.problem import named_targets
+from boostdml.estimators.summary_rows import SummaryRow, target_name
+from boostdml.inference.estimates import Estimate, estimates_of, grouped
+from boostdml.losses.spells import SpellLoss
+from boostdml.plots import survival
+from boostdml.report.block import Block
+from boostdml.targets.base import Target
+from boostdml.wording.meaning import Context, capitalised
+from boostdml.wording.of_targets import meaning_of
+from objectives.base import Array
+
+OTHER_TABLE = "the report needs the table that the model was fitted on, and this one"
+_SAME_SHARE = 1e-6
+
+
+@dataclass(frozen=True)
+class Question:
+    title: str
+    target: Target
+    blocks: list[Block]
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Estimator
+    sample: Sample
+    context: Context
+    questions: list[Question]
+
+    @classmethod
+    def of(cls, model: Estimator, frame: Any) -> Fit:
+        asked = list(_asked(model))
+        grouped_by = [name for _, target, _ in asked for name in target.grouped_by()]
+        table = Table.of(frame).with_labels(grouped_by)
+        _require_same_shape(model, table)
+        sample = Sample.of(table, model.weights, model.counts, model.clusters)
+        rows = [
+            SummaryRow(e.name, e.family, target, e.key) for _, target, own in asked for e in own
+        ]
+        _require_same_groups(rows, table)
+        observed = survival.by_row(observed_curves(rows, model.loss, sample))
+        _require_same_spells(model, sample, observed)
+
+        dates = model._fitted.spell_columns
+        context = Context(model._fitted.loss or model.loss, table, dates.unit if dates else None)
+        spells = [each for each in model.loss.leaves().values() if each.is_spell_model]
+        periods = {context.period_of(each) for each in spells}
+        period, questions = periods.pop() if len(periods) == 1 else "period", []
+        for name, target, own in asked:
+            meaning_at = cache(partial(meaning_of, target, context=context))
+            title = capitalised(meaning_at(()).phrase.removeprefix("the "))
+            blocks = Block.all_of(own, meaning_at, period, observed)
+            questions.append(Question(name or title, target, blocks))
+        return cls(model, sample, context, questions)
+
+
+def _asked(model: Estimator) -> Iterator[tuple[str | None, Target, list[Estimate]]]:
+    """Each target's name and estimates. Neighbours that are written alike may share theirs."""
+    rest, before = estimates_of(model.result_), None
+    for name, target in named_targets(model.target):
+        family, keys, own = target_name(name, target), set(), []
+        while rest and rest[0].family == family and rest[0].key not in keys:
+            keys.add(rest[0].key)
+            own.append(rest.pop(0))
+        if own:
+            yield name, target, own
+        elif family != before:
+            break
+        before = family
+    else:
+        if not rest:
+            return
+    raise ValueError("the model's targets were changed after its fit; fit it again")
+
+
+def _require_same_shape(model: Estimator, table: Table) -> None:
+    norms = model.result_.norms
+    # A file of format 1 has the number of rows only among its norms.
+    n_rows = model._fitted.n_rows or (None if isinstance(norms, str) else norms["n_rows"])
+    if n_rows not in (None, table.n_rows):
+        raise DataError(f"{OTHER_TABLE} has {table.n_rows:,} rows, not {n_rows:,}")
+    for name in [*model._fitted.encoder.names, *model.loss.own_columns()]:
+        table.series(name)
+
+
+def _require_same_groups(rows: list[SummaryRow], table: Table) -> None:
+    pairs = {pair for row in rows for pair in row.groups}
+    for column, own in grouped(sorted(pairs, key=str), lambda pair: pair[0]).items():
+        names = checks.groups(table, column, "group")[1]
+        for level in (level for _, level in own if level not in names):
+            raise DataError(f"{OTHER_TABLE} has no rows with {column}={level}")
+
+
+def _require_same_spells(model: Estimator, sample: Sample, observed: Mapping[int, Array]) -> None:
+    """Another table's Kaplan-Meier beside these estimates would look like a bad or a good fit."""
+    result, loss = model.result_, model.loss
+    pairs = [(curve, observed[rows[0]]) for rows, curve in result.observed]
+    if not pairs and isinstance(loss, SpellLoss) and survival.has_one_curve(result):
+        times, shares = survival.observed_curve(result)[["period", "observed"]].to_numpy().T
+        spells = loss.spells(sample.table)
+        is_followed = times.max() <= spells.time[sample.weight > 0].max()
+        pairs = [
+            (shares, observed_survival(spells, sample.weight, times) if is_followed else times[:0])
+        ]
+    for then, now in pairs:
+        if then.shape != now.shape or not np.allclose(then, now, atol=_SAME_SHARE):
+            raise DataError(f"{OTHER_TABLE} shows another retention than that one did")

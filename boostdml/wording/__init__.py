@@ -1,0 +1,1 @@
+"""Targets and their estimates in plain words."""

@@ -1,0 +1,317 @@
+"""What the report says, and how it lies on the page of a real browser."""
+
+import base64
+import os
+import re
+import runpy
+import shutil
+from html import unescape
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import polars
+import pyarrow
+import pytest
+from matplotlib import pyplot
+from selenium import webdriver
+
+import boostdml as bd
+from benchmarks.designs.adoption import staggered
+from boostdml.losses import Hazard, Logistic, Product, SquaredError
+from boostdml.report import parts, write_report
+from boostdml.targets import Contrasts, Effect, LifetimeValue, Mean, Shift, Survival
+
+pytestmark = pytest.mark.filterwarnings("ignore::boostdml.InferenceWarning")
+
+FIXTURES = Path(__file__).parent / "fixtures"
+ODD = "<script>alert(1)</script>&amp; $5 to $9 日本\x01" + "_long" * 12
+SMOOTH = {"learner": bd.XGBoost(rounds=0), "n_folds": 2, "n_jobs": 1}
+QUICK = {"structure": "linear", "n_folds": 1, "n_jobs": 1}
+
+
+def subscribers(size=900):
+    """Twelve cohorts. The last has no finished month, and the one before it has one."""
+    random = np.random.default_rng(0)
+    cohort, is_odd = np.arange(size) % 12, random.random(size) < 0.5
+    life, followed = random.geometric(np.where(is_odd, 0.3, 0.1)), 11 - cohort
+    return pd.DataFrame(
+        {
+            "months": np.minimum(life, followed),
+            "left": life <= followed,
+            "cohort": [f"2024-{each + 1:02}" for each in cohort],
+            "plan": np.where(is_odd, ODD, "basic"),
+            "n": random.integers(1, 4, size),
+        }
+    )
+
+
+def experiment(size=900):
+    """A coupon adds 6 to the spending of those long away, and nothing to the others'."""
+    random = np.random.default_rng(1)
+    arm, away = random.choice(["none", "mail", "coupon"], size), random.random(size) < 0.5
+    spend = 20 + 6 * (arm == "coupon") * away + random.normal(0, 2, size)
+    back = random.random(size) < np.where(arm == "coupon", 0.2, 0.5)
+    return pd.DataFrame({"arm": arm, "away": away, "spend": spend, "back": back})
+
+
+SUBSCRIBERS, EXPERIMENT, PANEL = (
+    subscribers(),
+    experiment(),
+    staggered(np.random.default_rng(0), 150),
+)
+
+
+class Page:
+    def __init__(self, model, table, path):
+        model.report(path, table)
+        self.model, self.path, self.html = model, path, path.read_text(encoding="utf-8")
+        found = re.findall("<section>\n<h2>(.*?)</h2>(.*?)</section>", self.html, re.DOTALL)
+        self.sections = {unescape(title): body for title, body in found}
+
+    def text(self, title):
+        return unescape(
+            re.sub("<.*?>", "", re.sub("</t[dh]>|<small", r" \g<0>", self.sections[title]))
+        )
+
+    def drawn(self, title):
+        """The texts in the section's first picture."""
+        svg = base64.b64decode(re.search('src="data:[^,]*,(.*?)"', self.sections[title])[1])
+        return [each.text for each in ElementTree.fromstring(svg).findall(".//{*}text")]
+
+
+@pytest.fixture(scope="module")
+def retention(tmp_path_factory):
+    targets = {
+        ODD: Survival([3, 6, 18]).by("plan"),
+        "cohorts": Survival([1, 2, 3, 4, 6]).by("cohort"),
+        "worth": LifetimeValue(0.01, value=30, horizon=6),
+    }
+    model = bd.AutoDML(Hazard("months", "left"), targets, [], counts="n", **SMOOTH).fit(SUBSCRIBERS)
+    return Page(model, SUBSCRIBERS, tmp_path_factory.mktemp("report") / "retention.html")
+
+
+@pytest.fixture(scope="module")
+def arms(tmp_path_factory):
+    loss = Product({"spend": SquaredError("spend"), "back": Logistic("back")})
+    target = {"lift": Contrasts("arm", "none", of=Mean(part=["spend", "back"]))}
+    chances = {"arm": dict.fromkeys(["none", "mail", "coupon"], 1 / 3)}
+    model = bd.AutoDML(loss, target, ["away"], assignment=chances, **SMOOTH).fit(EXPERIMENT)
+    return Page(model, EXPERIMENT, tmp_path_factory.mktemp("report") / "arms.html")
+
+
+@pytest.fixture(scope="module")
+def panel(tmp_path_factory):
+    model = bd.DifferenceInDifferences("y", "unit", "year", "since", [], n_folds=2, n_jobs=1)
+    return Page(model.fit(PANEL), PANEL, tmp_path_factory.mktemp("report") / "panel.html")
+
+
+@pytest.fixture
+def undrawn(tmp_path, monkeypatch):
+    """Makes a page without its pictures, which take most of the time."""
+    monkeypatch.setattr(parts, "_drawn", lambda draw, size: "")
+    return lambda model, table: Page(model, table, tmp_path / "page.html")
+
+
+def kaplan_meier(rows, month):
+    hazards = [
+        rows["n"]
+        @ (rows["left"] & (rows["months"] == each))
+        / (rows["n"] @ (rows["months"] >= each))
+        for each in range(1, month + 1)
+    ]
+    return np.prod(1 - np.array(hazards))
+
+
+def test_the_answers_come_first_and_the_diagnostics_last(retention):
+    titles = [ODD, "cohorts", "worth", "Who differs, in the model"]
+    assert list(retention.sections) == [*titles, "Diagnostics, for a statistician"]
+    for title in titles[:3]:
+        body = retention.sections[title]
+        assert body.index('class="answer"') < body.index("<img") < body.index("<table")
+        assert "p-value" not in body
+    assert not pyplot.get_fignums()
+
+
+def test_retention_is_said_in_months_and_set_beside_each_groups_own_count(retention):
+    text, table = (
+        retention.text(ODD),
+        retention.model.summary(details=True).query("plan == 'basic'"),
+    )
+    _, seen, forecast = (f"{each:.1%}" for each in table["estimate"])
+    assert f"Where plan is “basic”, the share still there after 6 months is {seen} " in text
+    assert f"after 18 months is forecast to be {forecast} " in text
+    assert "larger than chance would explain" in text
+    for _, rows in SUBSCRIBERS.groupby("plan"):
+        assert f"seen {kaplan_meier(rows, 6):.1%}" in text
+    assert {"100%", "Forecast", "Observed (Kaplan-Meier)"} <= set(retention.drawn(ODD))
+
+
+def test_every_cohort_is_in_the_heat_map_and_the_table(retention):
+    assert {*SUBSCRIBERS["cohort"], "Forecast", "No interval"} <= set(retention.drawn("cohorts"))
+    table = retention.model.summary(details=True).dropna(subset="cohort")
+    for cohort, rows in table.groupby("cohort"):
+        row = re.search(f">{cohort}</th>(.*?)</tr>", retention.sections["cohorts"])[1]
+        cells = row.split("</td>")[:-1]
+        shown = [float(re.search("<b>(.*?)%", each)[1]) for each in cells]
+        np.testing.assert_allclose(shown, 100 * rows["estimate"], atol=0.051)
+        followed = 12 - int(cohort[-2:])
+        assert ["forecast" in each for each in cells] == list(rows["horizon"] > followed)
+        assert ["⚠" in each for each in cells] == list(rows["warning"] != "")
+
+
+def test_a_warning_follows_its_own_row_and_none_is_lost(retention, undrawn):
+    assert re.search("2024-12 .*no interval.*has no finished period", retention.text("cohorts"))
+    assert "no finished period" not in retention.text(ODD)
+    for message in "\n".join(retention.model.summary(details=True)["warning"]).split("\n"):
+        assert message in "".join(map(retention.text, [ODD, "cohorts", "worth"]))
+    model = bd.AutoDML(SquaredError("spend"), Mean(), [], n_folds=2)
+    page = undrawn(model.fit(EXPERIMENT, train=EXPERIMENT), EXPERIMENT)
+    assert "train is the table itself" in page.html.partition("<section>")[0]
+
+
+def test_each_arm_and_outcome_is_answered_in_its_own_unit(arms):
+    spend, back = arms.model.summary(details=True).query("arm == 'coupon'")["estimate"]
+    text, change = arms.text("lift"), "hanging arm from “none” to"
+    assert f"{change} “coupon” raises average spend by {spend:.2f} " in text
+    assert f"lowers the share with back = True by {-100 * back:.1f} percentage points" in text
+    assert f"do not show whether c{change} “mail” raises or lowers average spend" in text
+    assert "rests on randomisation" in text
+    assert arms.sections["lift"].count("<img") == 2
+    assert "Sensitivity" not in arms.html
+
+
+def test_drivers_say_who_benefits_and_plots_of_nothing_are_left_out(arms):
+    text = arms.text("Who differs, in the model")
+    ((low, high),) = re.findall("with away: from (.*?) for False to (.*?) for True", text)
+    assert float(low.replace("−", "-")) == pytest.approx(0, abs=1)
+    assert float(high) == pytest.approx(6, abs=1)
+    assert "describe the model" in text
+    assert "<img" not in arms.sections["Diagnostics, for a statistician"]
+
+
+def test_a_panel_gives_its_effects_and_warns_of_an_earlier_trend(panel, undrawn):
+    overall = panel.model.summary()["estimate"][0]
+    assert f"raises average y among the treated by {overall:.2f} " in panel.text("Overall effect")
+    assert "After treatment" in panel.drawn("Effect by time since treatment")
+    noise = np.random.default_rng(1).normal(size=len(PANEL))
+    for slope in (0, 2):
+        table = PANEL.assign(y=noise + slope * (PANEL["year"] - 2000) * (PANEL["since"] > 0))
+        model = bd.DifferenceInDifferences(**panel.model.get_params()).fit(table)
+        assert ("already moving" in undrawn(model, table).text("Overall effect")) == bool(slope)
+
+
+def test_an_effect_says_what_it_rests_on_and_no_target_is_cut(undrawn):
+    table = EXPERIMENT.assign(price=np.random.default_rng(0).normal(size=len(EXPERIMENT)))
+    targets = {f"by {size}": Shift("price", size / 100) for size in range(1, 15)}
+    model = bd.AutoDML(SquaredError("spend"), targets, ["away"], **QUICK).fit(table)
+    page = undrawn(model, table)
+    assert list(page.sections)[:14] == list(targets)
+    assert "alike in away, so this rests on the features" in page.text("by 14")
+    assert "Sensitivity to omitted confounders" in page.html
+
+
+def test_a_loaded_model_and_any_kind_of_table_give_the_same_page(retention, undrawn, tmp_path):
+    expected = undrawn(retention.model, SUBSCRIBERS).sections
+    retention.model.save(tmp_path / "model")
+    loaded = bd.load(tmp_path / "model")
+    for table in (polars.from_pandas(SUBSCRIBERS), pyarrow.table(SUBSCRIBERS[::-1])):
+        found = undrawn(loaded, table).sections
+        assert [found[name] for name in (ODD, "cohorts")] == [expected[ODD], expected["cohorts"]]
+
+
+def test_a_model_of_format_1_has_a_report(undrawn):
+    table = runpy.run_path(str(FIXTURES / "make_models.py"))["simulate"](600).assign(entry=0)
+    model = bd.load(FIXTURES / "format_1/retention.boostdml")
+    assert undrawn(model, table).sections["retention"].count(">forecast</small>") == 3
+    with pytest.raises(bd.DataError, match="another retention"):
+        undrawn(model, table.assign(left=table["left"] * (table["x"] > 0)))
+    page = undrawn(bd.load(FIXTURES / "format_1/custom.boostdml"), table)
+    assert "'treat_if_positive' is not saved" in page.text("Who differs, in the model")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda table: table[:500], "has 500 rows, not 900"),
+        (lambda table: table.drop(columns="left"), "no column 'left'"),
+        (lambda table: table.replace("basic", "plus"), "no rows with plan=basic"),
+        (lambda table: table.assign(plan=np.roll(table["plan"], 1)), "another retention"),
+    ],
+)
+def test_another_table_is_refused(retention, tmp_path, change, message):
+    with pytest.raises(bd.DataError, match=message):
+        retention.model.report(tmp_path / "page.html", change(SUBSCRIBERS))
+    assert not list(tmp_path.iterdir())
+
+
+def test_other_slips_are_named(panel, tmp_path):
+    with pytest.raises(bd.DataError, match="100 units, not 150"):
+        write_report(
+            panel.model,
+            PANEL[PANEL["unit"].isin(PANEL["unit"].unique()[:100])],
+            tmp_path / "page.html",
+        )
+    with pytest.raises(TypeError, match="path and then the table"):
+        panel.model.report(PANEL, tmp_path / "page.html")
+    model = bd.AutoDML(SquaredError("spend"), Mean(), [], **QUICK).fit(EXPERIMENT)
+    with pytest.raises(ValueError, match="fit it again"):
+        model.set_params(target=Effect("away")).report(tmp_path / "page.html", EXPERIMENT)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    names = ("chromium", "chromium-browser", "google-chrome")
+    program, driver = (
+        next(filter(None, map(shutil.which, names)), None),
+        shutil.which("chromedriver"),
+    )
+    if program is None or driver is None:
+        stop = pytest.fail if os.environ.get("BOOSTDML_REQUIRE_BROWSER") else pytest.skip
+        stop("needs chromium and chromedriver on PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = program
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
+    flags += ["disable-background-networking", "disable-component-update", "disable-dev-shm-usage"]
+    # Chromium will not start as root with its sandbox.
+    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    for flag in flags:
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as found:
+        yield found
+
+
+LAYOUT = """
+const all = (selector) => [...document.querySelectorAll(selector)];
+const box = (element) => element.getBoundingClientRect();
+all("details").forEach((each) => { each.open = true; });
+return {
+  overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
+  firstAnswer: box(all(".answer")[0]).bottom,
+  rightmost: Math.max(...all("h2, p, img, .scroll").map((each) => box(each).right)),
+  pictures: all("img").map((each) => [each.alt, each.naturalWidth, box(each).width]),
+  active: all("script, link, iframe, object, [href]").length,
+  fetched: performance.getEntriesByType("resource").length,
+  headings: all("h2").map((each) => each.textContent),
+};
+"""
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+@pytest.mark.parametrize("name", ["retention", "arms", "panel"])
+def test_the_page_fits_a_desktop_and_a_phone(browser, request, name, width):
+    page = request.getfixturevalue(name)
+    screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 600}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    browser.get(page.path.as_uri())
+    found = browser.execute_script(LAYOUT)
+    assert found["headings"] == list(page.sections)
+    assert (found["overflow"], found["active"], found["fetched"]) == (0, 0, 0)
+    assert found["rightmost"] <= width
+    assert found["firstAnswer"] < 800
+    assert len(found["pictures"]) >= 3
+    for alt, natural, shown in found["pictures"]:
+        assert len(alt) > 5
+        # A picture that has hardly shrunk has text of about the page's size.
+        assert shown >= 0.9 * natural >= 0.9 * min(width - 40, 700)
