@@ -16,7 +16,7 @@ from boostdml.cli.prediction import predictions
 from boostdml.cli.spec import Spec, read_spec
 from boostdml.cli.tables import with_options
 from boostdml.cli.training import training_table
-from boostdml.data.arguments import require_level
+from boostdml.data.arguments import require_choice, require_level
 from boostdml.estimators.base import Estimator
 from boostdml.saving.atomic import replacing
 
@@ -103,6 +103,7 @@ def _arguments_to_show(spec: Spec, options: Namespace) -> dict[str, object]:
         raise ValueError('the spec needs [sensitivity_benchmark] with without = ["a feature"]')
     arguments = spec.arguments.get(options.show, {}) | flags
     require_level(arguments.get("level", 0.95))
+    require_choice("population", arguments.get("population", "all"), ("all", "sample"))
     return arguments
 
 

@@ -48,6 +48,9 @@ def predictions(model: Estimator, options: Namespace) -> pd.DataFrame:
         values = pd.DataFrame(_values(model, current, targets, loss, options), current.index)
     else:
         values = model.predict(table)
+        if kept and not model.loss.response_is_raw:
+            example = target_name(*named_targets(model.target)[0])
+            tell(f"these are the model's raw outputs; for scores, add --target {example!r}")
     for name in (name for name in kept if name in values):
         raise ValueError(f"--keep {name!r} has the name of an output; rename it in the file")
     return pd.DataFrame(own, table.index).join(values)

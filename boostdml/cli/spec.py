@@ -13,7 +13,7 @@ from typing import Any
 from boostdml import DifferenceInDifferences, rows_from_cohorts
 from boostdml.cli import results
 from boostdml.cli.building import Builder
-from boostdml.cli.spells import fixed_day
+from boostdml.cli.spells import fixed_day, zone_of
 from boostdml.data.arguments import require_choice
 from boostdml.data.spells import SpellColumns
 from boostdml.estimators.base import Estimator
@@ -77,7 +77,9 @@ def _spells(builder: Builder, table: Any) -> SpellColumns:
     if isinstance(table, dict) and isinstance(table.get("as_of"), datetime.date):
         table["as_of"] = table["as_of"].isoformat()[:10]
     spells: SpellColumns = builder.call(SpellColumns, table, "[spells]")
+    # These refuse a bad value now, with the name of the spec.
     fixed_day(spells.as_of)
+    zone_of(spells)
     if spells.date_order is not None:
         require_choice("date_order", spells.date_order, list(ORDERS))
     return spells

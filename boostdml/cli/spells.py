@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, tzinfo
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,17 @@ def fixed_day(as_of: str) -> date | None:
     return days.pop()
 
 
+def zone_of(spells: SpellColumns) -> tzinfo | None:
+    if spells.time_zone is None:
+        return None
+    try:
+        return ZoneInfo(spells.time_zone)
+    except (LookupError, ValueError, OSError):
+        raise ValueError(
+            f"unknown time_zone {spells.time_zone!r}; give UTC, or a name such as Europe/Paris"
+        ) from None
+
+
 def sources(spells: SpellColumns, made: Collection[str]) -> list[str]:
     """The file's columns that some of the made ones need."""
     names = [spells.start] if "cohort" in made else []
@@ -79,7 +91,7 @@ class Dates:
             DateColumn.of(each, blanks, fix) if name == spells.end else DateColumn.of(each)
             for name, each in cells.items()
         ]
-        found = read_dates(columns, spells.date_order, day or date.today())
+        found = read_dates(columns, spells.date_order, zone_of(spells), day or date.today())
         days = dict(zip(cells, found, strict=True))
         as_of = days.get(spells.as_of, np.full(len(raw.cells), day, dtype="datetime64[D]"))
         dates = cls(spells, cells, days, as_of)

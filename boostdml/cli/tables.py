@@ -59,7 +59,9 @@ class Export:
             price = self._own(spells.price, Roles(numbers={spells.price}))
             return dated.price_per_period(spells, price, self.raw)
         if name == "event" and spells.cause is not None:
-            reasons = self._own(spells.cause, Roles(groups={spells.cause}))
+            reasons = self._own(
+                spells.cause, Roles(groups={spells.cause}, words={spells.cause: [""]})
+            )
             return dated.causes(reasons, self._counted["event"])
         return self._counted[name]
 

@@ -12,6 +12,7 @@ from boostdml.cli.spec import Spec
 from boostdml.cli.spells import check_ids
 from boostdml.cli.tables import opened
 from boostdml.data.spells import rows_from_cohorts
+from boostdml.errors import DataError
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.problem import named_targets
 from boostdml.files.cells import tell
@@ -30,16 +31,23 @@ def training_table(spec: Spec, path: str, options: Namespace) -> pd.DataFrame:
     columns = model._named_columns()
     if spec.remaining:
         columns = [name for name in columns if name not in _FROM_COHORTS] + list(spec.remaining)
-        uses = replace(uses, numbers={*uses.numbers, *spec.remaining})
+        unreached = dict.fromkeys(spec.remaining, ("",))
+        uses = replace(uses, numbers={*uses.numbers, *spec.remaining}, words=unreached)
     if spells is not None:
         if not set(columns) & set(spells.made):
             raise ValueError(
                 '[spells] makes columns that the spec does not use; give the loss time = "periods" '
                 'and event = "event"'
             )
+        # Making them checks the dates, even if only the cohorts are used.
         columns = [*columns, "periods"]
     ids = [spells.id] if spells is not None and spells.id is not None else []
-    with opened(path, options, spells, [*columns, *ids]) as export:
+    # Without the key cohort, that is a column of the file's own.
+    own_cohort = ["cohort"] if spells and spells.cohort is None and "cohort" in columns else []
+    needed = [name for name in [*columns, *ids] if name not in own_cohort]
+    with opened(path, options, spells, needed, own_cohort) as export:
+        if own_cohort and "cohort" not in export.raw.cells:
+            raise DataError("there is no column 'cohort'; add cohort = \"month\" to [spells]")
         table = export.table(list(dict.fromkeys(columns)), uses)
         if spells is not None:
             export.dates.examine()

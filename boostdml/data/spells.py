@@ -41,6 +41,7 @@ class SpellColumns:
         cohort: The unit by which start dates are grouped into the column ``cohort``.
         id: A column that is checked for repeats.
         date_order: For dates such as 01/02/2024, where the file does not show it.
+        time_zone: Times that name their offset from UTC are moved to this zone.
         active: Further words in ``end`` that mean still there.
         grace_days: An end up to so many days after a renewal date counts as on that date.
         cause: A column of reasons for leaving, which ``event`` then holds.
@@ -56,6 +57,7 @@ class SpellColumns:
     cohort: str | None = None
     id: str | None = None
     date_order: str | None = None
+    time_zone: str | None = None
     active: Sequence[str] = ()
     grace_days: int = 0
     cause: str | None = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,17 +55,27 @@ class Cells:
     codes: Array
     """Each row's position in ``values``."""
     rows: Array
+    expected: Collection[str] = ()
+    """See ``Roles.words``."""
 
     @classmethod
-    def of(cls, name: str, column: pd.Series) -> Cells:
+    def of(cls, name: str, column: pd.Series, expected: Collection[str] = ()) -> Cells:
         raw_codes, raw = pd.factorize(column.to_numpy(dtype=object, na_value=""))
         tidied = [tidy(cell) if isinstance(cell, str) else cell for cell in raw]
         codes, values = pd.factorize(np.array(tidied, dtype=object))
-        return cls(name, list(values), codes[raw_codes], column.index.to_numpy())
+        return cls(name, list(values), codes[raw_codes], column.index.to_numpy(), expected)
 
     @property
     def counts(self) -> Array:
         return np.bincount(self.codes, minlength=len(self.values))
+
+    def unexpected(self, marked: Sequence[bool] | Array) -> Array:
+        """Those of the marked values that call for a warning."""
+        if not self.expected:
+            return np.asarray(marked)
+        return np.asarray(marked) & [
+            tidy(each).lower() not in self.expected for each in self.values
+        ]
 
     def describe(self, marked: Sequence[bool] | Array) -> str:
         """The first of the marked values, and the rows that hold any of them."""

@@ -68,7 +68,7 @@ def convert(
     ``usual_mark`` is the decimal mark that the kind of file implies, if it implies one.
     """
     names = [name for name in frame if source != "parquet" or _is_text(frame[name])]
-    cells = {name: Cells.of(name, frame[name]) for name in names}
+    cells = {name: Cells.of(name, frame[name], roles.words.get(name, ())) for name in names}
     marks = [numbers.MARKS[decimal]] if decimal else list(numbers.MARKS.values())
     readings = {name: _Reading.of(cells[name], marks) for name in cells if name not in roles.labels}
     stored_as_text = {
@@ -169,8 +169,8 @@ def _choose_mark(reading: _Reading, shown: set[str], usual_mark: str | None) -> 
 
 def _check_numbers(reading: _Reading, mark: str) -> None:
     cells, values = reading.cells, reading.by_mark[mark]
-    if reading.missing.any():
-        tell(f"{cells.describe(reading.missing)}, read as missing")
+    if (missing := cells.unexpected(reading.missing)).any():
+        tell(f"{cells.describe(missing)}, read as missing")
     texts = [value if isinstance(value, str) else "" for value in cells.values]
     if numbers.symbol("".join(texts)):
         _check_symbols(reading)
@@ -224,8 +224,10 @@ def _as_categories(reading: _Reading, roles: Roles, decimal: str | None, is_stor
         _check_times(cells, is_text, words, kind)
     if not is_stored:
         _check_marks(cells, is_text, words, decimal)
-        expected = roles.words.get(cells.name, ())
-        if is_number.any() and not all(each.lower() in expected for each in words):
+        # Left as text, a sound price such as $5 would later be blamed for its sign.
+        if cells.name in roles.numbers and numbers.symbol("".join(compress(texts, is_number))):
+            raise DataError(f"{cells.describe(is_text)} among amounts; give the amount alone")
+        if is_number.any() and cells.unexpected(is_text).any():
             _check_mixture(cells, is_number, is_text, is_group)
     if len(words) > _MOST_CODES and not is_number.any() and all(map(_WITH_UNIT.fullmatch, words)):
         tell(f"{cells.describe(is_text)}, read as categories; for numbers, remove the units")
@@ -249,7 +251,7 @@ def _check_times(cells: Cells, is_text: Array, words: list[str], kind: str) -> N
     if len(words) > _MOST_SLOTS or not times.may_be_names(words):
         raise DataError(
             f"{found}; give a number instead, such as the days since a fixed date or the whole "
-            "periods from start to end"
+            "periods from start to end, which a spec's [spells] makes from dates"
         )
     tell(f"{found}, read as categories; for an amount of time, give a number")
 
@@ -282,7 +284,7 @@ def _check_mixture(cells: Cells, is_number: Array, is_text: Array, is_group: boo
 
 
 def _as_text(cells: Cells, texts: list[str]) -> Array:
-    blank = [not text for text in texts]
-    if any(blank):
+    blank = cells.unexpected([not text for text in texts])
+    if blank.any():
         tell(f"{cells.describe(blank)}, read as missing")
     return np.array([text or None for text in texts], dtype=object)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import UTC, date, tzinfo
 
 import numpy as np
 
@@ -42,6 +42,13 @@ class DateColumn:
             )
         return cls(cells, written)
 
+    def days(self, orders: Mapping[str, str], zone: tzinfo | None) -> list[date | None]:
+        """``orders`` has the order of each style."""
+        return [
+            None if each is None else each.day(orders.get(each.style, "year-first"), zone)
+            for each in self.written
+        ]
+
     def of_style(self, style: str) -> Array:
         return np.array([each is not None and each.style == style for each in self.written])
 
@@ -59,7 +66,9 @@ class DateColumn:
         return orders
 
 
-def read_dates(columns: Sequence[DateColumn], order: str | None, latest: date) -> list[Array]:
+def read_dates(
+    columns: Sequence[DateColumn], order: str | None, zone: tzinfo | None, latest: date
+) -> list[Array]:
     """Each column's days, with NaT for none. ``latest`` is about when the table was made."""
     found = []
     for column in columns:
@@ -72,10 +81,9 @@ def read_dates(columns: Sequence[DateColumn], order: str | None, latest: date) -
                 f"{column.cells.describe(~fits)}, which cannot be {order}; correct the date, or "
                 "the date order"
             )
-        days = [
-            None if each is None else each.days[chosen.get(each.style, "year-first")]
-            for each in column.written
-        ]
+        days = column.days(chosen, zone)
+        if zone is None:
+            _tell_of_zones(column, days, column.days(chosen, UTC))
         _tell_of_numbers(column, days)
         found.append(np.array(days, dtype="datetime64[D]")[column.cells.codes])
     return found
@@ -139,3 +147,16 @@ def _tell_of_numbers(column: DateColumn, days: Sequence[date | None]) -> None:
         marked = [each is not None and each.counted_as == kind for each in column.written]
         if any(marked):
             tell(f"{column.cells.describe(marked)}, read as {kind}: {days[marked.index(True)]}")
+
+
+def _tell_of_zones(
+    column: DateColumn, days: Sequence[date | None], in_utc: Sequence[date | None]
+) -> None:
+    differs = [own != other for own, other in zip(days, in_utc, strict=True)]
+    clocks = {each.clock.replace(tzinfo=None) for each in column.written if each and each.clock}
+    # One time of day for all, such as midnight, was only added to plain dates.
+    if any(differs) and len(clocks) > 1:
+        tell(
+            f"{column.cells.describe(differs)}, read as the day written, which is another in UTC; "
+            'if renewals follow another clock, name it in [spells], as in time_zone = "UTC"'
+        )

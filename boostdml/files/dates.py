@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from dataclasses import dataclass
-from datetime import date, timedelta
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 
 ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
 """Where the year, the month and the day stand."""
-SERIAL, UNIX = "a spreadsheet's day number", "Unix time, in UTC"
+SERIAL, UNIX = "a spreadsheet's day number", "Unix time"
 
 # English, German, French, Spanish, Portuguese, Italian and Dutch.
 _MONTHS = (
@@ -40,6 +40,10 @@ _NAMED = [
     re.compile(rf"{_MONTH}{_GAP}{_DAY}[-/., ]+{_YEAR}{_TIME}"),
     re.compile(rf"(?P<year>\d{{4}}){_GAP}{_MONTH}{_GAP}{_DAY}{_TIME}"),
 ]
+_ZONED = re.compile(
+    r"(?<=[t ])([01]?\d|2[0-3]):([0-5]\d)(?::[\d.,]+)? ?([ap]m)? ?"
+    r"(?:(?:utc|gmt)? ?([-+])([01]\d):?([0-5]\d)?|z|utc|gmt)(?: [a-z(].*)?$"
+)
 # Five digits are the days from 1927 to 2173, and 2958465 is 9999-12-31.
 _SERIAL = re.compile(r"([1-9]\d{4}|2958465)([.,]\d+)?")
 _SECONDS = re.compile(r"([1-9]\d{8,9})(\.\d+)?|(1\d{9})\d{3}(\.0+)?")
@@ -49,7 +53,7 @@ _CENTURY_TURNS = 69
 
 @dataclass(frozen=True)
 class Written:
-    """A spelling of a date. Any time of day or zone is left off: the day is the one written."""
+    """A spelling of a date."""
 
     days: dict[str, date]
     """Under each of ``ORDERS`` that gives a real day."""
@@ -57,11 +61,31 @@ class Written:
     """The separator, where the order is open to doubt. Dates of one style share their order."""
     counted_as: str = ""
     """``SERIAL`` or ``UNIX``, for a date that is given as one number."""
+    clock: time | None = None
+    """The time of day, if it comes with its offset from UTC."""
+
+    def day(self, order: str, zone: tzinfo | None) -> date:
+        """As it is written, unless both it and the caller name a zone."""
+        day = self.days[order]
+        # The ends of the calendar stand for no date, and cannot be moved.
+        if zone is None or self.clock is None or day.year in (date.min.year, date.max.year):
+            return day
+        return datetime.combine(day, self.clock).astimezone(zone).date()
 
 
 def parse_date(text: str) -> Written | None:
     text = " ".join(unicodedata.normalize("NFKC", text).lower().split())
-    text = _WEEKDAY.sub("", text)
+    written = _without_zone(_WEEKDAY.sub("", text))
+    if written is None or (found := _ZONED.search(text)) is None:
+        return written
+    hour, minute, half, sign, hours, minutes = found.groups("")
+    of_day = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    offset = timedelta(hours=int(hours or 0), minutes=int(minutes or 0))
+    zone = timezone(-offset if sign == "-" else offset)
+    return replace(written, clock=time(of_day, int(minute), tzinfo=zone))
+
+
+def _without_zone(text: str) -> Written | None:
     if found := _NUMERIC.fullmatch(text):
         first, separator, second, third = found.groups()
         if len(first) == 4:
@@ -72,7 +96,8 @@ def parse_date(text: str) -> Written | None:
     if found := _SERIAL.fullmatch(text):
         return _certain(date(1899, 12, 30) + timedelta(int(found[1])), SERIAL)
     if found := _SECONDS.fullmatch(text):
-        return _certain(date(1970, 1, 1) + timedelta(seconds=int(found[1] or found[3])), UNIX)
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=int(found[1] or found[3]))
+        return Written(dict.fromkeys(ORDERS, moment.date()), "", UNIX, moment.timetz())
     for pattern in _NAMED:
         if found := pattern.fullmatch(text):
             return _certain(_day(found["year"], _month(found["month"]), found["day"]))

@@ -19,4 +19,4 @@ class Roles:
     numbers: Collection[str] = ()
     """Of use only as numbers or Yes/No, so read as those even where they are stored as text."""
     words: Mapping[str, Collection[str]] = field(default_factory=dict)
-    """Words, in lower case, that belong among a column's numbers, as "never" does among years."""
+    """Words in lower case, or a blank, that belong in a column, as "never" does among years."""

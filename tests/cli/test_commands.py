@@ -149,7 +149,8 @@ def test_a_missing_extra_is_named(estimate, table, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     outcome = estimate(SPEC, data="data.xlsx")
     assert outcome.is_refusal
-    assert "boostdml[files]" in outcome.err
+    assert "pip install '.[files]'" in outcome.err
+    assert "pip install 'boostdml[files] @ git+URL'" in outcome.err
 
 
 def test_an_interrupt_is_quiet(estimate, monkeypatch):
@@ -236,3 +237,14 @@ def test_a_panel_goes_from_a_file_to_a_report(run, tmp_path):
     expected = bd.DifferenceInDifferences(*names.values(), []).fit(table).summary()
     assert json.loads(found.out)[0]["estimate"] == pytest.approx(expected.estimate[0])
     assert "Event study" in (tmp_path / "panel.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("never", ["never", "Never", ""])
+def test_never_among_years_needs_no_warning(estimate, never):
+    table = staggered(np.random.default_rng(0), 200)
+    table.assign(since=[year or never for year in table["since"]]).to_csv("panel.csv")
+    spec = 'type = "DifferenceInDifferences"\noutcome = "y"\nunit = "unit"\nperiod = "year"\n'
+    spec += 'first_treated = "since"\nfeatures = []\nsummary.by = "cohort"'
+    outcome = estimate(spec, "--format", "json", data="panel.csv")
+    assert "'since'" not in outcome.err
+    assert {row["cohort"] for row in json.loads(outcome.out)} == set(table["since"]) - {0}

@@ -15,6 +15,7 @@ outcome = "spend"
 type = "Effect"
 treatment = "offer"
 """
+SPELLS = '[spells]\nstart = "a"\nend = "b"\nas_of = 2025-06-30\nunit = "month"\n'
 
 
 @pytest.fixture
@@ -27,22 +28,19 @@ def parse(tmp_path):
 
 
 def test_the_specs_of_the_manual_are_the_python_calls(parse):
-    first, second, experiment, panel = map(
-        parse, re.findall(r"```toml\n(.*?)```", MANUAL.read_text("utf-8"), re.S)
-    )
+    specs = re.findall(r"```toml\n(.*?)```", MANUAL.read_text("utf-8"), re.S)
+    first, second, panel = map(parse, specs)
     assert panel.first_treated == "since"
-    assert experiment.assignment == {"arm": {"A": 0.5, "B": 0.25, "C": 0.25}}
-    assert repr(experiment.target) == "[Contrasts('arm', 'A')]"
     assert first.learner == bd.LightGBM(max_depth=3)
-    assert first.loss == bd.losses.Hazard("tenure", "churned")
-    assert first.target == {
-        "retention": bd.targets.Survival([12, 24]).by("plan"),
-        "effect of the offer": bd.targets.Effect("offer", of=bd.targets.Survival(12)),
-    }
+    assert first.loss == bd.losses.Hazard("periods", "event")
+    retention = bd.targets.Survival([12, 24]).by("cohort")
+    assert first.target == {"retention": retention, "churn": 1 - retention}
+    assert second.assignment == {"arm": {"A": 0.5, "B": 0.25, "C": 0.25}}
     assert second.loss == bd.losses.Product(
         {"spend": bd.losses.SquaredError("spend"), "churn": bd.losses.Logistic("churned")}
     )
-    assert second.target == [bd.targets.Effect("offer", of=bd.targets.Mean(part="churn"))]
+    both = bd.targets.Mean(part=["spend", "churn"])
+    assert second.target == [bd.targets.Contrasts("arm", "A", of=both)]
 
 
 def test_by_groups_a_target_but_is_the_amount_of_a_shift(parse):
@@ -80,6 +78,11 @@ def test_a_spec_saved_by_notepad_is_read(parse, encoding):
         ('n_folds = "5"\n' + SPEC, "must be a whole number"),
         ('learner = {type = "xgboost", depth = 2}\n' + SPEC, "did you mean 'max_depth'"),
         (SPEC + SPEC[SPEC.index("[[") :], "target 2 repeats"),
+        (SPEC + "[summary]\nlevl = 0.9", r"in \[summary\]; did you mean 'level'"),
+        (SPEC + SPELLS.replace("2025-06-30", '"01/02/2025"'), "as_of '01/02/2025' is ambiguous"),
+        (SPEC + SPELLS.replace("month", "months"), "did you mean 'month'"),
+        (SPEC + SPELLS + 'time_zone = "Paris"', "unknown time_zone"),
+        (SPEC + SPELLS + 'price = "Price"', "price_covers"),
         ("", "lacks the key 'loss'"),
     ],
 )
