@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from boostdml.data.table import label, time_label
+from boostdml.data.table import time_label
 from boostdml.errors import DataError
 from boostdml.files.cells import Cells
 from boostdml.files.columns import Source, convert
@@ -55,18 +54,11 @@ class RawTable:
     def verbatim(self, name: str) -> pd.Series:
         """Text as it is, and what the file stores as a number or a date with every digit."""
         codes, values = pd.factorize(self.cells[name])
-        texts = [
-            each if isinstance(each, str) else time_label(each) if _is_time(each) else label(each)
-            for each in values
-        ]
+        texts = [each if isinstance(each, str) else time_label(each) for each in values]
         return pd.Series(np.array([*texts, ""], dtype=object)[codes], self.cells.index, object)
 
     def column(self, name: str) -> Cells:
         return Cells.of(name, self.verbatim(name))
-
-
-def _is_time(value: object) -> bool:
-    return isinstance(value, datetime.date)
 
 
 def read_table(

@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -151,6 +152,12 @@ def test_a_missing_extra_is_named(estimate, table, monkeypatch):
     assert outcome.is_refusal
     assert "pip install '.[files]'" in outcome.err
     assert "pip install 'boostdml[files] @ git+URL'" in outcome.err
+
+
+def test_a_missing_part_of_dask_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ModuleNotFoundError, match=r"needs d\w+; run pip install '\.\[dask\]'"):
+        runpy.run_path(str(ROOT / "boostdml" / "distributed" / "__init__.py"))
 
 
 def test_an_interrupt_is_quiet(estimate, monkeypatch):

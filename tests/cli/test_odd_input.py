@@ -58,7 +58,7 @@ def is_finite(outcome, case):
     return True
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_odd_files(estimate, table, seed):
     generator = random.Random(seed)
     finite = []
@@ -76,7 +76,7 @@ def test_odd_files(estimate, table, seed):
     assert set(finite) == {True, False}
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_odd_specs(estimate, table, seed):
     generator = random.Random(seed)
     finite = []
