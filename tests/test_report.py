@@ -221,6 +221,14 @@ def test_a_loaded_model_and_any_kind_of_table_give_the_same_page(retention, undr
         assert [found[name] for name in (ODD, "cohorts")] == [expected[ODD], expected["cohorts"]]
 
 
+def test_targets_that_are_written_alike_keep_all_their_rows_at_fractional_times(undrawn):
+    table = SUBSCRIBERS.assign(months=0.93 * SUBSCRIBERS["months"])
+    model = bd.AutoDML(Hazard("months", "left"), [Survival([1, 2]), Survival([3, 5])], [], **QUICK)
+    text = undrawn(model.fit(table), table).text("Share still there over time")
+    assert re.findall(r"after (\d) month", text) == ["1", "2", "3", "5"]
+    assert f"{kaplan_meier(SUBSCRIBERS.assign(n=1), 5):.1%}" in text
+
+
 def test_a_model_of_format_1_has_a_report(undrawn):
     table = runpy.run_path(str(FIXTURES / "make_models.py"))["simulate"](600).assign(entry=0)
     model = bd.load(FIXTURES / "format_1/retention.boostdml")

@@ -266,7 +266,11 @@ class Estimator(BaseEstimator):
         """Draws how θ varies with each feature, averaged over the table's rows and centred.
 
         Under an additive or linear structure these are θ's components; under any other they are
-        its partial dependence. They are not debiased.
+        its partial dependence, which hides interactions. They are not debiased. The panels share
+        one raw scale, and average over 100 drawn rows. A number runs from its 1st to its 99th
+        percentile, dashed where it is missing, and a category shows its 12 commonest levels. The
+        data fix the gap between ``log_alpha`` and ``log_beta`` far better than their sum, so a
+        bend that both share may be noise. ``report`` draws drivers on each target's own scale.
 
         Args:
             table: Rows that give each feature's range, usually those of the fit.

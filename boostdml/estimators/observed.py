@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from boostdml.data import checks
-from boostdml.data.features import Feature
+from boostdml.data.features import FEW_AT_VALUE, Feature
 from boostdml.data.life_table import observed_survival
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather
@@ -28,14 +28,14 @@ def observed_curves(
     """The positions of the rows on each curve of ``Survival``, and its ``(2, points)``.
 
     Those are times and shares, up to the group's last time at risk. With ``at``, the group is
-    the rows that did have those values.
+    the rows that did have those values, and there is no curve if hardly any did.
     """
     table = sample.table
     groups_in = cache(lambda column: checks.groups(table, column, "group"))
-    spells_of = cache(lambda part: _spell_loss(loss, part).spells(table))  # type: ignore[union-attr]
-    on_curves = [
-        at for at, row in enumerate(rows) if row.survival and _spell_loss(loss, row.survival.part)
-    ]
+    # A user's own loss of spells has times that we cannot read.
+    known = {name or None: e for name, e in loss.leaves().items() if isinstance(e, SpellLoss)}
+    spells_of = cache(lambda part: known[part].spells(table))
+    on_curves = [at for at, row in enumerate(rows) if row.survival and row.survival.part in known]
     found = []
     for places in grouped(on_curves, lambda at: (id(rows[at].target), rows[at].groups)).values():
         first, inside = rows[places[0]], sample.weight > 0
@@ -46,6 +46,8 @@ def observed_curves(
         for column, value in (first.survival.at or {}).items():
             feature = Feature.learn(table, column)
             inside &= feature.encode(table) == feature.encode_setting(value, table.n_rows)
+        if first.survival.at and sample.units_among(inside) < FEW_AT_VALUE:
+            continue
         spells = spells_of(first.survival.part).take(np.flatnonzero(inside))
         last = max(gather(spells.time[spells.time > spells.entry].max(initial=0)))
         is_whole = spells.are_whole
@@ -56,9 +58,3 @@ def observed_curves(
         shares = observed_survival(spells, sample.weight[inside], times) if last else np.ones(1)
         found.append((places, np.array([times, shares])))
     return tuple(found)
-
-
-def _spell_loss(loss: Loss, part: str | None) -> SpellLoss | None:
-    """None for a user's own loss of spells, whose times we cannot read."""
-    found = loss.part(part)[0]
-    return found if isinstance(found, SpellLoss) else None

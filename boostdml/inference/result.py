@@ -330,9 +330,9 @@ class Result:
             low[shares], high[shares] = own
         return table.assign(std_error=error, ci_low=low, ci_high=high, p_value=p_value)
 
-    def _displayed(self, method: str | None = None) -> pd.DataFrame:
+    def _displayed(self) -> pd.DataFrame:
         """The summary for a reader, with what each p-value tests. Nobody tests a level for zero."""
-        table = self.summary(method=method)
+        table = self.summary()
         tested = zip(self.names, self.is_ratio, details_by_row(self), strict=True)
         nulls = {name: float(is_ratio) for name, is_ratio, own in tested if own["null"] == is_ratio}
         null = table["target"].map(nulls).astype(float)

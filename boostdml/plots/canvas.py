@@ -20,7 +20,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keywords for any text that holds a user's names, in which ``$`` would start a formula."""
 SIZE = (7.5, 4.2)
 GREY = "0.35"
-LABEL_WIDTHS = (32, 16)
+LABEL_WIDTHS = (42, 16)
 """The characters in a line of a row's label: usually, and on a phone."""
 _ACROSS = 3
 _NARROW = 5.0
@@ -117,7 +117,7 @@ def wrapped(text: object, width: int) -> str:
 
 
 def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], place: str = "best") -> None:
-    """``place`` is one of matplotlib's, or "below" for under the whole figure."""
+    """``place`` is one of matplotlib's, "under" the axes' label, or "below" the whole figure."""
     if not entries:
         return
     # The labels are set afterwards, since a legend drops any that starts with an underscore.
@@ -127,6 +127,8 @@ def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], place: str = "best"
     if place == "below":
         owner = ax.figure
         look |= {"loc": "outside lower center", "ncols": 2 if is_narrow(ax) else 3}
+    elif place == "under":
+        look |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4, "ncols": 2}
     legend = owner.legend(handles, [" "] * len(entries), **look)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=fitted(ax, label, 45 - 13 * (place == "below")), **PLAIN)

@@ -44,7 +44,8 @@ def draw_curves(
             ax.vlines(x[alone], low[alone], high[alone], color=colour, linewidth=2)
         marks |= {name: h for h, name in intervals.mark_doubts(ax, x, y, curve, colour, size)}
         is_firm = np.array([each.has_interval and not each.is_forecast for each in curve])
-        if start is not None:
+        # One straight line to a lone estimate would contradict the observed curve beside it.
+        if start is not None and len(curve) > 1:
             x, y, is_firm = np.append(0, x), np.append(start, y), np.append(True, is_firm)
         (line,) = ax.plot(x, np.where(is_firm, y, np.nan), color=colour)
         if not is_firm.all():
@@ -66,8 +67,8 @@ def heat_map_height(labels: Sequence[str], width: int) -> float:
     return intervals.height_for(labels, width) + 1.0 - 0.05 * len(labels)
 
 
-def draw_heat_map(ax: Axes, curves: Curves, axis: str) -> list[tuple[Any, str]]:
-    """A row for each curve. Returns the entries of the legend."""
+def draw_heat_map(ax: Axes, curves: Curves, axis: str) -> None:
+    """A row for each curve."""
     from matplotlib import colormaps
     from matplotlib.collections import PatchCollection
     from matplotlib.colors import CenteredNorm, ListedColormap, Normalize
@@ -118,7 +119,7 @@ def draw_heat_map(ax: Axes, curves: Curves, axis: str) -> list[tuple[Any, str]]:
     ax.set_ylim(len(curves), 0)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    return entries
+    canvas.add_legend(ax, entries, "under")
 
 
 def _write_cells(ax: Axes, texts: Mapping[tuple[int, int], str], colours: Any) -> None:

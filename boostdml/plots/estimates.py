@@ -30,11 +30,11 @@ def plot_estimates(
     for panel, own, axis in zip(canvas.divided(ax, heights), panels, axes, strict=True):
         if axis is None:
             entries = intervals.draw_intervals(panel, own, _labels(own, method), level)
+            canvas.add_legend(panel, entries)
         else:
             rows = [each.row for each in own]
             band = estimates_of(result, rows, method=method, level=level, simultaneous=True)
-            entries = _draw_along(panel, split_into_curves(band, axis), axis, level)
-        canvas.add_legend(panel, entries)
+            _draw_along(panel, split_into_curves(band, axis), axis, level)
     return ax
 
 
@@ -70,11 +70,12 @@ def _labels(estimates: Sequence[Estimate], method: str | None) -> list[str]:
     return [each.name + (f": {each.method}" if method == "all" else "") for each in estimates]
 
 
-def _draw_along(ax: Axes, found: curves.Curves, axis: str, level: float) -> list[tuple[Any, str]]:
+def _draw_along(ax: Axes, found: curves.Curves, axis: str, level: float) -> None:
     ax.set_xlabel("Horizon" if axis == "horizon" else canvas.wrapped(axis, 70), **PLAIN)
     if len(found) > curves.MOST_CURVES:
-        return curves.draw_heat_map(ax, found, axis)
+        curves.draw_heat_map(ax, found, axis)
+        return
     unit = next(iter(found.values()))[0].unit.name
     text = f"Estimate{unit and f' ({unit})'}, with a {canvas.percent(level)} simultaneous band"
     ax.set_ylabel(canvas.wrapped(text, 45), **PLAIN)
-    return curves.draw_curves(ax, found, axis)
+    canvas.add_legend(ax, curves.draw_curves(ax, found, axis))

@@ -37,16 +37,21 @@ def plot_survival(result: Result, targets: Any, level: float, ax: Axes | None) -
     ax = canvas.axes_or_new(ax, (canvas.SIZE[0], estimates.height_for(found)))
     ax.set_xlabel("Period")
     if len(found) > curves.MOST_CURVES:
-        entries = curves.draw_heat_map(ax, found, "horizon")
+        curves.draw_heat_map(ax, found, "horizon")
     else:
-        entries = _draw_beside_pooled(ax, found, own, pooled, level)
-    canvas.add_legend(ax, entries)
+        canvas.add_legend(ax, _draw_beside_pooled(ax, found, own, pooled, level))
     return ax
 
 
 def by_row(observed: Sequence[tuple[list[int], Array]]) -> dict[int, Array]:
     """See ``Result.observed``."""
     return {row: curve for rows, curve in observed for row in rows}
+
+
+def agree(first: Array, second: Array) -> bool:
+    """Whether two observed curves, each times and shares, are equal at the times that both have."""
+    _, in_first, in_second = np.intersect1d(first[0], second[0], return_indices=True)
+    return np.allclose(first[1, in_first], second[1, in_second])
 
 
 def draw_retention(
@@ -71,26 +76,18 @@ def draw_retention(
 def _is_one_curve(points: Sequence[Estimate], observed: Mapping[int, Array]) -> bool:
     """Whether no horizon comes twice, and the same rows lie behind them all."""
     seen = [observed[each.row] for each in points if each.row in observed]
-    is_same = all(np.array_equal(*_at_shared_times(seen[0], each)) for each in seen)
+    is_same = all(agree(seen[0], each) for each in seen)
     return is_same and len({each.horizon for each in points}) == len(points)
-
-
-def _at_shared_times(first: Array, second: Array) -> tuple[Array, Array]:
-    _, in_first, in_second = np.intersect1d(first[0], second[0], return_indices=True)
-    return first[1, in_first], second[1, in_second]
 
 
 def _draw_beside_pooled(
     ax: Axes, found: curves.Curves, own: Mapping[int, Array], pooled: pd.DataFrame, level: float
 ) -> list[tuple[Any, str]]:
-    """The Kaplan-Meier of all rows is drawn only for a curve of all rows."""
+    """The Kaplan-Meier of all rows is for a curve of all rows, or an old file with no other."""
     entries = draw_retention(ax, found, own)
     of_all = [points[0] for points in found.values() if not points[0].beside("horizon")]
     whole = pooled[["period", "observed"]].to_numpy().T
-    if any(
-        each.row not in own or np.allclose(*_at_shared_times(own[each.row], whole))
-        for each in of_all
-    ):
+    if not own or any(each.row not in own or agree(own[each.row], whole) for each in of_all):
         entries.append((_draw_observed(ax, pooled, level), "Kaplan-Meier, all rows"))
     end = ax.axvline(pooled["period"].max(), color=GREY, linestyle=":")
     ax.autoscale(axis="x")

@@ -69,7 +69,8 @@ def _choice_of_extremes(count: int, among: Sequence[Estimate]) -> str:
 
 def _comparison(estimates: Sequence[Estimate], result: Result) -> str:
     """Whether groups differ, which a reader cannot tell from the overlap of their intervals."""
-    if len(estimates) < 2 or any(each.warnings or not each.has_interval for each in estimates):
+    is_doubtful = any(each.warnings or not each.has_interval for each in estimates)
+    if is_doubtful or len({each.value for each in estimates}) < 2:
         return ""
     try:
         p_value = result.wald_test(targets=[each.name for each in estimates], equal=True)["p_value"]
@@ -91,12 +92,12 @@ def evidence(block: Block, marks: Marks) -> Iterator[str]:
         caption = "Each row is one group. The table below has every number, with its interval."
         yield picture(f"Heat map. {title}.", caption, partial(_draw_map, block), *heights)
     elif block.axis is not None or (block.is_retention and not _is_map(block)):
-        caption = "Dots are the estimates, joined by straight lines, with their 95% intervals."
+        caption = "Dots are the estimates, with their 95% intervals."
+        caption += " Straight lines join them." * (block.axis is not None)
         if block.is_retention:
-            caption += " The thin steps are what was observed among the same rows."
-            if block.meaning.causes:
-                columns = listed(block.meaning.causes)
-                caption = caption.replace("the same rows", f"the rows that did have that {columns}")
+            causes = block.meaning.causes
+            rows = f"rows that did have that value of {listed(causes)}" if causes else "same rows"
+            caption += f" The thin steps are what was observed among the {rows}."
         height = 3.4 + 0.2 * len(block.series)
         yield picture(f"Curves. {title}.", caption, partial(_draw_curves, block), 3.9, height)
     else:
@@ -116,9 +117,8 @@ def _is_map(block: Block) -> bool:
 
 def _draw_map(block: Block, ax: Axes) -> None:
     assert block.axis is not None
-    entries = curves.draw_heat_map(ax, block.series, block.axis)
+    curves.draw_heat_map(ax, block.series, block.axis)
     _label(ax, block.axis_title, ", ".join(block.dimensions))
-    canvas.add_legend(ax, entries, "below")
 
 
 def _draw_curves(block: Block, ax: Axes) -> None:

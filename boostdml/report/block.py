@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -46,8 +47,13 @@ class Block:
     @cached_property
     def shared(self) -> Key:
         """The part of the key that all the estimates have."""
+        return tuple(compress(self.estimates[0].key, self._is_shared))
+
+    @cached_property
+    def _is_shared(self) -> list[bool]:
+        """By place in the key, since one column may name both the arms and the groups."""
         entries = zip(*(each.key for each in self.estimates), strict=True)
-        return tuple(each[0] for each in entries if len(set(each)) == 1)
+        return [len(set(each)) == 1 for each in entries]
 
     @cached_property
     def meaning(self) -> Meaning:
@@ -98,24 +104,30 @@ class Block:
 
     @cached_property
     def headlines(self) -> list[list[Estimate]]:
-        """The estimates at the one or two places on the axis that tell the most."""
+        """The estimates at the few places on the axis that tell the most."""
         if (axis := self.axis) is None:
             return [list(self.estimates)]
         at = grouped(sorted(self.estimates, key=lambda e: e.place(axis)), lambda e: e.place(axis))
-        every = list(at.values())
+        # Everyone is there at the start, which is no news.
+        every = [own for place, own in at.items() if place or not self.is_retention]
         if len(self.estimates) <= FEW:
             return every
         needed = len(self.series) / (1 if len(self.series) <= FEW else 2)
         firm = [own for own in every if sum(map(is_firm, own)) >= needed] or every
         if len(self.series) > FEW / 2:
             return [firm[-1]]
-        # After the last horizon that was observed comes the furthest forecast.
-        ends = [firm[-1], every[-1]] if every[-1][0].is_forecast else [firm[0], firm[-1]]
-        return ends[:1] if ends[0] is ends[1] else ends
+        first, middle, last = firm[0], firm[(len(firm) - 1) // 2], firm[-1]
+        chosen = [first, middle, last] if len(self.series) == 1 else [first, last]
+        if any(each.is_forecast for each in every[-1]):
+            chosen = [last, every[-1]]
+        elif self.axis_title == f"{self.period}s":
+            # Little has happened by the first horizon.
+            chosen = [middle, last]
+        return list({id(each): each for each in chosen}.values())
 
     def _own(self, estimate: Estimate) -> Key:
-        key = estimate.key if self.axis is None else estimate.beside(self.axis)
-        return tuple(each for each in key if each not in self.shared)
+        varying = tuple(compress(estimate.key, [not each for each in self._is_shared]))
+        return varying if self.axis is None else replace(estimate, key=varying).beside(self.axis)
 
 
 def is_firm(estimate: Estimate) -> bool:

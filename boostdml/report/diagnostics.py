@@ -73,6 +73,7 @@ _MOST_ROWS = 2_000
 _FEW_WEIGHTS = 10
 _TYPICAL_OF_LARGEST = 0.4
 _LEARNING_CURVES = 3
+_OPEN_ROWS = 6
 _SOME_ROBUSTNESS = 0.001
 
 
@@ -148,7 +149,8 @@ def _sensitivity(fit: Fit) -> Iterator[str]:
     )
     shown = shares.map(lambda share: "" if np.isnan(share) else f"{share:.1%}")
     shown.columns = ["robustness of the estimate", "of its interval"]
-    yield markup.table(pd.concat([table["target"], shown], axis=1))
+    values = markup.table(pd.concat([table["target"], shown], axis=1))
+    yield values if len(table) <= _OPEN_ROWS else folded("Each effect's robustness", values)
     if (found := shares["robustness_value_ci"].to_numpy() > _SOME_ROBUSTNESS).any():
         clear = effects[int(np.argmax(found))]
         draw = partial(plot_sensitivity, result, clear.name, None, 1.0, None, clear.null)

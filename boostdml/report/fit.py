@@ -28,7 +28,6 @@ from boostdml.wording.of_targets import meaning_of
 from objectives.base import Array
 
 OTHER_TABLE = "the report needs the table that the model was fitted on, and this one"
-_SAME_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -112,14 +111,13 @@ def _require_same_groups(rows: list[SummaryRow], table: Table) -> None:
 def _require_same_spells(model: Estimator, sample: Sample, observed: Mapping[int, Array]) -> None:
     """Another table's Kaplan-Meier beside these estimates would look like a bad or a good fit."""
     result, loss = model.result_, model.loss
-    pairs = [(curve, observed[rows[0]]) for rows, curve in result.observed]
+    pairs = [(curve, observed.get(rows[0], curve[:, :1])) for rows, curve in result.observed]
     if not pairs and isinstance(loss, SpellLoss) and survival.has_one_curve(result):
-        times, shares = survival.observed_curve(result)[["period", "observed"]].to_numpy().T
+        pooled = survival.observed_curve(result)[["period", "observed"]].to_numpy().T
         spells = loss.spells(sample.table)
-        is_followed = times.max() <= spells.time[sample.weight > 0].max()
-        pairs = [
-            (shares, observed_survival(spells, sample.weight, times) if is_followed else times[:0])
-        ]
-    for then, now in pairs:
-        if then.shape != now.shape or not np.allclose(then, now, atol=_SAME_SHARE):
-            raise DataError(f"{OTHER_TABLE} shows another retention than that one did")
+        times = np.append(0, pooled[0, pooled[0] <= spells.time[sample.weight > 0].max()])
+        pairs = [(pooled, np.array([times, observed_survival(spells, sample.weight, times)]))]
+    if not all(
+        np.isclose(then[0, -1], now[0, -1]) and survival.agree(then, now) for then, now in pairs
+    ):
+        raise DataError(f"{OTHER_TABLE} shows another retention than that one did")

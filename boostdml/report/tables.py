@@ -16,6 +16,7 @@ from boostdml.report.parts import note
 _NUMBER = '<td class="number">{}</td>'
 _ROWS_IN_VIEW = 14
 """A longer table scrolls in a box, so that it does not push the next answer out of sight."""
+_COLUMNS_IN_VIEW = 3
 _SHORT_LABEL = 12
 
 
@@ -25,6 +26,8 @@ def of_block(block: Block, marks: Marks, *, by_series: bool) -> str:
     head, *body = _grid(block, marks, by_series) if is_grid else _list(block, marks)
     is_tall = len(body) > _ROWS_IN_VIEW
     key = [f"The table scrolls through all {len(body):,} rows."] * is_tall
+    n_columns = len(block.estimates) / len(block.series) if by_series else len(block.series)
+    key += ["On a narrow screen it scrolls sideways."] * (is_grid and n_columns > _COLUMNS_IN_VIEW)
     key += ["Under each estimate is its 95% interval."] * is_grid
     if block.is_retention:
         key.append("“Seen” is what was observed (Kaplan-Meier), with no model.")
