@@ -37,6 +37,8 @@ class Objective(ABC):
     """Whether ``hessian`` and ``curvature`` are the same."""
     has_log_outputs: bool = False
     """Whether the outputs are logarithms or log odds, along which a loss can go flat."""
+    is_row_wise: bool = True
+    """Whether each row's derivatives depend on its own scores alone."""
 
     def __init__(self, n_rows: int, weights: ArrayLike | None) -> None:
         self.n_rows = n_rows

@@ -25,6 +25,7 @@ class Product(Objective):
         super().__init__(sizes[0], weights)
         self.n_outputs = sum(part.n_outputs for part in self.parts)
         self.quadratic = all(part.quadratic for part in self.parts)
+        self.is_row_wise = all(part.is_row_wise for part in self.parts)
 
     @property
     def curvature_is_exact(self) -> bool:  # type: ignore[override]

@@ -39,7 +39,7 @@ class Quantile(Objective):
         self.y = column(y, "y")
         self.q = float(q)
         self.bandwidth = bandwidth
-        self.curvature_is_exact = bandwidth is not None
+        self.curvature_is_exact = self.is_row_wise = bandwidth is not None
         super().__init__(len(self.y), weights)
 
     def _value(self, raw: Array) -> Array:

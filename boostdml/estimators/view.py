@@ -13,6 +13,7 @@ from boostdml.data.points import Points
 from boostdml.data.sample import Sample
 from boostdml.data.sums import each_in_step, total
 from boostdml.errors import DataError
+from boostdml.estimators.loss_terms import LossTerms
 from boostdml.estimators.split import Part
 from boostdml.learners.within import Within
 from boostdml.targets.functional import Reading
@@ -30,15 +31,24 @@ class View:
     """For each of the functional's settings, each row's point."""
     scores: Array
     """θ at the points, ``(points, outputs)``."""
+    fitted: LossTerms
+    """At θ as it was fitted, from which ``scores`` may have moved."""
 
     @classmethod
     def of(
-        cls, part: Part, sample: Sample, request: Request, model: Callable[[Points], Array]
+        cls,
+        part: Part,
+        sample: Sample,
+        request: Request,
+        model: Callable[[Points], Array],
+        fitted: LossTerms | None = None,
     ) -> View:
         settings = request.functional.settings
         points = part.points.including(settings)
         located = tuple(each_in_step(points.locate, settings))
-        return cls(part, sample, points, located, model(points))
+        scores = model(points)
+        fitted = fitted or LossTerms(part.objective, scores[: len(part.points)])
+        return cls(part, sample, points, located, scores, fitted)
 
     @property
     def n_own(self) -> int:
@@ -51,9 +61,13 @@ class View:
         return self.sample.estimating_weight[self.points.row] / self.sample.sizes.estimating_weight
 
     @cached_property
+    def loss(self) -> LossTerms:
+        """At its own points."""
+        return self.fitted.at(self.scores[: self.n_own])
+
+    @property
     def gradient(self) -> Array:
-        """Of the loss, at its own points."""
-        return self.part.objective.gradient(self.scores[: self.n_own])
+        return self.loss.gradient
 
     def name_of(self, request: Request) -> str:
         return request.name + (f" in {self.part.name}" if self.part.name else "")
@@ -106,8 +120,7 @@ class View:
     @cached_property
     def curvature(self) -> Array:
         """Of a loss of one output, ``(points,)``, and zero at the points that it does not read."""
-        own = self.part.objective.curvature(self.scores[: self.n_own])[:, 0, 0]
-        return np.pad(own, (0, len(self.points) - self.n_own))
+        return np.pad(self.loss.curvature[:, 0, 0], (0, len(self.points) - self.n_own))
 
     def lost_noise(self, directions: Array) -> Array | float:
         """What fixed effects have taken out of each row's gᵀα, ``(rows, directions)``.

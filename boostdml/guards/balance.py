@@ -37,8 +37,8 @@ def record_arms(
     weights = np.vstack([arms, arms * balancing])
     own = {}
     for feature, values in shown_features(points, [treatment], arms.sum(axis=0)):
-        known, values = ~np.isnan(values), np.nan_to_num(values)
-        own[feature] = np.array([known, values, values**2]) @ weights.T
+        known, values = ~np.isnan(values), _zero_filled(values)
+        own[feature] = np.array([weights @ each for each in (known * 1.0, values, values**2)])
     for feature, (size, sums, squares) in zip(own, totals(*own.values()), strict=True):
         means = quotient(sums, size)
         spread = np.sqrt(np.mean((quotient(squares, size) - means**2)[:2]).clip(min=0))
@@ -58,7 +58,7 @@ def record_representer(
 
     def standardised(at: int, values: Array) -> Iterator[tuple[str, Array]]:
         found = _standardised(features[at], values, weight)
-        return ((label, np.nan_to_num(each, copy=False)) for label, each in found)
+        return ((label, _zero_filled(each)) for label, each in found)
 
     # "Before" is the best representer that knows only the columns that the target sets.
     known = [np.ones(len(view.points))]
@@ -96,24 +96,34 @@ def shown_features(
             yield from _standardised(feature, values, weight)
 
 
+def _zero_filled(values: Array) -> Array:
+    """In place, and in a fifth of the time of ``nan_to_num``."""
+    values[np.isnan(values)] = 0.0
+    return values
+
+
 def _standardised(feature: Feature, values: Array, weight: Array) -> Iterator[tuple[str, Array]]:
-    """A number, or the indicators of the commonest levels. The first values are the rows'."""
-    n_rows, columns = len(weight), {str(feature.name): values}
-    gaps = {f"{feature.name} is missing": np.isnan(values)}
+    """A number, or the indicators of the commonest levels. The first values are the rows'.
+
+    The weights add up to 1.
+    """
+    n_rows, columns, missing = len(weight), {str(feature.name): values}, np.isnan(values)
     if feature.levels is not None:
         codes = np.nan_to_num(values[:n_rows], nan=len(feature.levels)).astype(np.intp)
         shares = total(np.bincount(codes, weight, len(feature.levels) + 1))[:-1]
         commonest = np.sort(np.argsort(-shares, kind="stable")[:_LEVELS_SHOWN])
         columns = {f"{feature.name}={feature.levels[each]}": values == each for each in commonest}
-    columns |= gaps
-
-    def sums(column: Array, power: int) -> tuple[float, float]:
-        known = weight * ~np.isnan(column[:n_rows])
-        return known @ np.nan_to_num(column[:n_rows]) ** power, known.sum()
-
-    centres = quotient(*total(np.array([sums(each, 1) for each in columns.values()])).T)
-    shifted = zip(columns.values(), centres, strict=True)
-    squares = total(np.array([sums(each - centre, 2)[0] for each, centre in shifted]))
-    for name, centre, spread in zip(columns, centres, np.sqrt(squares), strict=True):
+    has_gaps = feature.levels is None and missing.any()
+    kept = np.flatnonzero(~missing[:n_rows]) if has_gaps else slice(n_rows)
+    own = weight[kept]
+    *sums, size, lost = totals(
+        *(own @ each[kept] for each in columns.values()), own.sum(), weight[missing[:n_rows]].sum()
+    )
+    centres = quotient(np.array(sums), np.array(size))
+    shifted = [each - centre for each, centre in zip(columns.values(), centres, strict=True)]
+    spreads = np.sqrt(total(np.array([own @ each[kept] ** 2 for each in shifted])))
+    for name, each, centre, spread in zip(columns, shifted, centres, spreads, strict=True):
         if spread > 1e-12 * abs(centre):
-            yield name, (columns[name] - centre) / spread
+            yield name, np.divide(each, spread, out=each)
+    if 0 < lost < 1 - 1e-12:
+        yield f"{feature.name} is missing", (missing - lost) / np.sqrt(lost * (1 - lost))

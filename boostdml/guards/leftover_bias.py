@@ -51,14 +51,14 @@ class BeforeTrees:
         It averages to zero if the other functions are right. The arguments are
         ``(points, outputs)``.
         """
-        objective, own, found = view.part.objective, slice(view.n_own), []
+        own, found = slice(view.n_own), []
         if self.model is not None:
-            hessian, imbalance = objective.hessian(view.scores[own]), linear.copy()
+            hessian, imbalance = view.loss.hessian, linear.copy()
             imbalance[own] -= np.einsum("pij,pj->pi", hessian, representer[own])
             change = view.scores - self.model.at(view.points, view.sample)
             found.append(view.along(change[None], imbalance)[:, 0])
         if self.gradient is not None:
-            change = self.gradient - objective.gradient(view.scores[own])
+            change = self.gradient - view.gradient
             found.append(view.along(representer[None], change)[:, 0])
         return found
 
@@ -91,7 +91,7 @@ def warn_of_unbalanced_levels(
 ) -> None:
     """``warn_of_unlearned_levels``, for a mean. The arrays are ``(points, outputs)``."""
     own = slice(view.n_own)
-    curvature, imbalance = view.part.objective.curvature(view.scores[own]), linear.copy()
+    curvature, imbalance = view.loss.curvature, linear.copy()
     imbalance[own] -= np.einsum("pij,pj->pi", curvature, representer[own])
     typical = total(np.tensordot(view.weight[own], curvature, 1))
     step, notes = view.by_row(solve_scaled(typical, view.gradient.T).T), view.part.workspace.notes

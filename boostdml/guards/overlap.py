@@ -30,7 +30,7 @@ def examine_representer(
 ) -> None:
     """``representer`` and ``linear`` are ``(points, outputs)``."""
     name = view.name_of(request)
-    curvature = view.part.objective.curvature(view.scores[: view.n_own])
+    curvature = view.loss.curvature
     own, weight = representer[: view.n_own], view.weight[: view.n_own]
     bent = np.einsum("pij,pj->pi", curvature, own)
     information = np.sum(bent * own, axis=1).clip(min=0)

@@ -16,6 +16,7 @@ from boostdml.estimators.dml.propensity import Propensities
 from boostdml.estimators.dml.representer import Representer, learn_representer
 from boostdml.estimators.dml.shares import WeightedOutcomes, learn_spread
 from boostdml.estimators.dml.targeting import target
+from boostdml.estimators.loss_terms import LossTerms
 from boostdml.estimators.spells.cohorts import Cohorts, find_cohorts
 from boostdml.estimators.spells.follow_up import reads_spells, standing_of, strata_of
 from boostdml.estimators.spells.mean import SpellMean
@@ -66,6 +67,10 @@ class Debiaser:
     @cached_property
     def _propensities(self) -> Propensities:
         return Propensities(self.engine, self.split.notes, self.split.assigned)
+
+    @cached_property
+    def _fitted(self) -> list[LossTerms]:
+        return [LossTerms(part.objective, model.held_out) for part, model in self.models]
 
     @cached_property
     def _before_trees(self) -> list[BeforeTrees]:
@@ -159,21 +164,24 @@ class Debiaser:
         weight = self.split.sample.estimating_weight
         found = dict(each_in_step(lambda name: (name, METHODS[name](given)), METHODS))
         estimates = dict(each_in_step(lambda m: (m, weighted_mean(found[m].terms, weight)), found))
-        influence = {name: each.influence - estimates[name] for name, each in found.items()}
+        # Each horizon's rows lie together, as they do in the values of a curve.
+        errors = np.empty((len(METHODS), *given.values.shape[::-1])).swapaxes(1, 2)
+        influence = dict(zip(METHODS, errors, strict=True))
+        for name, each in found.items():
+            np.subtract(each.influence, estimates[name], out=influence[name])
         noise = found["tml"].influence - found["tml"].values
         if any(each.targeted and each.targeted.is_far for each in given.parts.values()):
             # Along a flat direction, the scaled errors would shrink though nothing was learned.
-            influence["stabilized"] = influence["tml"] = influence["one_step"]
+            influence["stabilized"][:] = influence["tml"][:] = influence["one_step"]
             noise = found["one_step"].influence - given.values
-        value, errors = (np.array([*each.values()]) for each in (estimates, influence))
-        keys = given.request.functional.keys
+        value, keys = np.array([*estimates.values()]), given.request.functional.keys
         return Linearized.of_mean(value, errors, keys, len(self.means)), noise
 
     def _views(self, request: Request) -> list[View]:
         sample = self.split.sample
         return [
-            View.of(part, sample, request, partial(model.at, sample=sample))
-            for part, model in self.models
+            View.of(part, sample, request, partial(model.at, sample=sample), fitted)
+            for (part, model), fitted in zip(self.models, self._fitted, strict=True)
         ]
 
     def _representer(

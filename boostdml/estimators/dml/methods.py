@@ -132,14 +132,20 @@ def _corrected(values: Array, representers: Sequence[tuple[Represented, Array]])
     for part, loadings in representers:
         view, directions = part.view, part.directions
         corrections = view.along(directions, view.gradient)
-        terms = terms - corrections @ loadings
+        terms = _less(terms, corrections, loadings)
         corrections = corrections + view.lost_noise(directions)
         # A loss that holds a constant estimated from these rows adds its error here.
         errors = view.part.loss.centre(corrections, view.sample)
         mean = weighted_mean(errors, view.sample.estimating_weight)
-        influence = influence - (errors - mean) @ (loadings * part.inflation(loadings))
+        influence = _less(influence, errors - mean, loadings * part.inflation(loadings))
         influence -= mean @ loadings
     return RowEstimate(terms, influence, values)
+
+
+def _less(values: Array, corrections: Array, loadings: Array) -> Array:
+    """``values - corrections @ loadings``, in one new array: a long curve's are large."""
+    found = np.matmul(corrections, loadings, out=np.empty_like(values, dtype=float))
+    return np.subtract(values, found, out=found)
 
 
 def best_loadings(view: View, directions: Array, linear: Array, exact: bool) -> Array:

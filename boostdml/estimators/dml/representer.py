@@ -152,11 +152,10 @@ def information_along(view: View, directions: Array, exact: bool) -> Array:
     It is never above the curvature. Near a flat limit, the model's own penalty and noise make the
     exact Hessian far the larger, and that must not shrink the error.
     """
-    objective, own = view.part.objective, view.scores[: view.n_own]
-    safe = view.information(directions, objective.curvature(own))
-    if not exact or objective.curvature_is_exact:
+    safe = view.information(directions, view.loss.curvature)
+    if not exact or view.part.objective.curvature_is_exact:
         return safe
-    found = view.information(directions, objective.hessian(own))
+    found = view.information(directions, view.loss.hessian)
     if view.sample.n_folds == 1:
         return found
     if not is_positive(found, safe):
@@ -249,7 +248,6 @@ def _toward_exact(view: View, representer: Array, model: CrossFit) -> Array:
     Under a right model the two Hessians agree on average, so the refit is shrunk by how little
     the data show them to differ.
     """
-    objective, own = view.part.objective, view.scores[: view.n_own]
     components = []
     for block in model.structure.blocks:
         for into, source in product(block.outputs, (*block.outputs, None)):
@@ -257,7 +255,7 @@ def _toward_exact(view: View, representer: Array, model: CrossFit) -> Array:
             components[-1][:, into] = 1.0 if source is None else representer[:, source]
     directions = np.array(components)
     anchor = np.diag(_anchor(view))
-    curvature, hessian = objective.curvature(own) + anchor, objective.hessian(own) + anchor
+    curvature, hessian = view.loss.curvature + anchor, view.loss.hessian + anchor
     safe = view.information(directions, curvature)
     directions = np.tensordot(inverse_root(safe, 1e-6).T, directions, 1)
     if not len(directions):

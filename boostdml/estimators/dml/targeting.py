@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from boostdml.data.sums import total
+from boostdml.estimators.loss_terms import LossTerms
 from boostdml.estimators.view import View
 from boostdml.learners.algebra import inverse_root, solve_scaled
 from boostdml.learners.linear.newton import is_positive
@@ -33,7 +34,7 @@ class Targeted:
 def target(view: View, directions: Array) -> Targeted:
     objective, weight = view.part.objective, view.weight[: view.n_own]
     start = view.scores[: view.n_own]
-    root = inverse_root(view.information(directions, objective.curvature(start)), 1e-8)
+    root = inverse_root(view.information(directions, view.loss.curvature), 1e-8)
     axes = np.tensordot(root.T, directions[:, : view.n_own], 1)
     logarithmic = log_outputs(objective)
 
@@ -41,44 +42,46 @@ def target(view: View, directions: Array) -> Targeted:
         squares = weight @ (raw - start)[:, logarithmic] ** 2
         return np.sqrt(total(squares) if squares.size else squares)
 
-    def risk(raw: Array) -> float:
-        if np.any(moved(raw) > _LARGEST_MOVE):
+    def risk(loss: LossTerms) -> float:
+        if np.any(moved(loss.scores) > _LARGEST_MOVE):
             return np.inf
         with np.errstate(all="ignore"):
-            value = float(total(weight @ np.where(weight > 0, objective.value(raw), 0.0)))
+            value = float(total(weight @ np.where(weight > 0, loss.value, 0.0)))
         return value if np.isfinite(value) else np.inf
 
-    position, raw = np.zeros(len(axes)), start
-    value, last_gain, bounded = risk(raw), np.inf, False
+    position, here = np.zeros(len(axes)), view.loss
+    value, last_gain, bounded = risk(here), np.inf, False
     for _ in range(_STEPS if len(axes) else 0):
-        gradient, curvature = objective.derivatives(raw)
-        corrections = view.along(axes, gradient)
+        corrections = view.along(axes, here.gradient)
         score = total(view.weight[: len(corrections)] @ corrections)
-        step = -solve_scaled(_information(view, axes, raw, curvature), score)
+        step = -solve_scaled(_information(view, axes, here), score)
         change = np.tensordot(step, axes, 1)
         noise = view.sample.covariance_of_mean((corrections @ step)[:, None])[0, 0]
         gain = float(score @ step) ** 2 / noise if noise > 0 else 0.0
-        length = 1.0
+        length, there = 1.0, view.loss.at(here.scores + change)
         # So near the minimum the loss is flat to rounding, but the score still shows the way.
         if not objective.quadratic and gain > min(1e-6, last_gain / 4):
-            bounded = risk(raw + change) == np.inf
-            while length > 1e-4 and (trial := risk(raw + length * change)) >= value:
+            trial = risk(there)
+            bounded = trial == np.inf
+            while length > 1e-4 and trial >= value:
                 length /= 2
+                there = view.loss.at(here.scores + length * change)
+                trial = risk(there)
             if length <= 1e-4:
                 break
             value = trial
-        position, raw = position + length * step, raw + length * change
+        position, here = position + length * step, there
         if objective.quadratic or gain < 1e-12:
             break
         last_gain = gain
     epsilon = root @ position
-    is_far = bool(np.any(moved(raw) > _FAR_MOVE))
+    is_far = bool(np.any(moved(here.scores) > _FAR_MOVE))
     return Targeted(view.moved(np.tensordot(epsilon, directions, 1)), epsilon, bounded, is_far)
 
 
-def _information(view: View, axes: Array, raw: Array, curvature: Array) -> Array:
-    safe = view.information(axes, curvature)
+def _information(view: View, axes: Array, loss: LossTerms) -> Array:
+    safe = view.information(axes, loss.curvature)
     if view.part.objective.curvature_is_exact:
         return safe
-    exact = view.information(axes, view.part.objective.hessian(raw))
+    exact = view.information(axes, loss.hessian)
     return exact if is_positive(exact, safe) else safe

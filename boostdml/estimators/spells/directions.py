@@ -84,7 +84,7 @@ def _with_a_derivative(view: View, directions: Array, linear: Array, n_certain: 
 def _cohort_levels(view: View, cohorts: Cohorts, directions: Array, linear: Array) -> Array:
     """In each cohort, what the other directions leave of the derivative, over its information."""
     level, own = cohorts.level_of(view.points.feature(cohorts.feature)), slice(view.n_own)
-    curvature = view.part.objective.curvature(view.scores[own])[:, 0]
+    curvature = view.loss.curvature[:, 0]
 
     def by_cohort(terms: Array) -> Array:
         weighted = terms.T * view.weight[: len(terms)]
