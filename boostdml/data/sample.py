@@ -224,7 +224,9 @@ class Sample:
         """Each independent unit's part in the error of a mean, from ``(rows, components)``."""
         rows = np.flatnonzero(self.estimating_weight)
         sums = self.unit_sums(rows) / self.sizes.estimating_weight
-        return sums @ (influence if len(rows) == len(influence) else influence[rows])
+        influence = influence if len(rows) == len(influence) else influence[rows]
+        # Where each row is a unit, the matrix is diagonal.
+        return (sums.data * influence.T).T if self.cluster is None else sums @ influence
 
     def covariance_of_mean(self, influence: Array) -> Array:
         terms = self.unit_terms(influence)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -84,13 +86,11 @@ class Repeat:
         whole = side_by_side(found)
         scores = [(part, held_out) for part, _, held_out in models]
         warn_of_unlike_training(split, scores, [each.representer for each in means])
-        representer = sum(
-            np.tensordot(means[source].representer, loading[REFINED], (1, 1)).swapaxes(1, 2)
-            for source, loading in whole.sources.items()
-        )
+        loadings = [(means[at], each[REFINED]) for at, each in whole.sources.items()]
+        representer = reduce(iadd, (each @ mean.representer.T for mean, each in loadings)).T
         theta = np.hstack([held_out[: split.sample.n_rows] for _, _, held_out in models])
-        noise = sum(means[at].noise @ each[REFINED].T for at, each in whole.sources.items())
-        noise = noise - weighted_mean(np.asarray(noise), split.sample.estimating_weight)
+        noise = reduce(iadd, (each @ mean.noise.T for mean, each in loadings)).T
+        noise -= weighted_mean(noise, split.sample.estimating_weight)
         _, norms = in_step(
             lambda: record_comparisons(split, means),
             lambda: split_norms(split, found, whole, means, models),
@@ -103,12 +103,12 @@ class Repeat:
             is_ratio=[each.is_ratio for each in found for _ in each.keys],
             estimates=whole.value,
             magnitude=np.asarray(whole.magnitude),
-            influence=np.array([split.on_table(each) for each in whole.influence]),
+            influence=split.on_table(whole.influence.swapaxes(0, 1)).swapaxes(0, 1),
             doubt=np.einsum("smi,smj->mij", moves, moves),
             of_features=split.on_table(whole.influence[REFINED] - noise),
             standing=whole.standing,
             theta=split.on_table(theta),
-            representer=split.on_table(np.asarray(representer)),
+            representer=split.on_table(representer),
             nuisances=nuisances,
             fold=split.fold_on_table(),
             functions=tuple(function for _, function, _ in models),
@@ -161,23 +161,30 @@ def pool(
     influence = _average([each.influence for each in repeats])
     of_features = _average([each.of_features for each in repeats])
     covariances, in_sample = dict[str, Array](), dict[str, Array]()
-    of_all, given_features = in_step(
-        lambda: each_in_step(sample.covariance_of_mean, influence),
-        lambda: each_in_step(lambda own: sample.covariance_of_mean(own - of_features), influence),
+    # The plug-in has no interval.
+    debiased = {name: influence[at] for at, name in enumerate(methods) if name != "plugin"}
+    of_all, given_features = (
+        dict(zip(debiased, each, strict=True))
+        for each in in_step(
+            lambda: each_in_step(sample.covariance_of_mean, debiased.values()),
+            lambda: each_in_step(
+                lambda own: sample.covariance_of_mean(own - of_features), debiased.values()
+            ),
+        )
     )
     for at, name in enumerate(methods):
         further = _average([each.doubt[at] for each in repeats])
         if len(repeats) > 1:
             further = further + np.cov(by_repeat[:, at], rowvar=False) / len(repeats)
-        covariance = of_all[at] + further
+        covariance = of_all.get(name, 0.0) + further
         broken = ~np.isfinite(by_repeat[:, at].sum(axis=0) + np.diag(covariance))
         if broken.any():
             raise DataError(
                 f"the {name} estimate of {names[int(np.argmax(broken))]} or its error is not "
                 "finite; look for a division by zero, or rescale very large outcomes"
             )
-        if name != "plugin":
-            of_outcomes = given_features[at] + further
+        if name in debiased:
+            of_outcomes = given_features[name] + further
             for kept, each in ((covariances, covariance), (in_sample, of_outcomes)):
                 each = _above_rounding(each, by_repeat[0, at], first.magnitude[at])
                 kept[name] = np.where(np.outer(has_interval, has_interval), each, np.nan)
@@ -214,7 +221,7 @@ def pool(
     held_out = RowResults(
         index=index,
         outputs=problem.loss.output_names,
-        influence={name: influence[methods.index(name)] for name in covariances},
+        influence=debiased,
         theta=_average([each.theta for each in repeats]),
         representer=_average([each.representer for each in repeats]),
         nuisances={

@@ -91,11 +91,11 @@ class CrossFit:
         """Whether trees found something that a search for a smooth model did not."""
         return self.has_trees and self.terms_in_use is not None
 
-    def at(self, points: Points, sample: Sample) -> Array:
+    def at(self, points: Points, sample: Sample, threads: int = 1) -> Array:
         """Held-out predictions at points that begin with those of the objective."""
         further = np.arange(len(self.held_out), len(points))
         fold = sample.fold[points.row[further]]
-        scores = self.function.predict(points, further, fold)
+        scores = self.function.predict(points, further, fold, threads)
         if self.offset is not None:
             scores += self.offset[points.row[further]]
         return np.concatenate([self.held_out, scores])

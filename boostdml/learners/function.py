@@ -94,11 +94,13 @@ class Ensemble:
             raw[:, part] = found
         return raw
 
-    def predict(self, points: Points, indices: Array, fold: Array | None = None) -> Array:
+    def predict(
+        self, points: Points, indices: Array, fold: Array | None = None, threads: int = 1
+    ) -> Array:
         """By each point's own fold, or the mean of all where it has none, ``(points, outputs)``."""
         fold = np.full(len(indices), NO_FOLD) if fold is None else fold
         raw = np.empty((len(indices), len(self.models[0].constant)))
-        for part, found in self._in_chunks(points, indices, 1, np.float64):
+        for part, found in self._in_chunks(points, indices, threads, np.float64):
             own, apart = fold[part], fold[part] == NO_FOLD
             raw[part] = found[own, np.arange(len(own))]
             raw[part][apart] = found[:, apart].mean(axis=0)

@@ -155,7 +155,9 @@ def side_by_side(parts: Sequence[Linearized]) -> Linearized:
             whole = sources.setdefault(source, np.zeros((*value.shape, loading.shape[2])))
             whole[:, start : start + len(part.keys)] = loading
         start += len(part.keys)
-    influence = np.concatenate([part.influence for part in parts], axis=2)
+    influence = parts[0].influence
+    if len(parts) > 1:
+        influence = np.concatenate([part.influence for part in parts], axis=2)
     keys = tuple(key for part in parts for key in part.keys)
     magnitude = np.hstack([np.broadcast_to(part.magnitude, part.value.shape) for part in parts])
     standing = tuple(each for part in parts for each in part.standings(len(part.keys)))

@@ -26,7 +26,7 @@ from objectives.timeline import Timeline
 if TYPE_CHECKING:
     from boostdml.losses.base import Loss
 
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 2048
 _NEGLIGIBLE_DISCOUNT = 25.0
 """An endless sum stops where the discount factor is e to minus this."""
 
@@ -118,8 +118,10 @@ def _beta_geometric_curves(
     sums = np.empty((3, len(term.reach), len(raw)))
     for first in range(0, len(raw), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        sums[:, :, rows] = weights[order].T @ survival_curve(raw[rows], periods[order], start[rows])
-    sums *= term.factor
+        curve = survival_curve(raw[rows], periods[order], start[rows])
+        np.matmul(weights[order].T, curve, out=sums[:, :, rows])
+    if np.any(term.factor != 1):
+        sums *= term.factor
     return sums[0].T, sums[1:].T
 
 

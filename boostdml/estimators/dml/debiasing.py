@@ -178,10 +178,10 @@ class Debiaser:
         return Linearized.of_mean(value, errors, keys, len(self.means)), noise
 
     def _views(self, request: Request) -> list[View]:
-        sample = self.split.sample
+        sample, threads = self.split.sample, self.engine.threads
         return [
-            View.of(part, sample, request, partial(model.at, sample=sample), fitted)
-            for (part, model), fitted in zip(self.models, self._fitted, strict=True)
+            View.of(part, sample, request, partial(model.at, sample=sample, threads=threads), own)
+            for (part, model), own in zip(self.models, self._fitted, strict=True)
         ]
 
     def _representer(

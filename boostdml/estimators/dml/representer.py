@@ -13,7 +13,7 @@ from boostdml.data.sums import each_in_step, gather, total, totals
 from boostdml.estimators.dml.model import bounded
 from boostdml.estimators.dml.propensity import Size
 from boostdml.estimators.view import View
-from boostdml.learners.algebra import inverse_root
+from boostdml.learners.algebra import even_slices, inverse_root
 from boostdml.learners.engine import CrossFit, Engine, Report
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.newton import WEAKEST_EXACT, is_positive
@@ -24,6 +24,7 @@ from objectives.start import anchor_of
 from objectives.whitening import diagonal_scale
 
 _MOST_DIRECTIONS = 6
+_POINTS_AT_ONCE = 1024  # With all their horizons, so many stay in the cache.
 _LEFT_OVER = 0.0025
 """The share of any horizon's squared derivative, and so of its variance, that may be left out."""
 _ACCURACY = 2e-4
@@ -90,7 +91,7 @@ def learn_representer(
         matrices[: view.n_own] += np.diag(_anchor(view))
     typical = _mean(view, curvature) + np.diag(_anchor(view))
     rotation = newton.block_whitening(typical, model.structure)
-    mixtures, loadings = _principal_parts(view, linear @ rotation, complete=sample.n_folds == 1)
+    mixtures, loadings = _principal_parts(view, linear, rotation, complete=sample.n_folds == 1)
     is_guarded = hessian != "exact" and not model.structure.is_linear and not guess.is_known
     if is_guarded:
         matrices += _floor(view, linear)[:, None, None] * typical
@@ -114,12 +115,13 @@ def learn_representer(
     )
     directions, reports, richest = [], list[Report](), 0.0
     for mixture in mixtures:
-        # A bias takes an error in θ too. Where that needed no trees, they get a single try: in the
-        # guess, or else in the first direction.
+        # A bias takes an error in θ too. Where that needed no trees, they and the search for terms
+        # get a single try: in the guess, or else in the first direction.
         is_tried = guess.is_complete or (reports and not reports[0].rounds)
         if is_tried and not model.has_trees and engine.learner.rounds is None:
             engine = replace(engine, learner=replace(engine.learner, rounds=0))
-        mixed = np.einsum("pco,c->po", linear, mixture)
+            hints = replace(hints, is_screened=False)
+        mixed = np.ascontiguousarray((mixture @ linear.T).T)
         riesz = objectives.Riesz(sized, mixed)
         basis = model.function.basis
         learned = engine.learn(riesz, view.points, sample, model.structure, basis, hints)
@@ -172,15 +174,20 @@ def _mean(view: View, terms: Array) -> Array:
     return total(sums) / view.sample.sizes.learning_weight
 
 
-def _principal_parts(view: View, linear: Array, complete: bool) -> tuple[Array, Array]:
+def _principal_parts(
+    view: View, linear: Array, rotation: Array, complete: bool
+) -> tuple[Array, Array]:
     """The few mixtures of components that span them all, and each one's loadings on them.
 
     Neighbouring horizons have nearly the same derivative, so a long curve needs few fits.
     """
     if linear.shape[1] == 1:
         return np.ones((1, 1)), np.ones((1, 1))
-    weight = view.sample.learning_weight[view.points.row, None]
-    gram = total(sum((each * weight).T @ each for each in linear.transpose(2, 0, 1)))
+    root, gram = np.sqrt(view.sample.learning_weight[view.points.row]), 0.0
+    for part in even_slices(len(linear), _POINTS_AT_ONCE) or [slice(0)]:
+        whitened = np.tensordot(rotation, linear[part].T * root[part], (0, 0))
+        gram = gram + sum(each @ each.T for each in whitened)
+    gram = total(gram)
     size = diagonal_scale(gram)
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
     values, vectors = values[::-1].clip(min=0), vectors[:, ::-1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def split_norms(
             return refusal
     weight = split.sample.estimating_weight
     losses, noises, norms = [], [], []
-    scale, influence = np.zeros(len(whole.keys)), np.zeros((len(weight), len(whole.keys)))
+    scale, influence = np.zeros(len(whole.keys)), np.zeros((len(whole.keys), len(weight))).T
     is_exact = np.ones(len(whole.keys), dtype=bool)
     hessians = [(part.outputs, part.objective.hessian(theta)) for part, _, theta in models]
     excess = {source: _excess(means[source], hessians, weight) for source in whole.sources}
@@ -75,9 +76,12 @@ def split_norms(
         )
         # Each part's bias has its own bound, in the units of the estimate, so the bounds add up.
         root = np.sqrt(np.where(norm >= 0, noise * norm, np.nan))
-        spread = (own_noise - noise)[:, None] * norm + (own_norm - norm) * noise
         scale += root
-        influence += spread / np.where(root > 0, 2 * root, np.inf)
+        slope = 1 / np.where(root > 0, 2 * root, np.inf)
+        own_norm -= norm
+        own_norm *= noise * slope
+        influence += own_norm
+        influence += np.outer(norm * slope, own_noise - noise).T
         is_exact &= objective.quadratic | (norm == 0)
         losses.append(loss)
         noises.append(noise)
@@ -146,10 +150,19 @@ def _refusal(part: Part, sample: Sample) -> str | None:
 
 def _excess(mean: Debiased, hessians: Sequence[tuple[slice, Array]], weight: Array) -> Array:
     """cᵀα − αᵀHα in each row, over the squared norm. Its mean is zero for the true α."""
-    parts = ((mean.representer[:, :, outputs], hessian) for outputs, hessian in hessians)
-    squares = sum(np.einsum("pci,pci->pc", own @ hessian, own) for own, hessian in parts)
-    norm = weighted_mean(np.asarray(squares), weight)
-    return (mean.pairing - squares) / np.where(norm != 0, norm, np.inf)
+    squares = np.zeros_like(mean.pairing)
+    for (outputs, hessian), rows in product(hessians, even_slices(len(weight), _ROWS_AT_ONCE)):
+        own = mean.representer[rows, :, outputs].T
+        squares[rows] += np.einsum("icp,icp->cp", _bent(hessian[rows], own), own).T
+    norm = weighted_mean(squares, weight)
+    excess = np.subtract(mean.pairing, squares, out=squares)
+    excess /= np.where(norm != 0, norm, np.inf)
+    return excess
+
+
+def _bent(hessian: Array, representer: Array) -> Array:
+    """Hα, in α's shape, ``(outputs, components, rows)``. NumPy is quickest along the rows."""
+    return np.einsum("ijp,jcp->icp", np.ascontiguousarray(hessian.transpose(1, 2, 0)), representer)
 
 
 def _norm_terms(
@@ -167,25 +180,22 @@ def _norm_terms(
     """
     loadings = {source: each[REFINED] for source, each in whole.sources.items()}
     users = {source: np.flatnonzero(each.any(axis=1)) for source, each in loadings.items()}
-    terms = np.empty((len(weight), len(whole.keys)))
+    terms = np.empty((len(whole.keys), len(weight)))
     products = dict.fromkeys(loadings, 0.0)
     for rows in even_slices(len(weight), _ROWS_AT_ONCE) or [slice(0)]:
-        # Outputs first, so that each product below is one of two plain matrices.
-        own = {
-            at: means[at].representer[rows, :, outputs].transpose(2, 0, 1).copy() for at in users
-        }
-        representer = np.zeros((hessian.shape[1], *terms[rows].shape))
+        own = {at: means[at].representer[rows, :, outputs].T.copy() for at in users}
+        representer = np.zeros((hessian.shape[1], *terms[:, rows].shape))
         for source, used in users.items():
-            representer[:, :, used] += own[source] @ loadings[source][used].T
-        bent = np.einsum("pij,jpc->ipc", hessian[rows], representer)
-        terms[rows] = np.sum(bent * representer, axis=0)
-        bent *= weight[rows, None]
+            representer[:, used] += loadings[source][used] @ own[source]
+        bent = _bent(hessian[rows], representer)
+        terms[:, rows] = np.einsum("icp,icp->cp", bent, representer)
+        bent *= weight[rows]
         for source, used in users.items():
-            products[source] += np.sum(bent[:, :, used].swapaxes(1, 2) @ own[source], axis=0)
+            products[source] += np.sum(bent[:, used] @ own[source].swapaxes(1, 2), axis=0)
     for source, used in users.items():
         along = np.divide(*totals(products[source], weight.sum()))
-        terms[:, used] += excess[source] @ (2 * loadings[source][used] * along).T
-    return terms
+        terms[used] += (2 * loadings[source][used] * along) @ excess[source].T
+    return terms.T
 
 
 @dataclass

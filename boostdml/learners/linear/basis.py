@@ -13,7 +13,7 @@ import numpy as np
 
 from boostdml.data.many_levels import LEARNED_LEVELS
 from boostdml.data.sums import gather, total
-from boostdml.learners.threads import side_by_side
+from boostdml.learners.threads import in_threads, side_by_side
 from objectives.base import Array
 from objectives.trees.growers import extremes_of
 
@@ -169,16 +169,23 @@ class Basis:
         return [{next(place): kind for kind in part.kinds} for part in self.parts]
 
     def evaluate(
-        self, matrix: Array, wanted: Collection[int] | None = None, dtype: type = np.float64
+        self,
+        matrix: Array,
+        wanted: Collection[int] | None = None,
+        dtype: type = float,
+        threads: int = 1,
     ) -> Array:
         """``(columns, points)``. Columns that are not among the ``wanted`` may be left unset."""
         out: Array = np.empty((len(self.kinds), len(matrix)), dtype)
         out[0] = 1.0
         columns = np.arange(len(out)) if wanted is None else np.array([*wanted], dtype=np.intp)
         curved = set(self.feature[columns[self.kinds[columns] == "spline"]].tolist())
-        for at in set(self.feature[columns].tolist()) - {-1}:
+
+        def fill(at: int) -> None:
             own = slice(min(self._columns[at]), max(self._columns[at]) + 1)
             self.parts[at].evaluate(matrix[:, at], out[own], at in curved)
+
+        list(in_threads(fill, [*set(self.feature[columns].tolist()) - {-1}], threads))
         return out
 
 

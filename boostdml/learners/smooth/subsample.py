@@ -60,7 +60,8 @@ def sampled_start(
         return chosen[np.argsort(risk.fold[chosen].astype(np.int16), kind="stable")]
 
     def start_on(chosen: Array, hints: Hints) -> Start:
-        inputs = Inputs.of(basis, points.matrix(used[chosen]), dtype=dtype)
+        matrix = points.matrix(used[chosen])
+        inputs = Inputs(matrix, basis.evaluate(matrix, None, dtype, threads))
         start = smooth_start(risk.take(chosen), inputs, basis, structure, hints, penalty, threads)
         return replace(start, precision=dtype if hints.is_weight else np.float64)
 
