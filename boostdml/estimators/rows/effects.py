@@ -142,10 +142,17 @@ class EffectStudy:
 
         moved, left = treated - chance, outcome - chance * under - (1 - chance) * without
         of_residuals = objectives.RLearner(left, moved, weights=own_weight)
+        # Among rows that seldom had one of the arms, that loss is flat and a fit can run wild. So
+        # what they lack of the least information is made up by the outcome models' effect.
+        share = sample.mean(1.0 * treated)
+        lacking = (_SELDOM * min(share, 1 - share) - chance * (1 - chance)).clip(min=0)
+        information = moved**2 + lacking
+        guess = (moved * left + lacking * (under - without)) / information
+        of_guesses = objectives.SquaredError(guess, weights=own_weight * information)
         imputed = np.where(treated, outcome - without, under - outcome)
         of_imputed = objectives.SquaredError(imputed, weights=own_weight * np.abs(moved))
         hints = Hints(undersmooth=False, is_simple=True, shares_search=False)
-        first, second = (self._fit(each, rows, hints) for each in (of_residuals, of_imputed))
+        first, second = (self._fit(each, rows, hints) for each in (of_guesses, of_imputed))
 
         effects = np.array([arms[1, 0] - arms[0, 0], first.held_out[:, 0], second.held_out[:, 0]])
         weights = _stack(effects * moved, left, weight, _FIRST_WEIGHTS, _PULL)
