@@ -10,7 +10,7 @@ import numpy as np
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
 from boostdml.data.sums import in_step
-from boostdml.errors import ConvergenceWarning, ModelWarning
+from boostdml.errors import ConvergenceWarning
 from boostdml.learners.absorbing import Absorber
 from boostdml.learners.function import Ensemble
 from boostdml.learners.linear import newton
@@ -19,7 +19,7 @@ from boostdml.learners.linear.terms import CONSTANT, Inputs, Term, linear_terms
 from boostdml.learners.linear.unpenalised import classical_fit
 from boostdml.learners.risk import Risk
 from boostdml.learners.smooth.penalised import PenalisedModel
-from boostdml.learners.smooth.start import Hints, Start, is_too_wide
+from boostdml.learners.smooth.start import Hints, Start
 from boostdml.learners.smooth.subsample import sampled_start
 from boostdml.learners.structure import Structure
 from boostdml.learners.trees.boosting import Boosting
@@ -42,17 +42,9 @@ class Report:
     rounds: int = 0
     hit_limit: bool = False
     curve: list[float] = field(default_factory=list)
-    is_too_wide: bool = False
 
     def record(self, notes: Notes, function: str, role: str, **more: object) -> None:
-        figures = asdict(self)
-        if figures.pop("is_too_wide"):
-            message = (
-                "there are more features than rows, so only those with a clear effect are adjusted "
-                "for, and many weak confounders would leave a bias; combine them into a few scores"
-            )
-            notes.warn("too wide", ModelWarning(message))
-        notes.record("fits", function=function, role=role, **more, **figures)
+        notes.record("fits", function=function, role=role, **more, **asdict(self))
         if self.hit_limit:
             message = (
                 f"boosting of {function!r} was still improving at its limit of about {self.rounds} "
@@ -221,7 +213,6 @@ class Engine:
             rounds=boosted.rounds,
             hit_limit=boosted.hit_limit,
             curve=boosted.curve,
-            is_too_wide=is_too_wide(risk, basis, structure),
         )
         function = replace(function, forests=boosted.forests)
         draft = start.widest or start.drafts[0]

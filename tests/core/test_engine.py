@@ -1,5 +1,7 @@
 """What the smooth start and the trees can learn, judged against the functions behind the data."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,6 +125,31 @@ def test_with_more_features_than_rows_a_null_effect_keeps_its_error_and_the_fit_
         found = model.fit(table).summary().iloc[0]
     assert found.std_error == pytest.approx(np.sqrt(16 / 3 / 300), rel=0.3)
     assert abs(found.estimate) < 3 * found.std_error
+
+
+@pytest.mark.parametrize(
+    ("shops", "size", "change", "between"),
+    [
+        (40, 10, {}, "40 whole clusters"),
+        (40, 1, {"clusters": None}, "40 rows"),
+        (40, 10, {"loss": bd.losses.RLearner("y", "a"), "target": bd.targets.Mean()}, "40 whole"),
+        (80, 5, {}, None),
+        (40, 10, {"assignment": {"a": 0.5}}, None),
+        (40, 10, {"target": bd.targets.AverageDerivative("own")}, None),
+    ],
+)
+def test_too_few_units_for_their_features_warn(shops, size, change, between):
+    random, shop = np.random.default_rng(0), np.arange(shops * size) // size
+    table = pd.DataFrame(random.normal(size=(shops, 8))[shop]).add_prefix("x")
+    features = [*table, "own"]
+    table["own"], table["y"] = random.normal(size=(2, len(shop)))
+    model = bd.AutoDML(
+        bd.losses.SquaredError("y"), bd.targets.Effect("a"), features, clusters="shop"
+    ).set_params(learner=bd.XGBoost(rounds=0), n_folds=2, **change)
+    with warnings.catch_warnings(action="ignore", category=bd.InferenceWarning):
+        model.fit(table.assign(shop=shop, a=shop % 2))
+    found = [str(each) for each in model.result_.warnings if "too few to adjust" in str(each)]
+    assert [between in each for each in found] == [True] * bool(between)
 
 
 def test_a_representer_that_is_kept_constant_still_tells_the_arms_apart(trial, monkeypatch):

@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose
 import boostdml as bd
 from benchmarks.designs.effects import ROW_DESIGNS
 from benchmarks.rows import row_figures
+from boostdml.data.points import Points
+from boostdml.data.table import Table
+from boostdml.estimators.rows.effects import EffectStudy
 from boostdml.learners import spread
 from boostdml.losses import Hazard, Logistic, SquaredError
 from boostdml.targets import Effect, Mean, Survival
@@ -51,6 +54,24 @@ def test_an_effect_of_unlike_arms_is_improved_and_covered():
     assert found["squared_error"] < 0.85 * found["without_interval"]
     assert found["coverage"] > 0.85
     assert found["length"] < 7 * found["squared_error"] ** 0.5
+
+
+def test_where_nobody_was_treated_a_row_effect_stays_near_the_outcome_models(monkeypatch):
+    """The R-loss is all but flat there, so its learner must be told what to do."""
+    random = np.random.default_rng(0)
+    x = random.uniform(-1, 1, 1500)
+    a = 1 * (random.random(1500) < 0.5 * (x < 0))
+    table = pd.DataFrame({"x": x, "a": a, "y": a + random.normal(size=1500)})
+    model = bd.AutoDML(SquaredError("y"), Effect("a", among="treated"), ["x"]).fit(table)
+    # As if the outcome models had found an effect of 5 in those rows.
+    arm, far = EffectStudy._arm, x > 0.2
+    monkeypatch.setattr(EffectStudy, "_arm", lambda own, code: arm(own, code) + 4 * code * far)
+    (effect,) = model._with_row_effects().effects
+    points = model._fitted.encoder.encode(Table.of(table))
+    others = Points.of(model._fitted.encoder, points).dropping("a")
+    found = effect.functions[0].predict(others, np.arange(1500))[:, 0]
+    assert found[x > 0.4].mean() == pytest.approx(5, abs=1)
+    assert found[x < -0.2].mean() == pytest.approx(1, abs=0.3)
 
 
 @pytest.fixture(scope="module")

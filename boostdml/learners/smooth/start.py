@@ -155,12 +155,6 @@ def _focus(interactions: Array) -> tuple[int, ...]:
     return tuple(focus) if len(focus) > 1 else ()
 
 
-def is_too_wide(risk: Risk, basis: Basis, structure: Structure) -> bool:
-    """Whether its lines would together fit all the noise, so that each must pass the screening."""
-    most = max(MOST_COEFFICIENTS, risk.sample.sizes.learning_people)
-    return not structure.is_linear and len(linear_terms(basis)) > most
-
-
 def _searched(fit: PenalisedFit, hints: Hints) -> PenalisedFit:
     if fit.is_exact:
         return fit
@@ -171,7 +165,9 @@ def _searched(fit: PenalisedFit, hints: Hints) -> PenalisedFit:
         for column in basis.columns(feature, "line", "level")[:8]
     ]
     terms, splines = linear_terms(basis), spline_terms(basis)
-    if is_too_wide(fit.risk, basis, fit.structure):
+    most = max(MOST_COEFFICIENTS, fit.risk.sample.sizes.learning_people)
+    if len(terms) > most and not fit.structure.is_linear:
+        # So many lines would together fit all the noise, so each must pass the screening.
         terms = [term for term in terms if term.features(basis) <= set(hints.set_features)]
     columns = sum(len(term.columns) for term in splines) * (1 + len(modifiers))
     if columns * fit.structure.n_outputs <= _UNSCREENED_COEFFICIENTS and not hints.is_simple:
