@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import boostdml as bd
 from boostdml.losses import BetaGeometric, Hazard, SquaredError
 from boostdml.targets import Effect, Incidence, Mean, Survival
+from examples.billing_export import AS_OF, billing_export
 
 both_losses = pytest.mark.parametrize("loss", [Hazard, BetaGeometric])
 BY_COHORT = Survival(10).by("cohort")
@@ -150,3 +151,27 @@ def test_a_category_of_dates_keeps_the_levels_that_saved_models_hold(trial):
     table = trial().assign(month=lambda rows: pd.Categorical(pd.to_datetime(rows.a, unit="D")))
     model = bd.AutoDML(SquaredError("y"), Mean(at={"month": "1970-01-02 00:00:00"}), []).fit(table)
     assert model.summary().estimate[0] == pytest.approx(table.y[table.a == 1].mean(), abs=0.02)
+
+
+def test_a_cohort_that_is_a_month_short_of_its_first_renewal_borrows_that():
+    random = np.random.default_rng(0)
+    seen, annual = random.integers(36, size=3000), random.random(3000) < 0.4
+    life = np.where(annual, 12 * random.geometric(0.3, 3000), random.geometric(0.07, 3000))
+    table = pd.DataFrame({"annual": annual, "year": seen // 12, "event": life <= seen})
+    table["time"] = np.minimum(life, seen)
+    found = fit(Hazard, table, [Survival(12), Survival(12).by("year")], ["annual"]).summary()
+    assert (np.abs(found.estimate - 0.4 * 0.7 - 0.6 * 0.93**12) < 3 * found.std_error).all()
+    assert found.std_error.max() < 0.05
+
+
+def test_young_annual_customers_get_no_credit_for_months_in_which_none_can_leave():
+    gaps = []
+    for seed in range(3):
+        raw = billing_export(seed=seed)
+        spells = bd.periods_from_dates(raw["Signup Date"], raw["Cancel Date"], AS_OF, unit="month")
+        quarter = pd.to_datetime(raw["Signup Date"]).dt.to_period("Q").astype(str)
+        table = raw.assign(time=spells.periods, event=spells.event, quarter=quarter)
+        due = table.query("Plan == 'annual' and time >= 12")
+        found = fit(Hazard, table, Survival(12).by("Plan"), ["quarter"]).summary()
+        gaps.append(found.estimate[0] - due.eval("time > 12 or event == 0").mean())
+    assert abs(np.mean(gaps)) < 0.012

@@ -81,7 +81,7 @@ class Debiaser:
         """For each part that models spells. The classical beta-geometric borrows nothing."""
         observed, sample = self.split.points.observed, self.split.sample
         return {
-            at: find_cohorts(observed, part.loss.spells(sample.table), sample)
+            at: find_cohorts(observed, part.loss, sample)
             for at, (part, _) in enumerate(self.models)
             if isinstance(part.loss, SpellLoss if sample.n_folds > 1 else TimedHazard)
         }

@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from boostdml import limits
-from boostdml.data.life_table import Spells, share_of
+from boostdml.data.life_table import share_of
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
-from boostdml.estimators.spells.follow_up import ENOUGH_FOLLOW_UP, SEVERAL
+from boostdml.estimators.spells.follow_up import SEVERAL, least_follow_up, pattern_starts
+from boostdml.losses.spells import SpellLoss
 from objectives.base import Array
 
 _MOST_PERIODS = 512
@@ -36,6 +37,8 @@ class Cohorts:
     at_risk: Array
     left: Array
     is_young: Array
+    starts: Array
+    """See ``pattern_starts``, in these periods."""
 
     def level_of(self, values: Array) -> Array:
         """Missing values come last."""
@@ -52,7 +55,7 @@ class Cohorts:
         return int(np.flatnonzero(at_risk >= min(SEVERAL, at_risk.max()))[-1])
 
     def are_short(self, needed: float) -> Array:
-        return self.followed < ENOUGH_FOLLOW_UP * min(needed / self.unit, self.usual_end)
+        return self.followed < least_follow_up(min(needed / self.unit, self.usual_end), self.starts)
 
     def doubt(self, level: int, needed: float) -> float:
         """The standard deviation, in a short cohort's log hazard, of the error of borrowing.
@@ -78,9 +81,9 @@ class Cohorts:
         return float(np.sqrt(variance) * hazard[cut:end].sum() / (hazard[:end].sum() or 1.0))
 
 
-def find_cohorts(observed: Array, spells: Spells, sample: Sample) -> list[Cohorts]:
+def find_cohorts(observed: Array, loss: SpellLoss, sample: Sample) -> list[Cohorts]:
     """The features of ``observed`` that have a young level."""
-    live = sample.estimating_weight > 0
+    live, spells = sample.estimating_weight > 0, loss.spells(sample.table)
     last = max(gather(spells.time[live].max(initial=0)))
     unit = np.ceil(last / _MOST_PERIODS) if spells.are_whole else last / _MOST_PERIODS
     time = np.ceil(spells.time[live] / unit).astype(np.intp)
@@ -110,7 +113,11 @@ def find_cohorts(observed: Array, spells: Spells, sample: Sample) -> list[Cohort
             at_risk = np.cumsum(net[:, ::-1], axis=1)[:, ::-1]
             at_risk[at_risk < 1e-9 * at_risk.max()] = 0.0
             left = tally(*levels, time, weight * event)
-            found.append(Cohorts(feature, cuts, float(unit), at_risk, left, is_young))
+            found.append(
+                Cohorts(
+                    feature, cuts, float(unit), at_risk, left, is_young, pattern_starts(loss) / unit
+                )
+            )
     return found
 
 

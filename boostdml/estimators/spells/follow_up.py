@@ -11,13 +11,14 @@ from boostdml.data.features import FEW_VALUES
 from boostdml.data.sums import gather, total
 from boostdml.estimators.view import View
 from boostdml.losses.base import Loss
+from boostdml.losses.hazard import TimedHazard
 from boostdml.losses.spells import SpellLoss
 from boostdml.targets.functional import CurveTerm
 from boostdml.targets.linearized import Standing
 from boostdml.targets.scope import Request, product_of
 from objectives.base import Array
 
-ENOUGH_FOLLOW_UP = 0.8
+_ENOUGH_FOLLOW_UP = 0.8
 """Rows that were followed for less than this share of what others were, and a target needs, are
 young: they borrow the shape of their later hazard, and keep only their own level."""
 SEVERAL = 10
@@ -56,6 +57,26 @@ def reads_spells(request: Request, loss: Loss) -> bool:
     """False too for a user's own loss of spells, whose times we cannot read."""
     curves = request.functional.curves
     return bool(curves) and isinstance(loss.part(curves[0].part)[0], SpellLoss)
+
+
+def pattern_starts(loss: Loss) -> Array:
+    """The times at which a hazard first shows a pattern that earlier ones cannot tell of."""
+    if not isinstance(loss, TimedHazard):
+        return np.empty(0)
+    line = loss.timeline
+    cells = np.flatnonzero(line.hazard)
+    firsts = np.sort(cells[np.unique(line.kind[cells], return_index=True)[1]])
+    patterns = line.patterns[line.kind[firsts]]
+    ranks = [np.linalg.matrix_rank(patterns[: at + 1], 1e-8) for at in range(len(firsts))]
+    return line.times[firsts[np.diff(ranks, prepend=1) > 0]]
+
+
+def least_follow_up(needed: float, starts: Array) -> float:
+    """Rows that were followed for less are young.
+
+    Eleven months are most of a year, but tell nothing of who renews an annual plan.
+    """
+    return float(max(_ENOUGH_FOLLOW_UP * needed, starts[starts <= needed].max(initial=0)))
 
 
 def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratum]]:
@@ -102,7 +123,7 @@ def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratu
                 followed=followed,
                 events=int(total(sample.count @ (spells.event * (rows & live)))),
                 needed=needed,
-                is_young=followed < ENOUGH_FOLLOW_UP * min(needed.max(), last),
+                is_young=followed < least_follow_up(min(needed.max(), last), pattern_starts(loss)),
                 is_uniform=fixed.issuperset(names),
             )
         )

@@ -76,13 +76,18 @@ class SpellMean:
 
     @cached_property
     def _cohort(self) -> Array:
-        """Of each point of the mean's groups and arms that is young, and -1 for the others."""
+        """Of each point in a young cohort that the mean reads, and -1 for the others.
+
+        All of a cohort's rows tell its level, as they do in α. Fitted to one group's alone, it
+        would also take up what sets that group apart, which its own baseline then counts again.
+        """
         if not self.cohorts:
             return np.full(len(self.view.points), -1)
         finest = self.cohorts[0]
         cohort = finest.level_of(self.view.points.feature(finest.feature))
         inside = np.any([each.points for each in self.strata], axis=0)
-        return np.where(inside & finest.are_short(self.needed)[cohort], cohort, -1)
+        is_read = total(np.bincount(cohort, inside, len(finest.followed))) > 0
+        return np.where((is_read & finest.are_short(self.needed))[cohort], cohort, -1)
 
     @cached_property
     def borrows(self) -> bool:
