@@ -19,7 +19,6 @@ from boostdml.estimators.repeats import Repeat, is_first
 from boostdml.estimators.rows.effects import studies_of
 from boostdml.estimators.rows.levels import level_variances
 from boostdml.estimators.split import Split
-from boostdml.guards.many_features import warn_of_many_features
 from boostdml.learners.engine import Engine
 from boostdml.learners.level_effects import for_prediction
 from boostdml.learners.spread import with_spread
@@ -115,8 +114,6 @@ class AutoDML(Estimator):
 
         split = Split.of(problem, self.n_folds, self.folds, generator).with_levels(absorbs=True)
         split.examine_assignment()
-        if split.sample.n_folds > 1:
-            warn_of_many_features(problem, split.notes)
         debiaser = Debiaser(split, riesz_engine, self.hessian)
         for part in split.parts(debiaser, engine):
             model = learn_model(split, part, engine, choose_structure=self.structure == "auto")

@@ -21,6 +21,7 @@ from boostdml.estimators.sensitivity.norms import SplitNorms, pooled_norms, spli
 from boostdml.estimators.split import Part, Split
 from boostdml.estimators.summary_rows import summary_rows
 from boostdml.estimators.view import Debiased
+from boostdml.guards.many_features import warn_of_many_features
 from boostdml.guards.spell_misfit import warn_of_misfit
 from boostdml.guards.thin_data import warn_of_missing_intervals
 from boostdml.guards.training_sample import warn_of_unlike_training
@@ -202,6 +203,9 @@ def pool(
         warn_of_unseen_columns(name, unseen, place.tolist(), notes)
         warn_of_own_table(target, name, sample.table, place.tolist(), notes)
         warn_of_idle_columns(name, read, thin, apart, place.tolist(), notes)
+    # A classical fit shrinks nothing, unless it has nuisances.
+    if problem.has_nuisances or len(first.functions[0].models) > 1:
+        warn_of_many_features(problem, places, notes)
     warn_of_misfit(problem, rows, values[method], notes)
     reported = methods.index(method)
     doubt = np.diag(first.doubt[reported])

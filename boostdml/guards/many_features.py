@@ -25,35 +25,40 @@ _UNITS_PER_FEATURE = 7
 _REMEDY = "keep those that matter most, or combine them into a few scores"
 
 
-def warn_of_many_features(problem: Problem, notes: Notes) -> None:
+def warn_of_many_features(problem: Problem, places: Sequence[Array], notes: Notes) -> None:
+    """``places`` holds each target's rows of the summary."""
     sample, parts = problem.train or problem.sample, problem.loss.leaves().values()
     controls = [name for part in parts for name in part.control_columns()]
     features = list(dict.fromkeys([*problem.encoder.names, *controls]))
-    if len(features) > sample.sizes.people:
-        message = (
-            "there are more features than rows, so only those with a clear effect are adjusted "
-            f"for, and many weak confounders would leave a bias; {_REMEDY}"
-        )
-        return notes.warn("many features", ModelWarning(message))
     of_losses = [part.own_columns()[1] for part in parts if part.is_effect]
-    for treatment in dict.fromkeys([*problem.set_columns, *of_losses]):
-        if problem.is_randomised(treatment):
-            continue
-        others = [name for name in features if name != treatment]
-        counts = {"rows": (int(sample.sizes.people), len(others))}
-        if sample.cluster is not None:
-            is_shared = _are_shared(sample, [treatment, *others])
-            if is_shared[0]:
-                counts["whole clusters"] = sample.n_units, int(is_shared[1:].sum())
-        for kind, (units, count) in counts.items():
-            if units < _UNITS_PER_FEATURE * count:
-                message = (
-                    f"{treatment!r} is compared between {units:,} {kind}, which are too few to "
-                    f"adjust for the {count:,} features that describe them, so its effect may be "
-                    f"biased and its interval too narrow; {_REMEDY}"
-                )
-                notes.warn("many features", ModelWarning(message))
-                break
+    treatments = dict.fromkeys([*problem.set_columns, *of_losses])
+    if not treatments and len(features) > sample.sizes.people:
+        message = f"there are more features than rows, so the model may miss much; {_REMEDY}"
+        notes.warn("many features", ModelWarning(message))
+    for treatment in (each for each in treatments if not problem.is_randomised(each)):
+        if shortage := _shortage(sample, treatment, [f for f in features if f != treatment]):
+            message = (
+                f"{shortage}, so the effect of {treatment!r} may be biased and its interval too "
+                f"narrow; {_REMEDY}"
+            )
+            rows: list[int] = []
+            for target, read, own in zip(problem.targets, problem.read, places, strict=True):
+                if treatment in (*of_losses, *read, *target.named_columns()):
+                    rows += own.tolist()
+            notes.warn("many features", ModelWarning(message), rows)
+
+
+def _shortage(sample: Sample, treatment: str, others: Sequence[str]) -> str | None:
+    if sample.sizes.people < _UNITS_PER_FEATURE * len(others):
+        return f"{sample.sizes.people:,.0f} rows are too few to adjust for {len(others):,} features"
+    if sample.cluster is not None:
+        is_shared = _are_shared(sample, [treatment, *others])
+        if is_shared[0] and sample.n_units < _UNITS_PER_FEATURE * is_shared[1:].sum():
+            return (
+                f"{sample.n_units:,} whole clusters are too few to adjust for the "
+                f"{is_shared[1:].sum():,} features that describe them"
+            )
+    return None
 
 
 def _are_shared(sample: Sample, names: Sequence[str]) -> Array:

@@ -215,9 +215,8 @@ class Engine:
             curve=boosted.curve,
         )
         function = replace(function, forests=boosted.forests)
-        draft = start.widest or start.drafts[0]
         return CrossFit(
-            function, structure, boosted.held_out, report, start.terms_in_use, draft=draft
+            function, structure, boosted.held_out, report, start.terms_in_use, draft=start.widest
         )
 
 
@@ -226,8 +225,8 @@ def _constant_start(risk: Risk) -> Start:
     constants = np.array([newton.best_constant(risk.take(points)) for points in training])
     n_outputs = constants.shape[1]
     zeros = np.zeros((n_outputs, 1))
-    drafts = (
+    drafts = tuple(
         PenalisedModel((CONSTANT,), zeros, zeros, zeros == 0, np.eye(n_outputs), c)
         for c in constants
     )
-    return Start(tuple(drafts), None, "constant", constants, n_outputs)
+    return Start(drafts, None, "constant", constants, n_outputs, drafts[0])

@@ -150,7 +150,7 @@ def _adjusted(
 def _reworded(warning: InferenceWarning) -> InferenceWarning:
     """The usual remedies for poor overlap change a target, which here is not the user's to set."""
     if not isinstance(warning, OverlapWarning):
-        return warning
+        return type(warning)(str(warning).replace(f"the effect of {_TREATED!r}", "the effect"))
     return OverlapWarning(
         "some units have hardly any comparison units like them, so their trend is extrapolated "
         "and the interval may not hold; leave out features that only predict the treatment, or "

@@ -153,15 +153,17 @@ def test_a_category_of_dates_keeps_the_levels_that_saved_models_hold(trial):
     assert model.summary().estimate[0] == pytest.approx(table.y[table.a == 1].mean(), abs=0.02)
 
 
-def test_a_cohort_that_is_a_month_short_of_its_first_renewal_borrows_that():
+def test_a_cohort_that_is_a_month_short_of_a_renewal_borrows_that():
     random = np.random.default_rng(0)
     seen, annual = random.integers(36, size=3000), random.random(3000) < 0.4
     life = np.where(annual, 12 * random.geometric(0.3, 3000), random.geometric(0.07, 3000))
     table = pd.DataFrame({"annual": annual, "year": seen // 12, "event": life <= seen})
     table["time"] = np.minimum(life, seen)
-    found = fit(Hazard, table, [Survival(12), Survival(12).by("year")], ["annual"]).summary()
-    assert (np.abs(found.estimate - 0.4 * 0.7 - 0.6 * 0.93**12) < 3 * found.std_error).all()
-    assert found.std_error.max() < 0.05
+    targets = [Survival([12, 24]), Survival([12, 24]).by("year")]
+    found = fit(Hazard, table, targets, ["annual"]).summary(details=True)
+    truth = 0.4 * 0.7 ** (found.horizon / 12) + 0.6 * 0.93**found.horizon
+    assert (np.abs(found.estimate - truth) < 3 * found.std_error).all()
+    assert found.std_error.max() < 0.04
 
 
 def test_young_annual_customers_get_no_credit_for_months_in_which_none_can_leave():

@@ -22,7 +22,7 @@ FEATURES = [f"x{at}" for at in range(10)]
 def test_splines_agree_with_scipys(shape, n_splines):
     values = shape(np.random.default_rng(0).normal(size=3000))
     basis = Basis.learn(values[:, None], np.ones(3000), (0,), n_splines)
-    curve, columns = basis.parts[0], basis.evaluate(values[:, None])
+    curve, columns = basis.parts[0], basis.evaluate(values[:, None], None, float, 1)
     spline = BSpline(curve.knots, curve.splines, len(curve.knots) - len(curve.splines) - 1)
     scaled = (values.clip(curve.low, curve.high) - curve.centre) / curve.spread
     assert_allclose(columns[2:], spline(scaled).T, atol=1e-8)
@@ -121,7 +121,7 @@ def test_with_more_features_than_rows_a_null_effect_keeps_its_error_and_the_fit_
     table["a"] = random.binomial(1, 0.25 + table.x0 / 2)
     table["y"] = 2 * table.x0 + random.normal(size=300)
     model = bd.AutoDML(bd.losses.SquaredError("y"), bd.targets.Effect("a"), features)
-    with pytest.warns(bd.ModelWarning, match="more features than rows"):
+    with pytest.warns(bd.ModelWarning, match="300 rows are too few"):
         found = model.fit(table).summary().iloc[0]
     assert found.std_error == pytest.approx(np.sqrt(16 / 3 / 300), rel=0.3)
     assert abs(found.estimate) < 3 * found.std_error
@@ -134,6 +134,7 @@ def test_with_more_features_than_rows_a_null_effect_keeps_its_error_and_the_fit_
         (40, 1, {"clusters": None}, "40 rows"),
         (40, 10, {"loss": bd.losses.RLearner("y", "a"), "target": bd.targets.Mean()}, "40 whole"),
         (80, 5, {}, None),
+        (8, 1, {"assignment": {"a": 0.5}, "clusters": None}, None),
         (40, 10, {"assignment": {"a": 0.5}}, None),
         (40, 10, {"target": bd.targets.AverageDerivative("own")}, None),
     ],

@@ -18,6 +18,7 @@ from boostdml.data.sample import Sample
 from boostdml.data.sums import total, weighted_mean
 from boostdml.learners.algebra import chunks, inverse, inverse_root, solve_scaled
 from boostdml.learners.linear.basis import Basis
+from boostdml.learners.linear.terms import Inputs
 from objectives.base import Array
 from objectives.whitening import rotate
 
@@ -62,7 +63,10 @@ def _predictors(theta: Array, points: Points, basis: Basis, most: int, rows: Arr
     linear = np.flatnonzero(np.isin(basis.kinds, ("line", "flag", "level")))
     linear = linear[np.argsort(basis.kinds[linear] == "level", kind="stable")]
     linear = linear[: min(most, _MOST_PREDICTORS) // 2]
-    columns, own = basis.evaluate(points.matrix(rows), linear.tolist())[linear], theta[rows].T
+    columns, own = (
+        Inputs.of(basis, points.matrix(rows), linear.tolist()).base[linear],
+        theta[rows].T,
+    )
     return np.vstack([np.ones(len(rows)), own, own**2, columns, columns**2])
 
 

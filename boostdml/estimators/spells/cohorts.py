@@ -15,7 +15,7 @@ from boostdml import limits
 from boostdml.data.life_table import share_of
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
-from boostdml.estimators.spells.follow_up import SEVERAL, least_follow_up, pattern_starts
+from boostdml.estimators.spells.follow_up import SEVERAL, least_follow_up, milestones
 from boostdml.losses.spells import SpellLoss
 from objectives.base import Array
 
@@ -37,8 +37,8 @@ class Cohorts:
     at_risk: Array
     left: Array
     is_young: Array
-    starts: Array
-    """See ``pattern_starts``, in these periods."""
+    milestones: Array
+    """In these periods."""
 
     def level_of(self, values: Array) -> Array:
         """Missing values come last."""
@@ -55,7 +55,9 @@ class Cohorts:
         return int(np.flatnonzero(at_risk >= min(SEVERAL, at_risk.max()))[-1])
 
     def are_short(self, needed: float) -> Array:
-        return self.followed < least_follow_up(min(needed / self.unit, self.usual_end), self.starts)
+        return self.followed < least_follow_up(
+            min(needed / self.unit, self.usual_end), self.milestones
+        )
 
     def doubt(self, level: int, needed: float) -> float:
         """The standard deviation, in a short cohort's log hazard, of the error of borrowing.
@@ -115,7 +117,7 @@ def find_cohorts(observed: Array, loss: SpellLoss, sample: Sample) -> list[Cohor
             left = tally(*levels, time, weight * event)
             found.append(
                 Cohorts(
-                    feature, cuts, float(unit), at_risk, left, is_young, pattern_starts(loss) / unit
+                    feature, cuts, float(unit), at_risk, left, is_young, milestones(loss) / unit
                 )
             )
     return found

@@ -17,6 +17,7 @@ from boostdml.targets.functional import CurveTerm
 from boostdml.targets.linearized import Standing
 from boostdml.targets.scope import Request, product_of
 from objectives.base import Array
+from objectives.timeline import cycle_labels, period_of
 
 _ENOUGH_FOLLOW_UP = 0.8
 """Rows that were followed for less than this share of what others were, and a target needs, are
@@ -59,8 +60,8 @@ def reads_spells(request: Request, loss: Loss) -> bool:
     return bool(curves) and isinstance(loss.part(curves[0].part)[0], SpellLoss)
 
 
-def pattern_starts(loss: Loss) -> Array:
-    """The times at which a hazard first shows a pattern that earlier ones cannot tell of."""
+def milestones(loss: Loss) -> Array:
+    """The times whose hazard earlier ones cannot tell: renewals, and the start of each pattern."""
     if not isinstance(loss, TimedHazard):
         return np.empty(0)
     line = loss.timeline
@@ -68,15 +69,16 @@ def pattern_starts(loss: Loss) -> Array:
     firsts = np.sort(cells[np.unique(line.kind[cells], return_index=True)[1]])
     patterns = line.patterns[line.kind[firsts]]
     ranks = [np.linalg.matrix_rank(patterns[: at + 1], 1e-8) for at in range(len(firsts))]
-    return line.times[firsts[np.diff(ranks, prepend=1) > 0]]
+    renewals = np.flatnonzero(cycle_labels(line.cycles, period_of(line.times, line.unit)))
+    return line.times[np.union1d(firsts[np.diff(ranks, prepend=1) > 0], renewals)]
 
 
-def least_follow_up(needed: float, starts: Array) -> float:
-    """Rows that were followed for less are young.
+def least_follow_up(needed: float, times: Array) -> float:
+    """Rows that were followed for less are young. ``times`` are the ``milestones``.
 
     Eleven months are most of a year, but tell nothing of who renews an annual plan.
     """
-    return float(max(_ENOUGH_FOLLOW_UP * needed, starts[starts <= needed].max(initial=0)))
+    return float(max(_ENOUGH_FOLLOW_UP * needed, times[times <= needed].max(initial=0)))
 
 
 def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratum]]:
@@ -123,7 +125,7 @@ def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratu
                 followed=followed,
                 events=int(total(sample.count @ (spells.event * (rows & live)))),
                 needed=needed,
-                is_young=followed < least_follow_up(min(needed.max(), last), pattern_starts(loss)),
+                is_young=followed < least_follow_up(min(needed.max(), last), milestones(loss)),
                 is_uniform=fixed.issuperset(names),
             )
         )

@@ -169,11 +169,7 @@ class Basis:
         return [{next(place): kind for kind in part.kinds} for part in self.parts]
 
     def evaluate(
-        self,
-        matrix: Array,
-        wanted: Collection[int] | None = None,
-        dtype: type = float,
-        threads: int = 1,
+        self, matrix: Array, wanted: Collection[int] | None, dtype: type, threads: int
     ) -> Array:
         """``(columns, points)``. Columns that are not among the ``wanted`` may be left unset."""
         out: Array = np.empty((len(self.kinds), len(matrix)), dtype)

@@ -33,8 +33,9 @@ class Inputs:
         matrix: Array,
         wanted: Collection[int] | None = None,
         dtype: type = np.float64,
+        threads: int = 1,
     ) -> Inputs:
-        return cls(matrix, basis.evaluate(matrix, wanted, dtype))
+        return cls(matrix, basis.evaluate(matrix, wanted, dtype, threads))
 
     def take(self, points: Array | slice) -> Inputs:
         return Inputs(self.matrix[points], np.ascontiguousarray(self.base[:, points]))

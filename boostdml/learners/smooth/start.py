@@ -73,12 +73,12 @@ class Start:
     """``(folds, outputs)``."""
     freedom: float
     """Effective number of coefficients, averaged over folds."""
+    widest: PenalisedModel
+    """One fold's model at the estimated penalties, even if a constant was kept."""
     focus: tuple[int, ...] = ()
     """The features that were found to interact."""
     precision: type = np.float64
     """Enough for its scores at the points."""
-    widest: PenalisedModel | None = None
-    """One fold's model at the estimated penalties, even if a constant was kept."""
 
 
 @dataclass(frozen=True)

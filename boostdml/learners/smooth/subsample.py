@@ -60,8 +60,7 @@ def sampled_start(
         return chosen[np.argsort(risk.fold[chosen].astype(np.int16), kind="stable")]
 
     def start_on(chosen: Array, hints: Hints) -> Start:
-        matrix = points.matrix(used[chosen])
-        inputs = Inputs(matrix, basis.evaluate(matrix, None, dtype, threads))
+        inputs = Inputs.of(basis, points.matrix(used[chosen]), None, dtype, threads)
         start = smooth_start(risk.take(chosen), inputs, basis, structure, hints, penalty, threads)
         return replace(start, precision=dtype if hints.is_weight else np.float64)
 
@@ -77,7 +76,7 @@ def sampled_start(
     hints = replace(hints, shares_search=True)
     start = start_on(drawn((draw < share) | is_rare), hints)
     chosen, draft = drawn(draw < max(_REFIT_ROWS / n_rows, 5 * share)), start.drafts[0]
-    if start.choice == "constant" and start.widest:
+    if start.choice == "constant":
         # What a sample could not fit, so many more rows may.
         draft, start = start.widest, replace(start, choice="estimated")
     if sample.fixed is not None:
