@@ -135,7 +135,8 @@ class Objective(ABC):
         The raw score is the booster's margin plus ``offset``.
 
         Without one, boosting starts at zero, which costs rounds. The booster sees only the diagonal
-        of the curvature, so correlated outputs need more rounds too.
+        of the curvature, so correlated outputs need more rounds too. It warns if the start is very
+        far from the outcome, or if boosting stops moving.
         """
         return boosters.XGBoostGradients(self, offset)
 

@@ -59,6 +59,7 @@ def shrink_to_semidefinite(matrices: Array) -> Array:
     """A repair that commutes with a change of each output's units, as the nearest matrix does not.
 
     Negative diagonal entries become zero, and the others shrink to correlations of at most one.
+    That can overstate the mean curvature in a weakly identified direction.
     If no matrix is indefinite, return ``matrices`` itself.
     """
     rows = np.flatnonzero(_indefinite(matrices))

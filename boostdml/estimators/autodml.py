@@ -30,6 +30,14 @@ from objectives.trees.threads import thread_count
 class AutoDML(Estimator):
     """Debiased estimates of targets of a boosted model, with intervals.
 
+    Under ``structure="auto"`` the representers are learned in the chosen class as if it had been
+    given. A class in which a target would be refused is skipped, and the warnings about overlap are
+    those of the full class.
+
+    Chances in ``assignment`` must add up to 1, give or take 0.01. A column of chances that varies
+    joins the features; under an effect loss it is the propensity and a control instead. With
+    ``n_folds=1``, learned nuisances are still cross-fitted, on five folds or on ``folds``.
+
     Args:
         loss: One of ``boostdml.losses``.
         target: One of ``boostdml.targets``, a list of them, or ``{name: target}``.

@@ -39,6 +39,10 @@ class AutoSieve(Estimator):
     one has none the fit raises ``DataError``. ``result_.theta`` and ``result_.representer`` are not
     held out.
 
+    The search for the representer ends at the first space where the exact Hessian is nearly
+    singular in some fold. If that comes before any space larger than the model's, it is made under
+    the curvature instead, as the ``hessian`` column of ``diagnostics.fits`` shows.
+
     Args:
         loss: One of ``boostdml.losses``.
         target: One of ``boostdml.targets``, a list of them, or ``{name: target}``.

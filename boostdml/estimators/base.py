@@ -85,6 +85,9 @@ class Estimator(BaseEstimator):
     def fit(self, table: Any, y: Any = None, *, train: Any = None) -> Self:
         """Fits the model, and estimates every target.
 
+        Functions are learned on ``train`` in folds, and their mean over those folds is read at the
+        table's rows. Splitting one table in two for this wastes rows that cross-fitting would use.
+
         Args:
             table: A pandas, Polars, Arrow or Dask table. It is not changed.
             y: Unused. The loss names the outcome; this argument lets a ``Pipeline`` pass one.
@@ -183,6 +186,12 @@ class Estimator(BaseEstimator):
         It averages the untargeted model of all folds and repeats, so its mean is not the debiased
         estimate. The result is the kind of frame that ``table`` is.
 
+        Intervals widen past a feature's range, and by how far an effect differs between units whose
+        own effects are not learned. An effect is improved only if it is a difference of ``Mean()``
+        under ``SquaredError``, ``PseudoOutcome``, ``Logistic`` or ``Poisson``, from an ``AutoDML``
+        with the smooth start on a table in memory, with four rows of each arm in every fold. It
+        then warns if over 5% of the rows are of a kind that almost never had one arm.
+
         Args:
             table: Rows with the model's features.
             target: What to give for each. With ``interval``, by default the model's own.
@@ -238,6 +247,14 @@ class Estimator(BaseEstimator):
         The robustness value is the least share, the same for both, at which a bound reaches the
         null. ``robustness_value_ci`` is that at which the interval does.
 
+        It needs no refit, and works on a loaded model. A ratio's bounds are built on the log scale,
+        and the interval includes the sampling error of the bias's own size. A bound is "exact" for
+        a target that is linear in θ under ``SquaredError``, ``PseudoOutcome`` or the squared
+        ``DensityRatio``. Elsewhere it leaves out a term in the square of the model's gap. Under a
+        ``Product``, each part that the target reads has its own bound at the stated strength, and
+        the bounds add. For a ``BetaGeometric``, a ``model_share`` of 0.03 is a gain of about 0.03
+        in log likelihood for each row.
+
         Args:
             model_share: The share of the loss's noise that they explain. For squared error, their
                 partial R² with the outcome.
@@ -253,6 +270,9 @@ class Estimator(BaseEstimator):
         self, table: Any, without: Sequence[str], *, train: Any = None
     ) -> pd.DataFrame:
         """The strength that some features would have as omitted variables. It fits once more.
+
+        A loaded model is fitted twice. Under a ``Product`` each share is the largest among the
+        parts that the target reads.
 
         Args:
             table: The table of the fit.

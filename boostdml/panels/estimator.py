@@ -45,7 +45,7 @@ class DifferenceInDifferences(BaseEstimator):
     """Effects on the treated in a long panel with staggered adoption.
 
     It follows Callaway and Sant'Anna, Difference-in-Differences with Multiple Time Periods, 2021,
-    with each cell adjusted for the features by ``AutoDML``, whose other arguments it takes.
+    with each cell adjusted for the features by ``AutoDML``, which explains the other arguments.
 
     An effect after treatment is the change since the last untreated period, and a placebo the
     change since the period before, so a steady gap in trends shows as placebos that are level but
@@ -57,6 +57,10 @@ class DifferenceInDifferences(BaseEstimator):
     Each cell uses the units that were seen in both of its periods. Errors count the cohorts' sizes
     as estimated, and each interval has a t quantile for the units or clusters that it effectively
     rests on. One that owes over a fifth of its variance to a lone unit or cluster is not given.
+
+    ``result_`` holds the rows of every summary together, with their ``covariance``, ``warnings``
+    and each unit's ``influence``, which alone is not saved. ``cohorts_`` counts the units that
+    were used in each cohort.
 
     Args:
         outcome: A numeric column.

@@ -55,6 +55,8 @@ class Contrast(Target):
 class Effect(Contrast):
     """The contrast of ``of`` between everyone treated and everyone not.
 
+    A ratio needs both means above 0, and an odds ratio both between 0 and 1.
+
     Args:
         treatment: A column. It joins the features.
         of: The target to contrast.

@@ -129,6 +129,10 @@ def _beta_geometric_curves(
 class Survival(CurveSum):
     """The share still there at the end of period ``horizon``.
 
+    It is a forecast if it reads past the last period in which its group had anyone at risk. Within
+    four standard errors of 0 or 1 its interval is Wilson's, and an estimate that the correction
+    takes past either is reported as that bound.
+
     Args:
         horizon: A number of periods, or a list of them for a curve that is targeted jointly.
         survived: A column of periods already survived. The horizon then counts from there.
