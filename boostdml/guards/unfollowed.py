@@ -57,7 +57,9 @@ def warn_of_unfollowed(
         hazard = quotient(losses.sum(axis=0), at_risk.sum(axis=0))
         guess = np.outer(quotient(losses.sum(axis=1), at_risk @ hazard), hazard)
         steady = (losses + _GUESSED * guess) / (at_risk + _GUESSED)
-        return np.prod(1 - steady.clip(0, 1), axis=1)
+        # At the very end of the data so few go on that some bins would have none by chance.
+        goes_on = (at_risk - losses).sum(axis=0) >= _FEWEST_LOST
+        return np.prod(1 - steady.clip(0, 1) * goes_on, axis=1)
 
     usual = followed(np.zeros(len(rows), dtype=np.intp), 1)
     for at, column in enumerate(points.encoder.names):

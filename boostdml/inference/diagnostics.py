@@ -118,26 +118,31 @@ def examine_influence(
                 "may be too narrow; add clusters, or give the largest ones less weight"
             )
             notes.warn("few clusters", InfluenceWarning(message))
-    unit = "row," if sample.cluster is None else "cluster, that of row"
+
+    def named(row: int) -> str:
+        if (column := sample.cluster_column) is None or sample.cluster is None:
+            return f"row, {index[row]}"
+        return f"cluster, {column}={sample.table.series(column).iloc[row]}"
+
     own = []
     for square, variance in zip(squares.T, total(squares.sum(axis=0)) + doubt, strict=True):
         shares = square / people / (variance or np.inf)
         top = np.argpartition(-shares, min(_FEW, len(shares)) - 1)[:_FEW]
         top = top.repeat(people[top].clip(max=_FEW).astype(np.intp))
-        own.append([(shares[at], str(index[rows[at]])) for at in top])
+        own.append([(shares[at], str(index[rows[at]]), named(rows[at])) for at in top])
     for number, (name, *parts) in enumerate(zip(names, *gather(own), strict=True)):
         largest = sorted((each for part in parts for each in part), reverse=True)[:_FEW]
-        share, row = largest[0]
+        share, row, unit = largest[0]
         notes.record(
             "influence",
             target=name,
             top_row=row,
             top_share=share,
-            top_5_share=sum(each for each, _ in largest),
+            top_5_share=sum(each[0] for each in largest),
         )
         if share > _DOMINANT_SHARE and sample.n_units >= _ROWS_TO_EXPECT_LESS:
             message = (
-                f"one {unit} {row}, makes {share:.0%} of the variance of {name}, so the normal "
-                "interval is doubtful; check that row, and its weight, for errors"
+                f"one {unit}, makes {share:.0%} of the variance of {name}, so the normal "
+                "interval is doubtful; check its values and its weight for errors"
             )
             notes.warn("influence", InfluenceWarning(message), [number])

@@ -166,6 +166,18 @@ def test_a_cohort_that_is_a_month_short_of_a_renewal_borrows_that():
     assert found.std_error.max() < 0.04
 
 
+def test_the_last_few_rows_of_an_export_do_not_blame_censoring_on_an_idle_feature():
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        life, seen = random.geometric(0.04, 1500), random.integers(45, size=1500)
+        table = pd.DataFrame({"time": np.minimum(life, seen), "event": life <= seen})
+        table["age"] = random.uniform(18, 70, 1500)
+        model = bd.AutoDML(
+            Hazard("time", "event"), Survival(60), ["age"], learner=bd.XGBoost(rounds=0), n_folds=2
+        )
+        assert not model.fit(table).result_.warnings
+
+
 def test_young_annual_customers_get_no_credit_for_months_in_which_none_can_leave():
     gaps = []
     for seed in range(3):

@@ -39,6 +39,11 @@ CASES = {
         SQUARED, Mean(), LINEAR, lambda t: t.assign(y=t.y.mask(t.index == 17, 999)),
         INFLUENCE, "one row, 17, makes",
     ),
+    "outlying cluster": (
+        SQUARED, Mean(), LINEAR | {"clusters": "shop"},
+        lambda t: t.assign(y=t.y.mask(t.index == 17, 999), shop=t.index // 2),
+        INFLUENCE, "one cluster, shop=8, makes",
+    ),
     "few clusters": (
         SQUARED, Mean(), LINEAR | {"clusters": "fold"}, unchanged, INFLUENCE, "about 5",
     ),
