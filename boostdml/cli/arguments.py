@@ -67,7 +67,10 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Without --target, --interval or --from-now, it prints the model's raw outputs."
+    parser.epilog = (
+        "It prints every target that has a value for a row, unless --target chooses. With no "
+        "option but --encoding, --decimal or --sheet, it prints the raw outputs, as --raw does."
+    )
     parser.add_argument("model", metavar="MODEL", help="a file written by --save or model.save")
     parser.add_argument("data", metavar="DATA", help=_DATA)
     for flag, metavar, about in (
@@ -79,15 +82,18 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--interval",
         action="store_true",
-        help="add std_error, ci_low and ci_high (without --target, for every target)",
+        help="add std_error, ci_low and ci_high",
     )
-    parser.add_argument("--level", type=float, default=0.95, help="of --interval (default: 0.95)")
+    parser.add_argument("--level", type=float, help="of --interval (default: 0.95)")
     parser.add_argument(
         "--from-now",
         action="store_true",
         help="count horizons from each current customer's tenure so far, and not from the start",
     )
-    parser.add_argument("--format", choices=("csv", "json"), default="csv", help="default: csv")
+    parser.add_argument(
+        "--raw", action="store_true", help="give the model's raw outputs, such as log odds"
+    )
+    parser.add_argument("--format", choices=("csv", "json"), help="default: csv")
 
 
 def _backtest(parser: argparse.ArgumentParser) -> None:

@@ -47,8 +47,10 @@ def estimate(options: Namespace) -> str:
         model.report(options.report, table)
     shown = results.show(options.show, model, arguments, table=table, train=train)
     if options.show == "summary" and options.format == "table":
-        # A reader needs to see what each p-value tests.
-        shown["null"] = results.show("summary", model, arguments | {"details": True})["null"]
+        # A reader needs to see what each p-value tests, and a level such as retention has no test.
+        nulls = model.result_._displayed().set_index("target")["null"].to_dict()
+        shown["null"] = shown["target"].map(nulls).astype(float)
+        shown["p_value"] = shown["p_value"].where(shown["null"].notna())
     return _FORMATS[options.format](shown)
 
 
@@ -56,8 +58,13 @@ def predict(options: Namespace) -> str:
     model = boostdml.load(options.model)
     if not isinstance(model, Estimator):
         raise ValueError(f"{options.model} is a difference in differences, which predicts no rows")
-    require_level(options.level)
-    return _FORMATS[options.format](predictions(model, options))
+    if options.level is not None:
+        require_level(options.level)
+        if not options.interval:
+            raise ValueError("--level is that of --interval; add that, or leave it out")
+    if options.raw and (options.target or options.interval or options.from_now):
+        raise ValueError("--raw does not go with --target, --interval or --from-now")
+    return _FORMATS[options.format or "csv"](predictions(model, options))
 
 
 def backtest(options: Namespace) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import operator
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +19,8 @@ _OPERATIONS = {
     ast.Pow: operator.pow,
 }
 _LONGEST = 500
-"""Well short of the depth at which Python stops following a nested formula."""
+_MOST_STEPS = 50
+"""Well short of the depth at which Python stops following a nested target."""
 _GRAMMAR = "use numbers, + - * / ** and brackets, and put a name with spaces in single quotes"
 
 
@@ -28,7 +30,7 @@ def evaluate(formula: str, named: Mapping[str, Target], where: str) -> Target:
     if len(formula) > _LONGEST:
         raise ValueError(f"the formula of {where} is longer than {_LONGEST} characters")
     try:
-        found = _value(ast.parse(formula.strip(), mode="eval").body, named)
+        found = _value(_parse(formula), named)
     except SyntaxError:
         raise ValueError(f"cannot read the formula {formula!r} of {where}; {_GRAMMAR}") from None
     except (TypeError, ValueError, ArithmeticError) as error:
@@ -36,6 +38,16 @@ def evaluate(formula: str, named: Mapping[str, Target], where: str) -> Target:
     if not isinstance(found, Target):
         raise ValueError(f"the formula {formula!r} of {where} names no target")
     return found
+
+
+def _parse(formula: str) -> ast.expr:
+    # Python would drop the rest of the line as a comment.
+    if "#" in re.sub(r"'[^']*'|\"[^\"]*\"", "", formula):
+        raise SyntaxError
+    tree = ast.parse(formula.strip(), mode="eval").body
+    if sum(isinstance(each, ast.BinOp | ast.UnaryOp) for each in ast.walk(tree)) > _MOST_STEPS:
+        raise ValueError(f"there are more than {_MOST_STEPS} operations")
+    return tree
 
 
 def _value(node: ast.expr, named: Mapping[str, Target]) -> Any:

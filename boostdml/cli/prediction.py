@@ -21,18 +21,20 @@ from boostdml.estimators.fitted import RowReader
 from boostdml.estimators.problem import named_targets
 from boostdml.estimators.rows.intervals import row_intervals_by_key
 from boostdml.estimators.summary_rows import summary_rows, target_name
-from boostdml.files.cells import name_rows, tell
+from boostdml.files.cells import note, tell
 from boostdml.losses.spells import SpellLoss
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Key
 from objectives.base import Array
 
 Named = tuple[str | None, Target]
+_FOR_SCORES = ("keep", "target", "interval", "from_now", "format", "as_of", "date_order")
+"""Scripts rely on the raw outputs where none of these options is given."""
 
 
 def predictions(model: Estimator, options: Namespace) -> pd.DataFrame:
     """The kept columns, then the raw outputs or the targets' values."""
-    wants_targets = options.target or options.interval or options.from_now
+    wants_targets = not options.raw and any(getattr(options, flag) for flag in _FOR_SCORES)
     targets = _chosen(model, options.target) if wants_targets else []
     loss = _spell_loss(model) if options.from_now else None
     kept = list(dict.fromkeys(options.keep))
@@ -48,17 +50,14 @@ def predictions(model: Estimator, options: Namespace) -> pd.DataFrame:
         values = pd.DataFrame(_values(model, current, targets, loss, options), current.index)
     else:
         values = model.predict(table)
-        if kept and not model.loss.response_is_raw:
-            example = target_name(*named_targets(model.target)[0])
-            tell(f"these are the model's raw outputs; for scores, add --target {example!r}")
     for name in (name for name in kept if name in values):
         raise ValueError(f"--keep {name!r} has the name of an output; rename it in the file")
     return pd.DataFrame(own, table.index).join(values)
 
 
-def _kept(export: Export, name: str, output_format: str) -> pd.Series:
+def _kept(export: Export, name: str, output_format: str | None) -> pd.Series:
     texts = export.raw.verbatim(name)
-    if output_format == "csv" and (risky := texts.map(is_formula).to_numpy(dtype=bool)).any():
+    if output_format != "json" and (risky := texts.map(is_formula).to_numpy(dtype=bool)).any():
         tell(
             f"{export.raw.column(name).describe_rows(risky)}, written after an apostrophe so that "
             "no spreadsheet runs it as a formula; --format json has the exact text"
@@ -101,12 +100,14 @@ def _spell_loss(model: Estimator) -> SpellLoss:
 def _current(export: Export, table: pd.DataFrame, loss: SpellLoss) -> pd.DataFrame:
     if export.is_made(loss.event):
         has_left = export.dates.has_ended()
+        # A saved model's as_of is that of its own export, which this one may be newer than.
+        note(f"scores count from {export.dates.as_of.max()} (--as-of changes that)")
     else:
         has_left = loss.read_event(Table.of(table)) == 1
     if has_left.all():
         raise DataError("every row has left, so --from-now has nobody to score")
     if has_left.any():
-        tell(f"left the scores blank in {name_rows(table.index[has_left])}: they have left")
+        note(f"those who have left get no score: {has_left.sum():,} of {len(table):,} rows")
     return table[~has_left]
 
 
@@ -128,7 +129,7 @@ def _values(
     loss: SpellLoss | None,
     options: Namespace,
 ) -> dict[str, Array]:
-    table, level = Table.of(frame), options.level if options.interval else None
+    table, level = Table.of(frame), (options.level or 0.95) if options.interval else None
     found: dict[str, dict[str, Array]] = {}
     faults: dict[str, ValueError] = {}
     for given, asked in targets:
@@ -143,7 +144,10 @@ def _values(
         rows = summary_rows([(given, target)], [list(by_key)])
         found |= {row.name: by_key[row.key] for row in rows}
     if not found:
-        raise next(iter(faults.values()))
+        fault = next(iter(faults.values()))
+        if options.interval or options.from_now:
+            raise fault
+        raise ValueError(f"{fault}; --raw gives the model's raw outputs") from fault
     for name, fault in faults.items():
         tell(f"left out the target {name!r}: {fault}")
     if options.interval and len(found) == 1:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from boostdml.cli.arguments import build_parser
 from boostdml.cli.output import one_line
 from boostdml.errors import how_to_install
+from boostdml.files.cells import Note
 
 _BAD_INPUT = 2
 # As shells report a death by SIGINT and by SIGPIPE.
@@ -44,7 +45,10 @@ def _run(arguments: Sequence[str] | None) -> int:
             warnings.simplefilter("always", UserWarning)
             options = build_parser().parse_args(arguments)
             text = options.run(options)
-        for message in dict.fromkeys(str(each.message) for each in caught):
+        messages = {str(each.message): each.category is Note for each in caught}
+        if notes := [message for message, is_note in messages.items() if is_note]:
+            _say("note", "; ".join(notes))
+        for message in (message for message in messages if message not in notes):
             _say("warning", message)
         _write(text, for_people=getattr(options, "format", None) == "table")
     except BrokenPipeError:

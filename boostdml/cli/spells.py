@@ -12,7 +12,7 @@ import pandas as pd
 
 from boostdml.data.spells import SpellColumns, cohort_labels, days_past_renewal, periods_from_dates
 from boostdml.errors import DataError
-from boostdml.files.cells import Cells, name_rows, quoted, tell, tidy
+from boostdml.files.cells import Cells, name_rows, note, quoted, tell, tidy
 from boostdml.files.date_columns import DateColumn, read_dates
 from boostdml.files.dates import parse_date
 from boostdml.files.read import RawTable
@@ -32,6 +32,9 @@ _ZERO_DAYS = np.array(
     dtype="datetime64[D]",
 )
 _YEAR = np.timedelta64(365, "D")
+_EARLIEST = np.datetime64("1800-01-01")
+_LONG_BEFORE = 10 * _YEAR
+"""A mistyped year is most often off by a decade or more."""
 _AS_OF_FIX = "set as_of, or --as-of, to the day of the export"
 _RETRY_DAYS = 14
 """Billing systems give up on a failed payment within about two weeks."""
@@ -42,7 +45,7 @@ def fixed_day(as_of: str) -> date | None:
     written = parse_date(as_of)
     if written is None:
         return None
-    if len(days := set(written.days.values())) > 1:
+    if len(days := set(written.days.values())) > 1 or not written.has_day:
         raise ValueError(f"as_of {as_of!r} is ambiguous; write it as 2025-06-30")
     return days.pop()
 
@@ -79,6 +82,8 @@ class Dates:
     cells: dict[str, Cells]
     days: dict[str, Array]
     as_of: Array
+    lacks_day: dict[str, Array]
+    """The rows that give only a month."""
 
     @classmethod
     def read(cls, spells: SpellColumns, raw: RawTable) -> Dates:
@@ -88,14 +93,19 @@ class Dates:
         blanks = (*_STILL_THERE, *spells.active)
         fix = ", or if it marks those still there, add it to active = [...] in [spells]"
         columns = [
-            DateColumn.of(each, blanks, fix) if name == spells.end else DateColumn.of(each)
+            DateColumn.of(each, blanks, fix, raw.day_zero)
+            if name == spells.end
+            else DateColumn.of(each, day_zero=raw.day_zero)
             for name, each in cells.items()
         ]
         found = read_dates(columns, spells.date_order, zone_of(spells), day or date.today())
         days = dict(zip(cells, found, strict=True))
         as_of = days.get(spells.as_of, np.full(len(raw.cells), day, dtype="datetime64[D]"))
-        dates = cls(spells, cells, days, as_of)
+        dates = cls(
+            spells, cells, days, as_of, {each.cells.name: each.lacks_day() for each in columns}
+        )
         dates._check_starts()
+        dates._check_months()
         return dates
 
     @property
@@ -119,19 +129,30 @@ class Dates:
         self._refuse(spells.start, start > self.as_of, fault)
         # Whether a renewal failed is known only once the grace has run out.
         grace = np.timedelta64(spells.grace_days, "D")
-        shifted = (np.maximum(each - grace, start) for each in (end, self.as_of))
-        found = periods_from_dates(start, *shifted, unit=spells.unit)
-        self._tell(
-            spells.end,
-            self.has_ended() & (found["event"] == 0).to_numpy(),
-            f", in a {spells.unit} that is not over by as_of; like everyone else, they count only "
-            f"up to their last whole {spells.unit}",
-        )
-        return found
+        known_until = self.as_of
+        if self.lacks_day[spells.start].any():
+            # A renewal may fall on any day of its month, so only whole months tell of it.
+            known_until = (self.as_of + 1).astype("datetime64[M]").astype("datetime64[D]") - 1
+            tell(
+                "the dates have no day, so each end counts as on that month's renewal date: a "
+                "start in January and an end in March is a stay of two months; if the month of the "
+                "end was paid for, give the month after it"
+            )
+        shifted = (np.maximum(each - grace, start) for each in (end, known_until))
+        return periods_from_dates(start, *shifted, unit=spells.unit)
 
-    def examine(self) -> None:
-        """Warns of dates that would make retention look better than it is."""
+    def examine(self, event: Array) -> None:
+        """Says what was read, and warns of dates that would flatter retention."""
         ended = self.has_ended()
+        too_late = np.count_nonzero(ended & (event == 0))
+        note(
+            f"{len(ended):,} rows start from {self.start.min()} to {self.start.max()}, and "
+            f"{ended.sum():,} end by {self.as_of.max()}"
+            + (
+                f" ({too_late:,} in an unfinished {self.spells.unit}, not counted yet)"
+                * bool(too_late)
+            )
+        )
         start, end = self.start[ended], self.days[self.spells.end][ended]
         recent = np.unique(np.concatenate([self.start, end]))[-20:]
         gap = (self.as_of.max() - recent[-1]).astype(int)
@@ -155,9 +176,33 @@ class Dates:
         name, start = self.spells.start, self.start
         self._refuse(name, np.isnat(start), "; fill in the start date, or remove the row")
         is_zero = np.isin(start, _ZERO_DAYS)
-        if not is_zero.all():
-            is_alone = is_zero & (start < start[~is_zero].min() - _YEAR)
-            self._refuse(name, is_alone, ", which stands for no date; fill it in or remove the row")
+        is_alone = is_zero & (is_zero.all() or start < start[~is_zero].min() - _YEAR)
+        self._refuse(name, is_alone, ", which stands for no date; fill it in or remove the row")
+        self._refuse(name, start < _EARLIEST, ", which is centuries ago; correct its year")
+        days = np.unique(start)
+        for at in np.flatnonzero(np.diff(days) > _LONG_BEFORE)[-1:]:
+            fault = f", long before the next start on {days[at + 1]}; check the year"
+            self._tell(name, start <= days[at], fault)
+
+    def _check_months(self) -> None:
+        """Months alone serve only where no day is needed, and none is there to compare with."""
+        spells = self.spells
+        if spells.as_of in self.cells:
+            self._refuse(spells.as_of, self.lacks_day[spells.as_of], ", with no day; add it")
+        dated = {spells.start: ~np.isnat(self.start)}
+        if spells.end in self.cells:
+            end = self.days[spells.end]
+            dated[spells.end] = self.lacks_day[spells.end] | (end <= self.as_of) & ~np.isin(
+                end, _ZERO_DAYS
+            )
+        if any((rows & ~self.lacks_day[name]).any() for name, rows in dated.items()):
+            fault = "though other dates have one; give a day to all, or to none"
+        elif spells.grace_days or {spells.unit, spells.cohort} & {"day", "week"}:
+            fault = "though [spells] counts in days or weeks; add the days, or count in months"
+        else:
+            return
+        for name in dated:
+            self._refuse(name, self.lacks_day[name], f", with no day, {fault}")
 
     def _ends(self) -> Array:
         name, end = self.spells.end, self.days[self.spells.end]
@@ -166,8 +211,9 @@ class Dates:
         fault = f", which is before its {self.spells.start!r}; correct or remove the row"
         self._refuse(name, end < self.start, fault)
         cells = self.cells[name]
-        is_filled = np.array([each != "" for each in cells.values])[cells.codes]
-        self._tell(name, np.isnat(end) & is_filled, ", read as still there")
+        expected = {"", *(word.lower() for word in self.spells.active)}
+        is_odd = np.array([tidy(each).lower() not in expected for each in cells.values])
+        self._tell(name, np.isnat(end) & is_odd[cells.codes], ", read as still there")
         self._tell(name, end > self.as_of, ", which is after as_of, so read as still there")
         return end
 

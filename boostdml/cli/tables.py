@@ -43,30 +43,33 @@ class Export:
         for name in filter(self.is_made, columns):
             if name in self.raw.header:
                 tell(f"the file's column {name!r} is not used: [spells] makes one of that name")
-            table[name] = self._made(name)
+            table[name] = self._made(name, own, roles)
         return table
 
     @cached_property
-    def _counted(self) -> pd.DataFrame:
+    def counted(self) -> pd.DataFrame:
         return self.dates.periods_and_events().set_axis(self.raw.cells.index)
 
-    def _made(self, name: str) -> pd.Series:
+    def _made(self, name: str, own: Sequence[str], roles: Roles) -> pd.Series:
         spells = self.spells
         assert spells is not None
         if name == "cohort":
             return pd.Series(self.dates.cohorts(), self.raw.cells.index, dtype=object)
         if name == "price_per_period" and spells.price is not None:
-            price = self._own(spells.price, Roles(numbers={spells.price}))
+            # Beside the other columns, which may show the decimal mark.
+            names = list(dict.fromkeys([*own, spells.price]))
+            labels = {key: each for key, each in roles.labels.items() if key != spells.price}
+            groups = set(roles.groups) - {spells.price}
+            roles = replace(
+                roles, labels=labels, groups=groups, numbers={*roles.numbers, spells.price}
+            )
+            price = self.raw.converted(names, roles, self.decimal)[spells.price]
             return dated.price_per_period(spells, price, self.raw)
         if name == "event" and spells.cause is not None:
-            reasons = self._own(
-                spells.cause, Roles(groups={spells.cause}, words={spells.cause: [""]})
-            )
-            return dated.causes(reasons, self._counted["event"])
-        return self._counted[name]
-
-    def _own(self, name: str, roles: Roles) -> pd.Series:
-        return self.raw.converted([name], roles, self.decimal)[name]
+            roles = Roles(groups={spells.cause}, words={spells.cause: [""]})
+            reasons = self.raw.converted([spells.cause], roles, self.decimal)[spells.cause]
+            return dated.causes(reasons, self.counted["event"])
+        return self.counted[name]
 
 
 @contextmanager

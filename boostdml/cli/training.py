@@ -50,7 +50,7 @@ def training_table(spec: Spec, path: str, options: Namespace) -> pd.DataFrame:
             raise DataError("there is no column 'cohort'; add cohort = \"month\" to [spells]")
         table = export.table(list(dict.fromkeys(columns)), uses)
         if spells is not None:
-            export.dates.examine()
+            export.dates.examine(export.counted["event"].to_numpy())
         for name in ids:
             is_cluster = name == model.clusters
             check_ids(export.raw.column(name), export.dates.start, is_cluster=is_cluster)

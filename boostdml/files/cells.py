@@ -46,6 +46,14 @@ def tell(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=2)
 
 
+class Note(UserWarning):
+    """Says how something ordinary was read, and asks for no action."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, Note, stacklevel=2)
+
+
 @dataclass(frozen=True)
 class Cells:
     """One column, held as its distinct values so that each is examined once."""

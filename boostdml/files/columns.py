@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import compress
+from dataclasses import dataclass, replace
+from itertools import compress, zip_longest
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from boostdml.errors import DataError
-from boostdml.files import categories, codes, numbers, times
-from boostdml.files.cells import Cells, tell, tidy
+from boostdml.files import categories, codes, currencies, numbers, times
+from boostdml.files.cells import Cell, Cells, note, tell, tidy
 from boostdml.files.roles import Roles
 from objectives.base import Array
 
@@ -38,19 +38,33 @@ class _Reading:
     cells: Cells
     missing: Array
     by_mark: dict[str, Array]
+    currencies: Sequence[str] = ()
+    """Of each value, where some name theirs in letters."""
 
     @classmethod
-    def of(cls, cells: Cells, marks: Sequence[str]) -> _Reading:
-        texts = [value if isinstance(value, str) else "0" for value in cells.values]
+    def with_currencies(cls, cells: Cells, marks: Sequence[str], is_amount: bool) -> _Reading:
+        """Without ``is_amount``, the values themselves must show that they are money."""
+        plain = cls.of(cells, marks, cells.values)
+        if not plain.is_text.any():
+            return plain
+        amounts, names = currencies.split(cells.values)
+        if not (any(names) if is_amount else currencies.look_like_prices(amounts, names)):
+            return plain
+        named = replace(cls.of(cells, marks, amounts), currencies=names)
+        return named if is_amount or not named.is_text.any() else plain
+
+    @classmethod
+    def of(cls, cells: Cells, marks: Sequence[str], values: Sequence[Cell]) -> _Reading:
+        texts = [value if isinstance(value, str) else "0" for value in values]
         missing = np.array([text.lower() in _MISSING for text in texts])
         parsed: dict[str, Array] = {}
         for mark in marks:
             # One failure rules out the second mark, which spares most columns a second pass.
             if any((~np.isnan(each) | missing).all() for each in parsed.values()):
-                filled = compress(cells.values, ~missing)
+                filled = compress(values, ~missing)
                 if any(math.isnan(numbers.number(value, mark)) for value in filled):
                     continue
-            parsed[mark] = numbers.parse(cells.values, mark)
+            parsed[mark] = numbers.parse(values, mark)
         read = {mark: cells.counts[~np.isnan(each)].sum() for mark, each in parsed.items()}
         best = {mark: each for mark, each in parsed.items() if read[mark] == max(read.values())}
         return cls(cells, missing, best)
@@ -70,13 +84,20 @@ def convert(
     names = [name for name in frame if source != "parquet" or _is_text(frame[name])]
     cells = {name: Cells.of(name, frame[name], roles.words.get(name, ())) for name in names}
     marks = [numbers.MARKS[decimal]] if decimal else list(numbers.MARKS.values())
-    readings = {name: _Reading.of(cells[name], marks) for name in cells if name not in roles.labels}
     stored_as_text = {
         name
         for name, each in cells.items()
         if source != "text"
         and name not in roles.numbers
         and all(isinstance(value, str) for value in each.values)
+    }
+    as_spelled = {*stored_as_text, *roles.groups} - set(roles.numbers)
+    readings = {
+        name: _Reading.of(each, marks, each.values)
+        if name in as_spelled
+        else _Reading.with_currencies(each, marks, name in roles.numbers)
+        for name, each in cells.items()
+        if name not in roles.labels
     }
     numeric = {
         name: each
@@ -172,7 +193,7 @@ def _check_numbers(reading: _Reading, mark: str) -> None:
     if (missing := cells.unexpected(reading.missing)).any():
         tell(f"{cells.describe(missing)}, read as missing")
     texts = [value if isinstance(value, str) else "" for value in cells.values]
-    if numbers.symbol("".join(texts)):
+    if reading.currencies or numbers.symbol("".join(texts)):
         _check_symbols(reading)
     padded = [codes.is_padded(text) for text in texts]
     if any(padded):
@@ -186,14 +207,19 @@ def _check_numbers(reading: _Reading, mark: str) -> None:
 
 def _check_symbols(reading: _Reading) -> None:
     cells = reading.cells
-    symbols = np.array([numbers.symbol(value) for value in cells.values])
+    named = zip_longest(reading.currencies, cells.values)
+    symbols = np.array([name or numbers.symbol(value) for name, value in named])
     first = str(next(filter(None, symbols)))
-    # Among amounts a bare number is harmless, but among percentages 5 may be 5% or 500%.
+    # Among amounts a bare number is one more, but among percentages 5 may be 5% or 500%.
     other = (symbols != first) & ~reading.missing & ((symbols != "") | (first == "%"))
     if other.any():
         raise DataError(f"{cells.describe(other)} among values in {first}; give all in one unit")
-    how = "as a fraction of one" if first == "%" else "without the currency sign"
-    tell(f"{cells.describe(symbols == first)}, read {how}")
+    if first == "%":
+        tell(f"{cells.describe(symbols == first)}, read as a fraction of one")
+    elif (bare := (symbols == "") & ~reading.missing).any():
+        tell(f"{cells.describe(bare)}, read as an amount in {first}, like the others")
+    else:
+        note(f"{cells.name!r} is in {first}")
 
 
 def _check_last_row(cells: Cells, values: Array) -> None:
@@ -225,7 +251,8 @@ def _as_categories(reading: _Reading, roles: Roles, decimal: str | None, is_stor
     if not is_stored:
         _check_marks(cells, is_text, words, decimal)
         # Left as text, a sound price such as $5 would later be blamed for its sign.
-        if cells.name in roles.numbers and numbers.symbol("".join(compress(texts, is_number))):
+        has_sign = reading.currencies or numbers.symbol("".join(compress(texts, is_number)))
+        if cells.name in roles.numbers and has_sign:
             raise DataError(f"{cells.describe(is_text)} among amounts; give the amount alone")
         if is_number.any() and cells.unexpected(is_text).any():
             _check_mixture(cells, is_number, is_text, is_group)

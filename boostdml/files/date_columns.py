@@ -11,10 +11,11 @@ import numpy as np
 
 from boostdml.errors import DataError
 from boostdml.files.cells import Cells, tell, tidy
-from boostdml.files.dates import ORDERS, SERIAL, UNIX, Written, parse_date
+from boostdml.files.dates import DAY_ZERO, ORDERS, SERIAL, UNIX, Written, parse_date
 from objectives.base import Array
 
 _ZERO = re.compile(r"(0+([-/.]0+){0,2}|1/0/1900|00/01/1900|1900-01-00|00:00:00)( 0?0:00(:00)?)?")
+_TIME_OF_DAY = re.compile(r"\d:\d\d|T\d{4}")
 _THIN_EVIDENCE = 0.1
 """Three in five days of a month are past the 12th, so a far smaller share may be slips."""
 _MANY = 10
@@ -27,12 +28,15 @@ class DateColumn:
     """For each distinct value. None where it holds no date."""
 
     @classmethod
-    def of(cls, cells: Cells, blanks: Sequence[str] = (), fix: str = "") -> DateColumn:
+    def of(
+        cls, cells: Cells, blanks: Sequence[str] = (), fix: str = "", day_zero: date = DAY_ZERO
+    ) -> DateColumn:
         """``blanks`` are the words that may stand for no date, and ``fix`` says how to add one."""
         texts, allowed = [tidy(each) for each in cells.values], {each.lower() for each in blanks}
         is_blank = [not t or t.lower() in allowed or bool(_ZERO.fullmatch(t)) for t in texts]
         written = [
-            None if blank else parse_date(t) for t, blank in zip(texts, is_blank, strict=True)
+            None if blank else parse_date(t, day_zero)
+            for t, blank in zip(texts, is_blank, strict=True)
         ]
         unread = [each is None and not blank for each, blank in zip(written, is_blank, strict=True)]
         if any(unread):
@@ -48,6 +52,11 @@ class DateColumn:
             None if each is None else each.day(orders.get(each.style, "year-first"), zone)
             for each in self.written
         ]
+
+    def lacks_day(self) -> Array:
+        """For each row."""
+        lacks = [each is not None and not each.has_day for each in self.written]
+        return np.array(lacks)[self.cells.codes]
 
     def of_style(self, style: str) -> Array:
         return np.array([each is not None and each.style == style for each in self.written])
@@ -71,6 +80,7 @@ def read_dates(
 ) -> list[Array]:
     """Each column's days, with NaT for none. ``latest`` is about when the table was made."""
     found = []
+    first_with: dict[str, tuple[str, str]] = {}
     for column in columns:
         _refuse_half_converted(column)
         styles = sorted({each.style for each in column.written if each is not None} - {""})
@@ -81,9 +91,19 @@ def read_dates(
                 f"{column.cells.describe(~fits)}, which cannot be {order}; correct the date, or "
                 "the date order"
             )
+        for style, own in chosen.items():
+            if len(column.possible_orders(style, latest)) == 1:
+                name, other = first_with.setdefault(style, (column.cells.name, own))
+                if own != other:
+                    tell(
+                        f"column {column.cells.name!r} was read as {own}, but {name!r} as {other}; "
+                        "if they share one order, correct the dates that do not fit it"
+                    )
         days = column.days(chosen, zone)
         if zone is None:
             _tell_of_zones(column, days, column.days(chosen, UTC))
+        else:
+            _tell_of_unmoved(column)
         _tell_of_numbers(column, days)
         found.append(np.array(days, dtype="datetime64[D]")[column.cells.codes])
     return found
@@ -101,7 +121,15 @@ def _order(column: DateColumn, style: str, siblings: Sequence[DateColumn], lates
     if len(orders) == 1:
         other = "month-first" if orders == ["day-first"] else "day-first"
         shows = own & ~column.allows(other)
-        if shows.any() and cells.counts[shows].sum() < _THIN_EVIDENCE * cells.counts[own].sum():
+        if orders == ["year-first"]:
+            # One mistyped year is enough to rule out the two usual orders.
+            first = column.written[int(np.argmax(own))]
+            assert first is not None
+            tell(
+                f"{cells.describe(own)}, read as year-first: {first.days['year-first']}; confirm "
+                "or change that with --date-order (date_order in [spells])"
+            )
+        elif 0 < cells.counts[shows].sum() < _THIN_EVIDENCE * cells.counts[own].sum():
             tell(f"{cells.describe(shows)}, so all its dates were read as {orders[0]}")
         return orders[0]
     differs = own & [
@@ -147,6 +175,18 @@ def _tell_of_numbers(column: DateColumn, days: Sequence[date | None]) -> None:
         marked = [each is not None and each.counted_as == kind for each in column.written]
         if any(marked):
             tell(f"{column.cells.describe(marked)}, read as {kind}: {days[marked.index(True)]}")
+
+
+def _tell_of_unmoved(column: DateColumn) -> None:
+    unmoved = [
+        each is not None and each.clock is None and bool(_TIME_OF_DAY.search(tidy(text)))
+        for each, text in zip(column.written, column.cells.values, strict=True)
+    ]
+    if any(unmoved):
+        tell(
+            f"{column.cells.describe(unmoved)}, read as the day written; time_zone moves only "
+            "times that end in an offset, as 23:30-08:00 does"
+        )
 
 
 def _tell_of_zones(

@@ -13,6 +13,8 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
 """Where the year, the month and the day stand."""
 SERIAL, UNIX = "a spreadsheet's day number", "Unix time"
+DAY_ZERO = date(1899, 12, 30)
+"""From which a spreadsheet numbers its days, unless its workbook names another."""
 
 # English, German, French, Spanish, Portuguese, Italian and Dutch.
 _MONTHS = (
@@ -30,7 +32,8 @@ _MONTHS = (
     "december dezember décembre diciembre dezembro dicembre",
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_TIME = r"(?:(?:t|,? (?:at )?|:)\d\d?[:.]\d\d.*|t\d{4,6}.*| \d\d? ?[ap]m|z)?"
+# The look behind keeps the hour of "Jan 31 10:00:00" from being taken for its year.
+_TIME = r"(?:(?:t|,? (?:at )?|(?<! \d\d):)\d\d?[:.]\d\d.*|t\d{4,6}.*| \d\d? ?[ap]m|z)?"
 _NUMERIC = re.compile(rf"(\d{{1,4}})([-/.]|\. | )(\d\d?)\2(\d{{1,4}})\.?{_TIME}")
 _YEAR_FIRST = re.compile(rf"(\d{{4}})(?:(\d\d)(\d\d)(?:\d{{6}})?|年(\d\d?)月(\d\d?)日){_TIME}")
 _DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?", r"(?P<year>\d{4}|\d\d)"
@@ -40,9 +43,18 @@ _NAMED = [
     re.compile(rf"{_MONTH}{_GAP}{_DAY}[-/., ]+{_YEAR}{_TIME}"),
     re.compile(rf"(?P<year>\d{{4}}){_GAP}{_MONTH}{_GAP}{_DAY}{_TIME}"),
 ]
+_YEAR_LAST = re.compile(r"([^\W\d]+ \d\d?) (\d\d:\d\d:\d\d(?: \S+)?) (\d{4})")
+"""As C and Java print a time: Jan 31 10:00:00 UTC 2024."""
+# Not 2024.1, which is what a spreadsheet makes of 2024.10, nor Jan-24, which may be the 24th.
+_WITHOUT_DAY = [
+    re.compile(r"(?P<year>\d{4})[-/m年](?P<month>\d\d?)月?"),
+    re.compile(r"(?P<month>\d\d?)[-/.](?P<year>\d{4})"),
+    re.compile(rf"{_MONTH}{_GAP}(?P<year>\d{{4}})"),
+    re.compile(rf"(?P<year>\d{{4}}){_GAP}{_MONTH}"),
+]
 _ZONED = re.compile(
     r"(?<=[t ])([01]?\d|2[0-3]):([0-5]\d)(?::[\d.,]+)? ?([ap]m)? ?"
-    r"(?:(?:utc|gmt)? ?([-+])([01]\d):?([0-5]\d)?|z|utc|gmt)(?: [a-z(].*)?$"
+    r"(?:(?:utc|gmt)? ?([-+])([01]?\d):?([0-5]\d)?|z|utc|gmt)(?: [a-z(].*)?$"
 )
 # Five digits are the days from 1927 to 2173, and 2958465 is 9999-12-31.
 _SERIAL = re.compile(r"([1-9]\d{4}|2958465)([.,]\d+)?")
@@ -63,6 +75,8 @@ class Written:
     """``SERIAL`` or ``UNIX``, for a date that is given as one number."""
     clock: time | None = None
     """The time of day, if it comes with its offset from UTC."""
+    has_day: bool = True
+    """False for a month alone, which ``days`` gives as its first day."""
 
     def day(self, order: str, zone: tzinfo | None) -> date:
         """As it is written, unless both it and the caller name a zone."""
@@ -73,9 +87,12 @@ class Written:
         return datetime.combine(day, self.clock).astimezone(zone).date()
 
 
-def parse_date(text: str) -> Written | None:
+def parse_date(text: str, day_zero: date = DAY_ZERO) -> Written | None:
     text = " ".join(unicodedata.normalize("NFKC", text).lower().split())
-    written = _without_zone(_WEEKDAY.sub("", text))
+    text = _WEEKDAY.sub("", text)
+    if found := _YEAR_LAST.fullmatch(text):
+        text = found.expand(r"\1 \3 \2")
+    written = _without_zone(text, day_zero)
     if written is None or (found := _ZONED.search(text)) is None:
         return written
     hour, minute, half, sign, hours, minutes = found.groups("")
@@ -85,7 +102,7 @@ def parse_date(text: str) -> Written | None:
     return replace(written, clock=time(of_day, int(minute), tzinfo=zone))
 
 
-def _without_zone(text: str) -> Written | None:
+def _without_zone(text: str, day_zero: date) -> Written | None:
     if found := _NUMERIC.fullmatch(text):
         first, separator, second, third = found.groups()
         if len(first) == 4:
@@ -94,13 +111,20 @@ def _without_zone(text: str) -> Written | None:
     if found := _YEAR_FIRST.fullmatch(text.removesuffix(".0")):
         return _certain(_day(*filter(None, found.groups())))
     if found := _SERIAL.fullmatch(text):
-        return _certain(date(1899, 12, 30) + timedelta(int(found[1])), SERIAL)
+        return _certain(
+            day_zero + timedelta(min(int(found[1]), (date.max - day_zero).days)), SERIAL
+        )
     if found := _SECONDS.fullmatch(text):
         moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=int(found[1] or found[3]))
         return Written(dict.fromkeys(ORDERS, moment.date()), "", UNIX, moment.timetz())
     for pattern in _NAMED:
         if found := pattern.fullmatch(text):
             return _certain(_day(found["year"], _month(found["month"]), found["day"]))
+    for pattern in _WITHOUT_DAY:
+        if found := pattern.fullmatch(text):
+            month = found["month"] if found["month"].isdigit() else _month(found["month"])
+            first = _certain(_day(found["year"], month, "1"))
+            return first and replace(first, has_day=False)
     return None
 
 

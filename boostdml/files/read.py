@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from boostdml.data.table import time_label
 from boostdml.errors import DataError
 from boostdml.files.cells import Cells
 from boostdml.files.columns import Source, convert
+from boostdml.files.dates import DAY_ZERO
 from boostdml.files.delimited import read_delimited
 from boostdml.files.encoding import decode, marked_encoding
 from boostdml.files.parquet import read_parquet
@@ -47,6 +49,7 @@ class RawTable:
     """The names of all the file's columns."""
     source: Source
     usual_mark: str | None = None
+    day_zero: date = DAY_ZERO
 
     def converted(self, names: Sequence[str], roles: Roles, decimal: str | None) -> pd.DataFrame:
         return convert(self.cells[list(names)], self.source, roles, decimal, self.usual_mark)
@@ -101,7 +104,8 @@ def read_cells(
     wanted = list(dict.fromkeys(columns))
     optional = [name for name in dict.fromkeys(optional) if name not in wanted]
     if data.startswith(b"PK\x03\x04"):
-        return RawTable(*read_workbook(data, wanted, optional, sheet, limit), "workbook")
+        cells, header, day_zero = read_workbook(data, wanted, optional, sheet, limit)
+        return RawTable(cells, header, "workbook", day_zero=day_zero)
     if sheet is not None:
         raise DataError("--sheet was given, but this is not an .xlsx workbook")
     if data.startswith(b"PAR1") and not data[4:5].decode("latin-1").isprintable():

@@ -25,8 +25,11 @@ _CELL_BYTES, _ROW_BYTES = 8, 128
 
 def read_workbook(
     data: bytes, wanted: Sequence[str], optional: Sequence[str], sheet: str | None, limit: int
-) -> tuple[pd.DataFrame, Sequence[str]]:
-    """The wanted columns and the header, from the named sheet or the only one that has them."""
+) -> tuple[pd.DataFrame, Sequence[str], datetime.date]:
+    """The wanted columns, the header, and the day from which the workbook numbers its dates.
+
+    They come from the named sheet, or the only one that has them.
+    """
     import openpyxl
 
     with _as_data_error():
@@ -46,7 +49,8 @@ def read_workbook(
     title = max(headers, key=lambda each: headers[each].rank)
     with _as_data_error():
         rows = list(_rows(sheets[title], limit))
-    return read_body(rows, headers[title], wanted, optional, even=False), headers[title].names
+    cells = read_body(rows, headers[title], wanted, optional, even=False)
+    return cells, headers[title].names, book.epoch.date()
 
 
 @contextmanager

@@ -6,12 +6,14 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
 from boostdml.cli.arguments import build_parser
 from boostdml.cli.spec import read_spec
 from boostdml.cli.training import training_table
+from boostdml.files.cells import Note
 from examples.billing_export import billing_export, true_lifetime_value, true_retention
 
 BILLING = Path(__file__).parents[2] / "examples" / "billing.toml"
@@ -39,7 +41,7 @@ def prepare(tmp_path):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             table = training_table(read_spec(tmp_path / "spec"), str(tmp_path / "data"), options)
-        return table, "\n".join(str(each.message) for each in caught)
+        return table, "\n".join(str(each.message) for each in caught if each.category is not Note)
 
     return read
 
@@ -49,7 +51,13 @@ def test_two_commands_find_the_true_retention_and_value(run):
     export.to_csv("customers.csv", index=False)
     Path("spec.toml").write_text("n_jobs = 1\n" + BILLING.read_text("utf-8"))
     flags = ("--details", "--format", "json", "--save", "model")
-    summary = pd.DataFrame(json.loads(run("estimate", "spec.toml", "customers.csv", *flags).out))
+    outcome = run("estimate", "spec.toml", "customers.csv", *flags)
+    note, *others = outcome.err.splitlines()
+    assert note.startswith("boostdml: note: 'Price' is in $; 1,500 rows start from 2022-01-0")
+    assert f"{(export['Cancel Date'] != '').sum()} end by 2025-06-30" in note
+    assert "in an unfinished month" in note
+    assert not any("column" in each for each in others)
+    summary = pd.DataFrame(json.loads(outcome.out))
     value = true_lifetime_value(export, 0.01, 36)
     cohort = pd.to_datetime(export["Signup Date"]).dt.to_period("Q").astype(str)
     errors = []
@@ -111,7 +119,8 @@ def test_the_export_gives_one_table_however_it_is_saved(prepare, save):
         ("2023-01-15,2024-01-15", [12, 1], ""),
         ("2024-01-15,2024-01-15", [1, 1], ""),
         ("2024-06-20,", [0, 0], ""),
-        ("2024-01-15,2024-06-20", [5, 0], "in row 3, in a month that is not over"),
+        ("2024-01-15,2024-06-20", [5, 0], ""),
+        ("1924-01-15,", [1205, 0], "in row 3, long before the next start on 2024-01-01"),
         ("2024-01-15,2024-09-15", [5, 0], "in row 3, which is after as_of, so read as still there"),
         ("2024-01-15,9999-12-31", [5, 0], "after as_of"),
         *(
@@ -133,6 +142,8 @@ def test_odd_rows_are_kept_and_named(prepare, row, expected, warning):
         ("2024-07-01,", "row 3, which is after as_of; set as_of"),
         (",2024-01-31", "'start' holds a blank in row 3"),
         ("1970-01-01,", "row 3, which stands for no date"),
+        ("0024-01-15,", "row 3, which is centuries ago"),
+        ("2024-01-15,2024-03", "'2024-03' in row 3, with no day, though other dates have one"),
         ("2024-01-15,cancelled", "'cancelled' in row 3.*active = "),
         ("01/02/2024,03/04/2024", "row 3, which is ambiguous.*date_order"),
     ],
@@ -227,3 +238,62 @@ def test_a_table_of_cohorts_gives_its_own_shares(estimate):
     outcome = estimate(spec, "--format", "json", data="cohorts.csv")
     assert [row["estimate"] for row in json.loads(outcome.out)] == pytest.approx([0.7, 0.75], 1e-3)
     assert outcome.err == ""
+
+
+def test_months_alone_count_only_when_they_are_over(prepare):
+    data = "start,end\n2024-01,Mar 2024\n2024-01,2024-06\n2024-01,9999-12-31\n2024-06,"
+    table, said = prepare(data)
+    assert table[["periods", "event"]].to_numpy().tolist() == [[2, 1], [5, 1], [5, 0], [0, 0]]
+    assert "a stay of two months" in said
+    # Halfway through June, only some of its renewals have fallen due.
+    table = prepare(data, SPEC.replace("06-30", "06-15"))[0]
+    assert table[["periods", "event"]].to_numpy().tolist() == [[2, 1], [4, 0], [4, 0], [0, 0]]
+    with pytest.raises(ValueError, match="counts in days or weeks"):
+        prepare(data, SPEC.replace('unit = "month"', 'unit = "week"'))
+    with pytest.raises(ValueError, match="as_of '2024-06' is ambiguous"):
+        prepare(data, SPEC.replace("2024-06-30", '"2024-06"'))
+
+
+def test_day_numbers_count_from_the_workbooks_own_first_day(prepare):
+    book = openpyxl.Workbook()
+    book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
+    book.active.append(["start", "end"])
+    book.active.append([(pd.Timestamp("2024-01-31") - pd.Timestamp("1904-01-01")).days, None])
+    book.save(file := io.BytesIO())
+    assert prepare(file.getvalue())[0].loc[2, ["periods", "cohort"]].tolist() == [5, "2024-01"]
+
+
+def test_prices_may_name_one_currency_in_letters(prepare):
+    export, spec = billing_export(80), BILLING.read_text("utf-8")
+    amounts = export["Price"].str[1:]
+    for prices in ("USD " + amounts, amounts.str.replace(".", ",") + " kr"):
+        table = prepare(export.assign(Price=prices).to_parquet(), spec)[0]
+        assert table["Price"].tolist() == amounts.astype(float).tolist()
+    export["Price"] = amounts + (["USD"] * 79 + ["EUR"])
+    with pytest.raises(ValueError, match="EUR' in row 81 among values in USD"):
+        prepare(export.to_csv(), spec)
+
+
+def test_a_spread_price_takes_the_decimal_mark_of_the_other_columns(prepare):
+    spec = SPEC.replace("[]", '["x", "price_per_period"]') + 'price = "p"\nprice_covers.plan.a = 12'
+    table = prepare('start,end,x,p,plan\n2024-01-01,,"1,5",1.200,a', spec)[0]
+    assert table["price_per_period"].item() == 100
+
+
+def test_the_table_tests_an_effect_but_not_a_level(estimate):
+    spec = """features = ["offer"]
+    structure = "linear"
+    n_jobs = 1
+    loss = { type = "BetaGeometric", time = "tenure", event = "churned" }
+    target = [
+        { name = "stay", type = "Survival", horizon = 3 },
+        { name = "lift", type = "Effect", treatment = "offer", of = "stay" },
+    ]"""
+    header, stay, lift = map(str.split, estimate(spec).out.splitlines())
+    assert header[-2:] == ["p_value", "null"]
+    assert (len(stay), len(lift), lift[-1]) == (6, 8, "0.000")
+    assert json.loads(estimate(spec, "--format", "json").out)[0]["p_value"] < 1e-6
+    for formula, message in [("stay #2", "cannot read"), ("-" * 490 + "stay", "50 operations")]:
+        refused = estimate(spec.replace('of = "stay"', f'of = "{formula}"'))
+        assert refused.is_refusal
+        assert message in refused.err

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import boostdml as bd
+from boostdml.cli.spec import read_spec
 from boostdml.targets import Effect, Survival
 from examples.billing_export import billing_export
 
@@ -95,7 +96,14 @@ def test_a_model_scores_the_raw_export_that_it_was_fitted_on(run, export):
     # A model that passes through Python keeps its way of reading dates.
     model.save("model")
     np.testing.assert_allclose(frame(run("predict", "model", "export.csv")), model.predict(export))
-    assert "add --target 'stay'" in run("predict", "model", "export.csv", "--keep", "Plan").err
+    command = ("predict", "model", "export.csv", "--keep", "Plan")
+    expected = model.predict(export, target=Survival([3, 12]))
+    np.testing.assert_allclose(frame(run(*command)).set_index("Plan"), expected)
+    np.testing.assert_allclose(
+        frame(run(*command, "--raw")).set_index("Plan"), model.predict(export)
+    )
+    assert run(*command, "--raw", "--interval").is_refusal
+    assert run(*command, "--level", 0.8).is_refusal
     found = frame(run("predict", "model", "export.csv", "--interval", "--keep", "periods"))
     assert found["periods"].tolist() == export["periods"].tolist()
     for horizon in (3, 12):
@@ -103,11 +111,34 @@ def test_a_model_scores_the_raw_export_that_it_was_fitted_on(run, export):
         np.testing.assert_allclose(found.filter(like=f"stay[horizon={horizon}]"), expected)
 
 
+def test_every_key_of_spells_survives_saving(estimate, run):
+    export = billing_export(300)
+    export["Signup Date"] = pd.to_datetime(export["Signup Date"]).dt.strftime("%d/%m/%Y")
+    export.to_csv("export.csv", index=False)
+    keys = """id = "Customer ID"
+    date_order = "day-first"
+    time_zone = "UTC"
+    active = ["läuft"]
+    grace_days = 3
+    price = "Price"
+    price_covers.Plan = { monthly = 1, annual = 12 }"""
+    assert estimate(SPELLS + keys, "--save", "model", data="export.csv").status == 0
+    bd.load("model").save("again")
+    assert bd.load("again")._fitted.spell_columns == read_spec(Path("spec.toml")).spells
+    new = "Signup Date,Cancel Date,Plan,Price\n01/02/2025,läuft,annual,120"
+    Path("new.csv").write_text(new, encoding="utf-8")
+    outcome = run("predict", "again", "new.csv", "--keep", "periods", "--keep", "price_per_period")
+    assert frame(outcome).iloc[0, :2].tolist() == [4, 10]
+    assert outcome.err == ""
+
+
 def test_current_customers_are_scored_from_their_tenure(run, export):
     raw = frame(run("predict", "model", "export.csv"))
     alpha, beta = np.exp(raw["log_alpha"]), np.exp(raw["log_beta"]) + export["periods"]
     expected = np.prod([(beta + t) / (alpha + beta + t) for t in range(3)], axis=0)
-    found = frame(run("predict", "model", "export.csv", "--from-now"))["stay[horizon=3]"]
+    outcome = run("predict", "model", "export.csv", "--from-now")
+    assert outcome.err.startswith("boostdml: note: scores count from 2025-06-30")
+    found = frame(outcome)["stay[horizon=3]"]
     np.testing.assert_allclose(found, np.where(export["Cancel Date"] == "", expected, np.nan))
 
     Path("july.csv").write_text("Signup Date,Cancel Date,Plan\n2025-07-10,,annual\n")

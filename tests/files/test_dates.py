@@ -25,11 +25,12 @@ def read(*columns, order=None, zone=None):
     [
         *("2024-01-31", "2024/1/31", "2024.01.31", "20240131", "20240131.0", "20240131T235959Z"),
         *("2024-01-31T23:30:00-05:00", "2024-01-31 00:00:00.000 UTC", "2024年1月31日"),
-        *("31/01/2024", "1/31/24", "31/01/24", "24/01/31", "31.01.2024", "31. 1. 2024"),
+        *("31/01/2024", "1/31/24", "31/01/24", "31.01.2024", "31. 1. 2024"),
         *("01-31-2024", "1/31/2024 11:59 PM", "31.01.24 08:15", "Jan 31, 2024", "31-Jan-24"),
         *("January 31st, 2024 at 3:05pm", "Wed, 31 Jan 2024 10:00:00 GMT", "31JAN2024:10:00:00"),
         *("Wed Jan 31 2024 00:10:00 GMT+0100 (CET)", "31. Januar 2024", "31 de enero de 2024"),
         *("31 janv. 2024", "2024-Jan-31", "２０２４-０１-３１"),
+        *("Wed Jan 31 10:00:00 2024", "Wed Jan 31 10:00:00 UTC 2024", "31JAN24:10:00:00"),
     ],
 )
 def test_a_spelling_with_one_meaning_is_read_without_a_word(text):
@@ -50,8 +51,10 @@ def test_a_number_is_read_and_its_day_is_shown(text):
         "31012024",
         "2024",
         "12",
-        "2024-01",
-        "Jan 2024",
+        "2024.1",
+        "2024-13",
+        "Jan 31 10:00:00",
+        "31 Jan 10:00:00",
         "Jan-24",
         "31 jui 2024",
         "soon",
@@ -112,4 +115,36 @@ def test_a_time_zone_moves_only_the_times_that_name_theirs():
     assert "2 rows (first: row 2)" in said
     assert "time_zone" in said
     moved = [["2024-02-01", "2024-02-12", "2024-01-31", "9999-12-31"]]
-    assert read(column, zone=ZoneInfo("Europe/Paris")) == (moved, "")
+    days, said = read(column, zone=ZoneInfo("Europe/Paris"))
+    assert days == moved
+    assert "'2024-01-31 23:30' in row 4" in said
+
+
+def test_a_time_that_a_zone_cannot_move_is_named():
+    column = ["2024-01-31 23:30 GMT-8", "2024-01-31", "2024-01-31 23:30 PST"]
+    days, said = read(column, zone=ZoneInfo("UTC"))
+    assert days == [["2024-02-01", "2024-01-31", "2024-01-31"]]
+    assert "PST' in row 4, read as the day written" in said
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["2024-03", "2024/3", "03/2024", "3.2024", "Mar 2024", "März-2024", "2024 Mar", "2024年3月"],
+)
+def test_a_month_alone_is_its_first_day(text):
+    assert read([text])[0] == [["2024-03-01"]]
+
+
+def test_a_short_year_that_comes_first_is_shown():
+    days, said = read(["24/01/31"])
+    assert days == [["2024-01-31"]]
+    assert "year-first: 2024-01-31" in said
+    # Month-first dates, of which one has a mistyped year.
+    assert "year-first: 2003-01-24" in read(["03/01/24", "06/01/27"])[1]
+    assert read(["24/01/31"], order="year-first") == ([["2024-01-31"]], "")
+
+
+def test_columns_in_different_orders_are_named():
+    days, said = read(["13/01/2024"], ["02/25/2024"])
+    assert days == [["2024-01-13"], ["2024-02-25"]]
+    assert "'end' was read as month-first, but 'start' as day-first" in said
