@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from boostdml.data.arguments import require_choice, require_level
 from boostdml.data.table import nearest
 from boostdml.errors import InferenceWarning
-from boostdml.inference import intervals, markup
+from boostdml.inference import markup
 from boostdml.inference.details import details_by_row, details_of
 from boostdml.inference.diagnostics import Diagnostics
 from boostdml.inference.estimates import estimates_of, warnings_of_no_row
 from boostdml.inference.rows import RowResults
+from boostdml.inference.summary import joint_test, summary_of
 from boostdml.targets.linearized import Key
 from objectives.base import Array
 
@@ -122,7 +123,7 @@ class Result:
         if method not in (None, "all", *self.values):
             raise ValueError(f"unknown method {method!r}; {nearest(method, [*self.values, 'all'])}")
         methods = list(self.values) if method == "all" else [method or self.method]
-        tables = [self._summary(each, level, simultaneous) for each in methods]
+        tables = [summary_of(self, each, level, simultaneous) for each in methods]
         if details:
             tables = [each.join(details_of(self, list(each))) for each in tables]
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
@@ -165,46 +166,7 @@ class Result:
             null: Their values under the hypothesis. By default 0, or 1 for a ratio.
             equal: Test instead that they are all the same, whatever the value.
         """
-        if isinstance(targets, str):
-            targets = [targets]
-        targets = [] if targets is None else list(targets)
-        for name in (name for name in targets if name not in self.names):
-            raise ValueError(f"there is no target {name!r}; {nearest(name, self.names)}")
-        chosen = [self.names.index(name) for name in targets or self.names]
-        errors = np.diag(self.covariances[self.method])
-        for name in (self.names[at] for at in chosen if np.isnan(errors[at])):
-            raise ValueError(f"{name} has no interval, so it cannot be tested; choose targets=")
-        if equal and (null is not None or len(chosen) < 2):
-            raise ValueError("equal=True needs at least two targets, and no null")
-        is_ratio, values = self.is_ratio[chosen], self.values[self.method][chosen]
-        logarithmic = _is_logarithmic(values, is_ratio)
-        if equal and not logarithmic.all():
-            is_ratio = logarithmic = np.zeros(len(chosen), dtype=bool)
-        scaled, slope = _on_test_scale(values, logarithmic)
-        covariance = self.covariances[self.method][np.ix_(chosen, chosen)] * np.outer(slope, slope)
-        claimed = np.asarray(is_ratio if null is None else null, dtype=float)
-        if claimed.shape not in ((), values.shape) or not np.all(
-            np.isfinite(claimed) & (~is_ratio | (claimed > 0))
-        ):
-            raise ValueError(
-                f"null must be 1 or {len(chosen)} finite numbers, above 0 for a ratio: {null!r}"
-            )
-        scaled = scaled - _on_test_scale(claimed, logarithmic)[0]
-        contrasts = np.eye(len(chosen))
-        if equal:
-            # Gaps from the most precise estimate are the least correlated with each other.
-            best = int(np.argmin(np.diag(covariance)))
-            contrasts = np.delete(contrasts - contrasts[best], best, axis=0)
-        freedom = self.degrees_of_freedom
-        if self.own_freedom:
-            freedom = int(np.take(self.own_freedom, chosen).min())
-        found = intervals.wald(
-            contrasts @ scaled,
-            contrasts @ covariance @ contrasts.T,
-            freedom,
-            is_curve=self._share_a_curve(chosen),
-        )
-        return pd.Series(found, index=["statistic", "df", "p_value"])
+        return joint_test(self, targets, null, equal)
 
     def plot_sensitivity(
         self,
@@ -297,54 +259,13 @@ class Result:
 
         return plot_learning_curves(self, functions, ax)
 
-    def _summary(self, method: str, level: float, simultaneous: bool) -> pd.DataFrame:
-        estimate, freedom = self.values[method], self.degrees_of_freedom
-        table = pd.DataFrame({"target": self.names, "method": method, "estimate": estimate})
-        if method not in self.covariances:
-            return table.assign(std_error=np.nan, ci_low=np.nan, ci_high=np.nan, p_value=np.nan)
-        error = np.sqrt(np.diag(self.covariances[method]))
-        logarithmic = _is_logarithmic(estimate, self.is_ratio)
-        centre, slope = _on_test_scale(estimate, logarithmic)
-        gap = centre - (self.is_ratio & ~logarithmic)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            z_scores = np.where(gap == 0, 0.0, gap / (error * slope))
-        if self.own_freedom:
-            freedom = None
-        critical: Any = intervals.critical_value(level, freedom)
-        p_value = intervals.two_sided_p(z_scores, freedom)
-        known = ~np.isnan(error)
-        p_value[~known] = np.nan
-        if simultaneous and known.sum() > 1:
-            covariance = self.covariances[method][np.ix_(known, known)]
-            draws = intervals.largest_deviations(covariance, freedom)
-            critical = max(critical, float(np.quantile(draws, level)))
-            p_value = np.maximum(p_value, 1 - np.searchsorted(draws, np.abs(z_scores)) / len(draws))
-        if self.own_freedom:
-            critical, own_p = intervals.as_students(critical, z_scores, self.own_freedom)
-            p_value = np.maximum(p_value, own_p)
-        ends = centre + np.outer([-1, 1], critical * error * slope)
-        with np.errstate(over="ignore"):
-            low, high = np.where(logarithmic, np.exp(ends), ends)
-        if len(shares := np.flatnonzero(self.is_share)):
-            own = intervals.of_shares(estimate[shares], error[shares], critical)
-            low[shares], high[shares] = own
-        return table.assign(std_error=error, ci_low=low, ci_high=high, p_value=p_value)
-
     def _displayed(self) -> pd.DataFrame:
         """The summary for a reader, with what each p-value tests. Nobody tests a level for zero."""
         table = self.summary()
         tested = zip(self.names, self.is_ratio, details_by_row(self), strict=True)
-        nulls = {name: float(is_ratio) for name, is_ratio, own in tested if own["null"] == is_ratio}
+        nulls = {name: float(is_ratio) for name, is_ratio, own in tested if own["null"] is not None}
         null = table["target"].map(nulls).astype(float)
         return table.assign(p_value=table["p_value"].where(null.notna()), null=null)
-
-    def _share_a_curve(self, chosen: Sequence[int]) -> bool:
-        """Whether the estimates are several points of a curve, or several targets of spells."""
-        horizons = {
-            level for at in chosen for _, level in self.keys[at] if not isinstance(level, str)
-        }
-        targets = {family for at, family in enumerate(self.families) if at in chosen}
-        return len(horizons) > 1 or (len(targets) > 1 and not self.diagnostics.survival.empty)
 
     def _rows(self) -> RowResults:
         if self.rows is None:
@@ -361,14 +282,3 @@ class Result:
 
     def _repr_html_(self) -> str:
         return markup.result(estimates_of(self), warnings_of_no_row(self))
-
-
-def _is_logarithmic(values: Array, is_ratio: Array) -> Array:
-    """A fit checks only the last method's means, so another's ratio can have the wrong sign."""
-    return is_ratio & (values > 0)
-
-
-def _on_test_scale(values: Array, is_ratio: Array) -> tuple[Array, Array]:
-    """The logarithm of a ratio and any other value itself, with the slope of that change."""
-    positive = np.where(is_ratio, values, 1.0)
-    return np.where(is_ratio, np.log(positive), values), 1 / positive
