@@ -9,9 +9,9 @@ import numpy as np
 
 from boostdml.data import checks
 from boostdml.data.features import FEW_AT_VALUE, Feature
-from boostdml.data.life_table import observed_survival
+from boostdml.data.life_table import Spells, observed_survival
 from boostdml.data.sample import Sample
-from boostdml.data.sums import gather
+from boostdml.data.sums import each_in_step, gather
 from boostdml.estimators.summary_rows import SummaryRow
 from boostdml.inference.estimates import grouped
 from boostdml.losses.base import Loss
@@ -48,13 +48,21 @@ def observed_curves(
             inside &= feature.encode(table) == feature.encode_setting(value, table.n_rows)
         if first.survival.at and sample.units_among(inside) < FEW_AT_VALUE:
             continue
-        spells = spells_of(first.survival.part).take(np.flatnonzero(inside))
-        last = max(gather(spells.time[spells.time > spells.entry].max(initial=0)))
-        is_whole = spells.are_whole
-        steps = np.linspace(0, last, (min(int(last), _POINTS) if is_whole else _POINTS) + 1)
+        found.append((places, spells_of(first.survival.part), np.flatnonzero(inside)))
+
+    def curve(group: tuple[list[int], Spells, Array]) -> tuple[list[int], Array]:
+        places, spells, members = group
         horizons = [rows[at].horizon or 0 for at in places]
-        times = np.union1d(steps.round() if is_whole else steps, horizons)
-        times = times[times <= last]
-        shares = observed_survival(spells, sample.weight[inside], times) if last else np.ones(1)
-        found.append((places, np.array([times, shares])))
-    return tuple(found)
+        return places, _curve(spells.take(members), sample.weight[members], horizons)
+
+    # Between workers, all the groups then share a few exchanges.
+    return tuple(each_in_step(curve, found))
+
+
+def _curve(spells: Spells, weight: Array, horizons: Sequence[int]) -> Array:
+    last = max(gather(spells.time[spells.time > spells.entry].max(initial=0)))
+    is_whole = spells.are_whole
+    steps = np.linspace(0, last, (min(int(last), _POINTS) if is_whole else _POINTS) + 1)
+    times = np.union1d(steps.round() if is_whole else steps, horizons)
+    times = times[times <= last]
+    return np.array([times, observed_survival(spells, weight, times) if last else np.ones(1)])
