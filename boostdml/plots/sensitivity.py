@@ -65,8 +65,9 @@ def plot_sensitivity(
     ax.set_title(
         canvas.fitted(ax, f"{which} {what} of {name}", 60), fontsize="medium", **canvas.PLAIN
     )
-    ax.set(xlim=(0, reach), xlabel="Share of the representer omitted")
-    ax.set(ylim=(0, reach), ylabel="Share of the model's noise explained")
+    ax.set(xlim=(0, reach), ylim=(0, reach))
+    ax.set_xlabel("Hidden confounder's share of\nthe treatment's unexplained variation")
+    ax.set_ylabel("Hidden confounder's share of\nthe outcome's unexplained variation")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(lambda share, _: canvas.percent(round(share, 6)))
     if entries:
