@@ -19,6 +19,7 @@ from selenium import webdriver
 
 import boostdml as bd
 from benchmarks.designs.adoption import staggered
+from boostdml.estimators.profiles import Profiler
 from boostdml.losses import Hazard, Logistic, Product, SquaredError
 from boostdml.report import parts, write_report
 from boostdml.targets import Contrasts, Effect, LifetimeValue, Mean, Shift, Survival
@@ -27,6 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::boostdml.InferenceWarning")
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ODD = "<script>alert(1)</script>&amp; $5 to $9 日本\x01" + "_long" * 12
+DRIVERS = "Who differs, in the model"
 SMOOTH = {"learner": bd.XGBoost(rounds=0), "n_folds": 2, "n_jobs": 1}
 QUICK = {"structure": "linear", "n_folds": 1, "n_jobs": 1}
 
@@ -85,7 +87,7 @@ class Page:
 def retention(tmp_path_factory):
     targets = {
         ODD: Survival([3, 6, 18]).by("plan"),
-        "cohorts": Survival([1, 2, 3, 4, 6]).by("cohort"),
+        "cohorts": Survival(range(1, 11)).by("cohort"),
         "worth": LifetimeValue(0.01, value=30, horizon=6),
     }
     model = bd.AutoDML(Hazard("months", "left"), targets, [], counts="n", **SMOOTH).fit(SUBSCRIBERS)
@@ -125,7 +127,7 @@ def kaplan_meier(rows, month):
 
 
 def test_the_answers_come_first_and_the_diagnostics_last(retention):
-    titles = [ODD, "cohorts", "worth", "Who differs, in the model"]
+    titles = [ODD, "cohorts", "worth", DRIVERS]
     assert list(retention.sections) == [*titles, "Diagnostics, for a statistician"]
     for title in titles[:3]:
         body = retention.sections[title]
@@ -152,7 +154,7 @@ def test_every_cohort_is_in_the_heat_map_and_the_table(retention):
     assert {*SUBSCRIBERS["cohort"], "Forecast", "No interval"} <= set(retention.drawn("cohorts"))
     table = retention.model.summary(details=True).dropna(subset="cohort")
     for cohort, rows in table.groupby("cohort"):
-        row = re.search(f">{cohort}</th>(.*?)</tr>", retention.sections["cohorts"])[1]
+        row = "".join(re.findall(f">{cohort}</th>(.*?)</tr>", retention.sections["cohorts"]))
         cells = row.split("</td>")[:-1]
         shown = [float(re.search("<b>(.*?)%", each)[1]) for each in cells]
         np.testing.assert_allclose(shown, 100 * rows["estimate"], atol=0.051)
@@ -164,8 +166,11 @@ def test_every_cohort_is_in_the_heat_map_and_the_table(retention):
 def test_a_warning_follows_its_own_row_and_none_is_lost(retention, undrawn):
     assert re.search("2024-12 .*no interval.*has no finished period", retention.text("cohorts"))
     assert "no finished period" not in retention.text(ODD)
+    text = "".join(map(retention.text, [ODD, "cohorts", "worth"]))
+    assert not re.search(r"(Survival|LifetimeValue)\(", text)
     for message in "\n".join(retention.model.summary(details=True)["warning"]).split("\n"):
-        assert message in "".join(map(retention.text, [ODD, "cohorts", "worth"]))
+        for piece in re.split(r"(?:Survival|LifetimeValue)\(.*?\)|(?: |cohorts)\[.*?\]", message):
+            assert piece in text
     model = bd.AutoDML(SquaredError("spend"), Mean(), [], n_folds=2)
     page = undrawn(model.fit(EXPERIMENT, train=EXPERIMENT), EXPERIMENT)
     assert "train is the table itself" in page.html.partition("<section>")[0]
@@ -183,8 +188,8 @@ def test_each_arm_and_outcome_is_answered_in_its_own_unit(arms):
 
 
 def test_drivers_say_who_benefits_and_plots_of_nothing_are_left_out(arms):
-    text = arms.text("Who differs, in the model")
-    ((low, high),) = re.findall("with away: from (.*?) for False to (.*?) for True", text)
+    text = arms.text(DRIVERS)
+    ((low, high),) = re.findall("with away: from (.*?) where away is False, to (.*?) where", text)
     assert float(low.replace("−", "-")) == pytest.approx(0, abs=1)
     assert float(high) == pytest.approx(6, abs=1)
     assert "describe the model" in text
@@ -212,6 +217,31 @@ def test_an_effect_says_what_it_rests_on_and_no_target_is_cut(undrawn):
     assert "Sensitivity to omitted confounders" in page.html
 
 
+def test_what_cannot_be_drawn_is_named_and_costs_no_answer(arms, tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise OverflowError("<too large>")
+
+    monkeypatch.setattr(parts, "_drawn", fail)
+    monkeypatch.setattr(Profiler, "profiles", fail)
+    with pytest.warns(RuntimeWarning, match="could not make") as raised:
+        page = Page(arms.model, EXPERIMENT, tmp_path / "page.html")
+    assert len(raised) == page.html.count("(OverflowError: &lt;too large&gt;)") == 3
+    for kept in ('<p class="answer">.*', "<table>.*"):
+        assert re.findall(kept, page.sections["lift"]) == re.findall(kept, arms.sections["lift"])
+
+
+def test_arms_are_not_taken_for_the_groups_of_the_same_column(undrawn):
+    # Mail has the highest effect, and by most among the coupon's rows, who were mostly long away.
+    away = EXPERIMENT["away"] | (EXPERIMENT["arm"] == "coupon") & (EXPERIMENT.index % 4 > 0)
+    lift = EXPERIMENT["arm"].map({"none": 0, "coupon": -6, "mail": 30})
+    table = EXPERIMENT.assign(away=away, spend=EXPERIMENT["spend"] + lift * away)
+    target = {"lift": Contrasts("arm", "none").by("arm")}
+    page = undrawn(bd.AutoDML(SquaredError("spend"), target, ["away"], **SMOOTH).fit(table), table)
+    assert "groups" not in page.text("lift")
+    high = re.search("“mail” on .*?, to (.*?) where away is True", page.text(DRIVERS), re.DOTALL)[1]
+    assert float(high) == pytest.approx(30, abs=2)
+
+
 def test_a_loaded_model_and_any_kind_of_table_give_the_same_page(retention, undrawn, tmp_path):
     expected = undrawn(retention.model, SUBSCRIBERS).sections
     retention.model.save(tmp_path / "model")
@@ -236,7 +266,7 @@ def test_a_model_of_format_1_has_a_report(undrawn):
     with pytest.raises(bd.DataError, match="another retention"):
         undrawn(model, table.assign(left=table["left"] * (table["x"] > 0)))
     page = undrawn(bd.load(FIXTURES / "format_1/custom.boostdml"), table)
-    assert "'treat_if_positive' is not saved" in page.text("Who differs, in the model")
+    assert "'treat_if_positive' is not saved" in page.text(DRIVERS)
 
 
 @pytest.mark.parametrize(
@@ -323,3 +353,26 @@ def test_the_page_fits_a_desktop_and_a_phone(browser, request, name, width):
         assert len(alt) > 5
         # A picture that has hardly shrunk has text of about the page's size.
         assert shown >= 0.9 * natural >= 0.9 * min(width - 40, 700)
+
+
+CUT_OFF = """
+const all = (selector) => [...document.querySelectorAll(selector)];
+const edge = document.documentElement.clientWidth;
+return [
+  all("td").filter((each) => !each.checkVisibility()).length,
+  all("td").filter((each) => each.getBoundingClientRect().right > edge).length,
+  all(".scroll").filter((each) => each.scrollHeight > each.clientHeight + 1).length,
+];
+"""
+
+
+@pytest.mark.parametrize("name", ["retention", "panel"])
+def test_no_cell_is_folded_or_cut_off_on_paper(browser, request, name):
+    # A4 within the default margins.
+    paper = {"width": 718, "height": 1040, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", paper)
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    browser.get(request.getfixturevalue(name).path.as_uri())
+    found = browser.execute_script(CUT_OFF)
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+    assert found == [0, 0, 0]

@@ -18,6 +18,7 @@ from boostdml.losses import BetaGeometric, Hazard, Logistic, Product, RLearner, 
 from boostdml.report import parts
 from boostdml.targets import Contrasts, Effect, LifetimeValue, Mean, RestrictedMean, Survival
 from boostdml.wording.meaning import Context
+from boostdml.wording.messages import phrases_within, rewording
 from boostdml.wording.of_targets import meaning_of
 from boostdml.wording.sentences import sentence
 
@@ -173,8 +174,16 @@ BOTH = Product({"sales": SquaredError("y"), "orders": Logistic("b")})
         ),
         (
             (MONTHS, 1 - Survival(3), 0.9997, 0.99, 1.0),
-            "100% minus the share still there after 3 months is 99.97% (95% interval: 99.0% to "
-            "100.0%).",
+            "The share who have left after 3 months is 99.97% (95% interval: 99.0% to 100.0%).",
+        ),
+        (
+            (Hazard("half_years", "event"), Effect("a", of=1 - Survival(3)), -0.1, -0.15, -0.05),
+            "Changing a from 0 to 1 lowers the share who have left after 3 periods by 10.0 "
+            "percentage points (95% interval: 5.0 to 15.0).",
+        ),
+        (
+            (BOTH, bd.targets.Ratio(Mean(part="sales"), Mean(part="orders")), 1.0, 0.8, 1.25),
+            "The ratio of average y to the share with b = 1 is 1.00 (95% interval: 0.80 to 1.25).",
         ),
     ],
 )
@@ -194,6 +203,8 @@ KEPT, LIFT = Survival(3), Effect("a", of=Survival(3))
         (KEPT + LIFT, "share", None),
         (KEPT / Survival(6), "ratio", 1),
         (LIFT / KEPT, "share", 0),
+        (bd.targets.Ratio(LIFT, KEPT), "share", None),
+        (bd.targets.Ratio(KEPT, Survival(6)), "ratio", 1),
         (LIFT / Effect("a", of=RestrictedMean(3)), "number", 0),
         (Effect("a", of=KEPT, scale="ratio") - 1, "share", 0),
         (LifetimeValue(0.1) - RestrictedMean(3), "number", None),
@@ -204,6 +215,16 @@ KEPT, LIFT = Survival(3), Effect("a", of=Survival(3))
 def test_arithmetic_keeps_a_unit_only_where_it_holds(target, kind, null):
     meaning = meaning_of(target, (), Context(BetaGeometric("time", "event"), Table.of(TABLE)))
     assert (meaning.unit.kind, meaning.null) == (kind, null)
+
+
+def test_a_warning_names_its_target_in_words_and_keeps_the_code_that_it_advises():
+    target, context = (1 - Survival([3, 6])).by("offer"), Context(MONTHS, Table.of(TABLE))
+    reworded = rewording(dict(phrases_within(target, context)))
+    advice = "; use Effect('a', of=Survival(2 horizons)) or Survival(2 horizons).by('a')"
+    assert (
+        reworded("overlap is poor for Survival(2 horizons) [offer=No]" + advice)
+        == "overlap is poor for the share still there over time (offer=No)" + advice
+    )
 
 
 def test_a_subclass_is_not_taken_to_be_in_its_parents_unit():

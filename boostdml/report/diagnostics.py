@@ -20,7 +20,7 @@ from boostdml.plots.representer import plot_representer
 from boostdml.plots.sensitivity import plot_sensitivity
 from boostdml.report import grounds
 from boostdml.report.fit import Fit
-from boostdml.report.parts import note, picture, subheading
+from boostdml.report.parts import attempted, note, picture, subheading
 from objectives.base import Array
 
 TITLE = "Diagnostics, for a statistician"
@@ -70,6 +70,8 @@ _EXPLAINED = {
 _WORST_FIRST = {"balance": "after", "influence": "top_share"}
 _MOST_ROWS = 2_000
 """Of the table of balance, which has a row for every feature in every group."""
+_BALANCED = 0.1
+"""Within this before and after weighting, a picture of balance has nothing to show."""
 _FEW_WEIGHTS = 10
 _TYPICAL_OF_LARGEST = 0.4
 _LEARNING_CURVES = 3
@@ -79,8 +81,8 @@ _SOME_ROBUSTNESS = 0.001
 
 def of_model(fit: Fit) -> Iterator[str]:
     result = fit.model.result_
-    yield from _sensitivity(fit)
-    yield from _pictures(fit)
+    yield from attempted("the sensitivity bounds", _sensitivity(fit))
+    yield from attempted("all the diagnostic pictures", _pictures(fit))
     yield subheading("Tables")
     tables = result.diagnostics.tables()
     tables.pop("learning_curves", None)
@@ -143,9 +145,10 @@ def _sensitivity(fit: Fit) -> Iterator[str]:
         table = fit.model.sensitivity(null=nulls).iloc[[each.row for each in effects]]
     shares = table[["robustness_value", "robustness_value_ci"]]
     yield note(
-        "The share of both the outcome's noise and the representer that a confounder would have "
-        "to explain, to bring the estimate or its interval to no effect. Larger is safer. A blank "
-        "means that overlap is too poor, or the rows too few, for a bound."
+        "The share of what is unexplained, in both the outcome and the treatment (its Riesz "
+        "representer), that a hidden confounder would have to explain to bring the estimate or its "
+        "interval to no effect. Larger is safer. A blank means that overlap is too poor, or the "
+        "rows too few, for a bound."
     )
     shown = shares.map(lambda share: "" if np.isnan(share) else f"{share:.1%}")
     shown.columns = ["robustness of the estimate", "of its interval"]
@@ -165,7 +168,8 @@ def _pictures(fit: Fit) -> Iterator[str]:
         caption = "The line should pass through the intervals of what was observed."
         draw = partial(survival.plot_fit, result, 0.95)
         yield subheading(title) + picture(title, caption, draw, 3.4, 3.2)
-    if len(gaps := _balance_of_an_effect(fit)):
+    gaps = _balance_of_an_effect(fit)
+    if len(gaps) and gaps[["before", "after"]].abs().max(axis=None) > _BALANCED:
         caption = (
             "How far the arms differ in each feature, for one effect. After weighting, every "
             "point should lie near the grey band."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from html import escape
 
@@ -15,6 +15,7 @@ from boostdml.plots import drivers as plot
 from boostdml.report import parts
 from boostdml.report.block import FEW, Block
 from boostdml.report.fit import Fit
+from boostdml.targets.linearized import Key
 from boostdml.wording.meaning import Meaning, capitalised, quoted
 
 _CAVEAT = (
@@ -53,11 +54,16 @@ def _of_each_quantity(fit: Fit) -> Iterator[str]:
             yield parts.note(f"Not drawn for “{question.title}”: {error}.")
             continue
         for block, estimate, meaning in chosen:
-            own = next((v for key, v in by_key.items() if set(key) <= set(estimate.key)), [])
-            shown = _telling(own, block, meaning)
+            shown = _telling(_of_estimate(by_key, estimate.key), block, meaning)
             # The answer has those groups already, with intervals.
             if {each.feature for each in shown} - set(question.target.grouped_by()):
                 yield from _section(shown, meaning, block.decimals)
+
+
+def _of_estimate(by_key: Mapping[Key, list[Profile]], key: Key) -> list[Profile]:
+    """An arm comes before a group in a key, which tells them apart if one column names both."""
+    within = [each for each in by_key if set(each) <= set(key)]
+    return by_key[min(within, key=lambda each: [*map(key.index, each)])] if within else []
 
 
 def _main_estimates(block: Block) -> Sequence[Estimate]:
@@ -84,10 +90,10 @@ def _section(profiles: Sequence[Profile], meaning: Meaning, decimals: int) -> It
     first, unit = profiles[0], meaning.unit
     values = [unit.long(each, decimals, signed=meaning.null == 0) for each in first.values]
     low, high = (
-        f"{values[at]} for {quoted(first.labels[at])}"
+        f"{values[at]} where {first.feature} is {quoted(first.labels[at])}"
         for at in (np.argmin(first.values), np.argmax(first.values))
     )
-    text = f"In the model it varies most with {first.feature}: from {low} to {high}."
+    text = f"In the model it varies most with {first.feature}: from {low}, to {high}."
     yield parts.subheading(capitalised(meaning.noun))
     yield f"<p>{escape(text)}</p>"
     draw = partial(plot.draw_drivers, profiles=profiles, unit=unit, null=meaning.null)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -24,10 +24,12 @@ from boostdml.plots import survival
 from boostdml.report.block import Block
 from boostdml.targets.base import Target
 from boostdml.wording.meaning import Context, capitalised
+from boostdml.wording.messages import phrases_within, rewording
 from boostdml.wording.of_targets import meaning_of
 from objectives.base import Array
 
 OTHER_TABLE = "the report needs the table that the model was fitted on, and this one"
+Asked = tuple[str | None, Target, list[Estimate]]
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Fit:
     sample: Sample
     context: Context
     questions: list[Question]
+    reworded: Callable[[str], str]
+    """Gives a warning with words for its targets. The estimates' own have them already."""
 
     @classmethod
     def of(cls, model: Estimator, frame: Any) -> Fit:
@@ -63,15 +67,26 @@ class Fit:
         spells = [each for each in model.loss.leaves().values() if each.is_spell_model]
         periods = {context.period_of(each) for each in spells}
         period, questions = periods.pop() if len(periods) == 1 else "period", []
+        reworded = cache(rewording(dict(_phrases(asked, context))))
         for name, target, own in asked:
+            plain = [replace(e, warnings=tuple(map(reworded, e.warnings))) for e in own]
             meaning_at = cache(partial(meaning_of, target, context=context))
             title = capitalised(meaning_at(()).phrase.removeprefix("the "))
-            blocks = Block.all_of(own, meaning_at, period, observed)
+            blocks = Block.all_of(plain, meaning_at, period, observed)
             questions.append(Question(name or title, target, blocks))
-        return cls(model, sample, context, questions)
+        return cls(model, sample, context, questions, reworded)
 
 
-def _asked(model: Estimator) -> Iterator[tuple[str | None, Target, list[Estimate]]]:
+def _phrases(asked: list[Asked], context: Context) -> Iterator[tuple[str, str]]:
+    """A bare name that the user gave stays, as it may be an everyday word."""
+    for name, target, own in asked:
+        yield from phrases_within(target, context)
+        for each in own:
+            if each.name != name:
+                yield each.name, meaning_of(target, each.key, context).phrase
+
+
+def _asked(model: Estimator) -> Iterator[Asked]:
     """Each target's name and estimates. Neighbours that are written alike may share theirs."""
     rest, before = estimates_of(model.result_), None
     for name, target in named_targets(model.target):

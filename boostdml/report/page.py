@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -35,9 +36,9 @@ def write_report(
 def _page(fit: Fit) -> str:
     body = [
         parts.note(_scope(fit)),
-        markup.warnings(warnings_of_no_row(fit.model.result_)),
+        *(parts.warning(fit.reworded(str(each))) for each in warnings_of_no_row(fit.model.result_)),
         *(parts.section(each.title, _answers(fit, each)) for each in fit.questions),
-        parts.section("Who differs, in the model", drivers(fit)),
+        parts.section("Who differs, in the model", parts.attempted("the drivers", drivers(fit))),
         parts.section(diagnostics.TITLE, diagnostics.of_model(fit)),
     ]
     return parts.document(_title(fit), body)
@@ -70,9 +71,10 @@ def _scope(fit: Fit) -> str:
 
 def _answers(fit: Fit, question: Question) -> Iterator[str]:
     marks, blocks = markup.Marks(), question.blocks
-    groups = set(map(str, question.target.grouped_by()))
+    # One column may name both the groups and the arms, and arms are not groups.
+    groups = Counter(map(str, question.target.grouped_by()))
     for block in blocks:
-        has_groups = bool(block.dimensions) and groups.issuperset(block.dimensions)
+        has_groups = bool(block.dimensions) and Counter(block.dimensions) <= groups
         yield from answers.sentences(block, fit.model.result_, marks, has_groups=has_groups)
     yield from map(parts.note, grounds.of_question(fit, question))
     for block in blocks:

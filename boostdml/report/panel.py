@@ -40,9 +40,11 @@ def panel_page(model: DifferenceInDifferences, frame: Any) -> str:
         f"A difference in differences, from {cohorts['units'].sum():,} units (by {model.unit}), of "
         f"which {treated:,} were treated. "
     )
+    if model.weights is not None:
+        scope += f"They are weighted by {model.weights}. "
     body = [
         parts.note(scope + grounds.INTERVALS),
-        markup.warnings(warnings_of_no_row(result)),
+        *(parts.warning(str(each)) for each in warnings_of_no_row(result)),
         parts.section("Overall effect", _overall(model, blocks["overall"])),
         parts.section("Effect by time since treatment", _by_time(model, blocks)),
         parts.section("Effect by when treatment began", _by_cohort(model, blocks["cohort"])),
@@ -98,9 +100,9 @@ def _trends(model: DifferenceInDifferences, *, is_brief: bool) -> str:
     except ValueError as error:
         return "" if is_brief else parts.note(f"Earlier trends could not be compared: {error}.")
     if p_value < _PARALLEL:
-        return (
-            '<p class="warning"><b>⚠</b> The treated were already moving differently before the '
-            "treatment, by more than chance would explain. The effect may be that trend.</p>"
+        return parts.warning(
+            "The treated were already moving differently before the treatment, by more than "
+            "chance would explain. The effect may be that trend."
         )
     passed = "<p>Before the treatment, the treated and the others show no clear gap in trend.</p>"
     return "" if is_brief else passed

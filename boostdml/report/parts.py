@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from html import escape
 from typing import Any
 
@@ -33,6 +33,7 @@ img {{ display: block; max-width: 100%; height: auto }}
 summary {{ cursor: pointer; color: #14507f; margin: .5rem 0 }}
 .boostdml .warning {{ font-size: .9rem }}
 .boostdml .scroll {{ max-width: 100% }}
+.boostdml .scroll + .scroll {{ margin-top: 1rem }}
 .boostdml small {{ display: block; color: #525b64; font-size: 12px }}
 .boostdml .forecast {{ font-style: italic; color: #6a3fa0 }}
 .boostdml th.over {{ color: #525b64; font-weight: normal }}
@@ -57,7 +58,15 @@ summary {{ cursor: pointer; color: #14507f; margin: .5rem 0 }}
 @media print {{
   figure, tr {{ break-inside: avoid }}
   h2, h3 {{ break-after: avoid }}
-  .boostdml .scroll {{ overflow: visible; max-height: none !important }}
+  .boostdml .scroll {{ overflow: visible; max-height: none !important; border: 0 !important }}
+  .boostdml table {{ font-size: 11px }}
+  .boostdml small {{ font-size: 9px }}
+  .boostdml th, .boostdml td, .boostdml td.number {{ padding: .25em .4em; white-space: normal;
+                                                    min-width: 0 }}
+  .boostdml th {{ overflow-wrap: anywhere }}
+  .boostdml .estimates :is(thead, th[scope=row], .aside p) {{ position: static; width: auto }}
+  details::details-content {{ content-visibility: visible }}
+  .on-screen {{ display: none }}
 }}
 """
 
@@ -86,17 +95,39 @@ def note(text: str) -> str:
     return text and f'<p class="note">{escape(text)}</p>'
 
 
+def warning(text: str) -> str:
+    return f'<p class="warning"><b>⚠</b> {escape(text)}</p>'
+
+
 def picture(
     alt: str, caption: str, draw: Callable[[Any], Any], height: float, phone_height: float
 ) -> str:
     """It is drawn twice, since a wide picture that shrinks to a phone cannot be read."""
-    wide, narrow = _drawn(draw, (_WIDE, height)), _drawn(draw, (_NARROW, phone_height))
+    try:
+        wide, narrow = _drawn(draw, (_WIDE, height)), _drawn(draw, (_NARROW, phone_height))
+    except Exception as error:
+        return _failure(f"the picture “{alt}”", error)
     return (
         f'<figure><picture><source media="{_PHONE}" srcset="{narrow}">'
         f'<img alt="{escape(alt)}" src="{wide}"></picture>'
         + (caption and f"<figcaption>{escape(caption)}</figcaption>")
         + "</figure>"
     )
+
+
+def attempted(what: str, pieces: Iterator[str]) -> Iterator[str]:
+    """For what adds to the answers, whose failure must not cost a finished fit its report."""
+    try:
+        yield from pieces
+    except Exception as error:
+        yield _failure(what, error)
+
+
+def _failure(what: str, error: Exception) -> str:
+    """It is told both to whoever writes the page and to whoever reads it."""
+    message = f"The report could not make {what} ({type(error).__name__}: {error})"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return warning(f"{message}.")
 
 
 def _drawn(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:

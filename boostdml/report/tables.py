@@ -17,26 +17,35 @@ _NUMBER = '<td class="number">{}</td>'
 _ROWS_IN_VIEW = 14
 """A longer table scrolls in a box, so that it does not push the next answer out of sight."""
 _COLUMNS_IN_VIEW = 3
+_COLUMNS_ON_PAPER = 7
+"""Further ones go in another table, since paper does not scroll."""
 _SHORT_LABEL = 12
 
 
 def of_block(block: Block, marks: Marks, *, by_series: bool) -> str:
     """A grid has its series down the side under ``by_series``, as a heat map does."""
     is_grid = block.axis is not None and len(block.series) > 1
-    head, *body = _grid(block, marks, by_series) if is_grid else _list(block, marks)
-    is_tall = len(body) > _ROWS_IN_VIEW
-    key = [f"The table scrolls through all {len(body):,} rows."] * is_tall
+    found = list(_grids(block, marks, by_series)) if is_grid else [list(_list(block, marks))]
+    n_rows = len(found[0]) - 1
+    is_tall = n_rows > _ROWS_IN_VIEW
     n_columns = len(block.estimates) / len(block.series) if by_series else len(block.series)
-    key += ["On a narrow screen it scrolls sideways."] * (is_grid and n_columns > _COLUMNS_IN_VIEW)
-    key += ["Under each estimate is its 95% interval."] * is_grid
+    hints = [f"Scroll within the table for all {n_rows:,} rows."] * is_tall
+    hints += ["On a narrow screen the table scrolls sideways."] * (
+        is_grid and n_columns > _COLUMNS_IN_VIEW
+    )
+    key = ["Under each estimate is its 95% interval."] * is_grid
     if block.is_retention:
         key.append("“Seen” is what was observed (Kaplan-Meier), with no model.")
     if block.meaning.unit.kind == "points":
         key.append("“pp” is percentage points.")
-    inside = f"<thead>{head}</thead><tbody>{''.join(body)}</tbody>"
+    hint = f'<div class="on-screen">{note(" ".join(hints))}</div>' * bool(hints)
+    return hint + "".join(_boxed(each, is_tall) for each in found) + note(" ".join(key))
+
+
+def _boxed(lines: Sequence[str], is_tall: bool) -> str:
+    table = f"<table><thead>{lines[0]}</thead><tbody>{''.join(lines[1:])}</tbody></table>"
     # It takes the focus, so that a keyboard can scroll it.
-    table = f'<div class="scroll estimates{" tall" * is_tall}" tabindex="0"><table>{inside}</table>'
-    return f"{table}</div>{note(' '.join(key))}"
+    return f'<div class="scroll estimates{" tall" * is_tall}" tabindex="0">{table}</div>'
 
 
 def _list(block: Block, marks: Marks) -> Iterator[str]:
@@ -55,7 +64,7 @@ def _list(block: Block, marks: Marks) -> Iterator[str]:
         yield _row(name if side else None, cells) + marks.row_of_new([each], len(cells) + 1)
 
 
-def _grid(block: Block, marks: Marks, by_series: bool) -> Iterator[str]:
+def _grids(block: Block, marks: Marks, by_series: bool) -> Iterator[list[str]]:
     axis = block.axis
     assert axis is not None
     ordered = sorted(block.estimates, key=lambda each: each.place(axis))
@@ -63,15 +72,18 @@ def _grid(block: Block, marks: Marks, by_series: bool) -> Iterator[str]:
     side, top = block.axis_title, ", ".join(block.dimensions)
     if by_series:
         rows, columns, side, top = columns, rows, top, side
-    spanning = f'<tr><td></td><th class="over" colspan="{len(columns)}">{escape(top)}</th></tr>'
-    yield spanning + _head(side, list(columns))
-    for name, own in rows.items():
-        inside = {each.row for each in own}
-        cells = [
-            "".join(_cell(block, each, marks) for each in column if each.row in inside)
-            for column in columns.values()
-        ]
-        yield _row(name, cells) + marks.row_of_new(own, len(cells) + 1)
+    width = math.ceil(len(columns) / math.ceil(len(columns) / _COLUMNS_ON_PAPER))
+    for start in range(0, len(columns), width):
+        names = list(columns)[start : start + width]
+        spanning = f'<tr><td></td><th class="over" colspan="{len(names)}">{escape(top)}</th></tr>'
+        lines = [spanning + _head(side, names)]
+        for name, own in rows.items():
+            inside = {each.row for each in own}
+            shown = [[each for each in columns[at] if each.row in inside] for at in names]
+            cells = ["".join(_cell(block, each, marks) for each in cell) for cell in shown]
+            doubts = marks.row_of_new([each for cell in shown for each in cell], len(cells) + 1)
+            lines.append(_row(name, cells) + doubts)
+        yield lines
 
 
 def _head(side: str, headings: Sequence[str]) -> str:

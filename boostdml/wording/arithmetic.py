@@ -10,11 +10,15 @@ from boostdml.wording.meaning import Meaning
 _WORDS = {"+": "plus", "-": "minus", "*": "times", "/": "divided by", "**": "to the power of"}
 _FRACTIONS = "In this formula a share counts as a fraction of 1."
 
+STAYED, _LEFT = "the share still there", "the share who have left"
+
 Side = Meaning | float
 
 
 def combined(left: Side, operation: str, right: Side, formula: str) -> Meaning:
     """``formula`` names the unit where none can be derived."""
+    if left == 1 and operation == "-" and isinstance(right, Meaning) and _is_survival(right):
+        return replace(right, noun=right.noun.replace(STAYED, _LEFT, 1))
     sides = [each for each in (left, right) if isinstance(each, Meaning)]
     where = tuple(each for each in sides[0].where if each in sides[-1].where)
     by = tuple(each for each in sides[0].by if each in sides[-1].by)
@@ -46,6 +50,10 @@ def combined(left: Side, operation: str, right: Side, formula: str) -> Meaning:
         is_formula=True,
         is_known=all(side.is_known for side in sides),
     )
+
+
+def _is_survival(side: Meaning) -> bool:
+    return side.noun.startswith(STAYED) and not side.is_formula
 
 
 def _without(items: tuple[str, ...], shared: tuple[str, ...]) -> tuple[str, ...]:

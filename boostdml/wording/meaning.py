@@ -16,6 +16,10 @@ from boostdml.inference.units import Unit
 from boostdml.losses.base import Loss
 
 _PERIODS = re.compile(r"(?<![a-z])(hour|day|week|month|quarter|year)s?(?![a-z])")
+_MULTIPLES = re.compile(
+    r"\d|(?<![a-z])(half|semi|bi|two|three|four|six|ten|cycles?|blocks?)(?![a-z])"
+)
+"""A column such as ``half_years`` or ``28_day_cycles`` names a unit that it does not count."""
 
 
 @dataclass(frozen=True)
@@ -96,10 +100,10 @@ class Context:
     def period_of(self, loss: Loss) -> str:
         """Any other time column may have its unit in its name, as ``tenure_months`` does."""
         time = str(getattr(loss, "time", ""))
-        named = (
-            [self.period] if time == "periods" and self.period else _PERIODS.findall(time.lower())
-        )
-        return named[0] if len(named) == 1 else "period"
+        if time == "periods" and self.period:
+            return self.period
+        named = _PERIODS.findall(time.lower())
+        return named[0] if len(named) == 1 and not _MULTIPLES.search(time.lower()) else "period"
 
     def no_and_yes(self, column: str) -> tuple[str, str] | None:
         if column not in self._flags:

@@ -13,7 +13,7 @@ from boostdml.targets.curves import Along
 from boostdml.targets.linearized import Key
 from boostdml.targets.survival import CurveSum
 from boostdml.wording import of_losses
-from boostdml.wording.arithmetic import combined
+from boostdml.wording.arithmetic import STAYED, combined
 from boostdml.wording.meaning import Context, Meaning, counted, listed, percentile, quoted
 
 _OWN_CODE = "Your own code defines this measure, so its units and assumptions are not known here."
@@ -82,7 +82,7 @@ def _of_spells(target: CurveSum | targets.Quantile, noun: str, unit: Unit) -> Me
 def _survival(target: targets.Survival, key: Key, context: Context) -> Meaning:
     time = _spell_words(target, key, context)[1]
     when = f"after {'a further ' * (target.survived is not None)}{time}" if time else "over time"
-    return _of_spells(target, f"the share still there {when}", Unit("share", "spells"))
+    return _of_spells(target, f"{STAYED} {when}", Unit("share", "spells"))
 
 
 def _incidence(target: targets.Incidence, key: Key, context: Context) -> Meaning:
@@ -199,7 +199,13 @@ def _projection(target: targets.Projection, key: Key, context: Context) -> Meani
 
 
 def _ratio(target: targets.Ratio, key: Key, context: Context) -> Meaning:
-    found = meaning_of(target.numerator / target.denominator, key, context)
+    top, bottom = (
+        meaning_of(each, key, context) for each in (target.numerator, target.denominator)
+    )
+    found = combined(top, "/", bottom, repr(target))
+    # For revenue over visits, or an effect over a level, 1 does not mean no difference.
+    if found.is_known and (top.unit.axis, top.null) != (bottom.unit.axis, bottom.null):
+        return replace(found, null=None)
     return replace(found, unit=Unit("ratio", found.unit.of), null=1.0, is_known=True)
 
 
