@@ -11,7 +11,7 @@ import numpy as np
 from boostdml.data.table import label
 from boostdml.losses.base import Loss
 from boostdml.losses.regression import Logistic
-from boostdml.targets.base import By, Target
+from boostdml.targets.base import Arithmetic, By, Target
 from boostdml.targets.curves import CurveTarget
 from boostdml.targets.effects import Policy
 from boostdml.targets.linearized import Key
@@ -89,6 +89,9 @@ def range_of(target: Target, loss: Loss) -> str:
     """Is "share" between 0 and 1, "positive", or "". A subclass may be in other units."""
     while isinstance(target, By | Policy | CurveTarget):
         target = target.of
+    if isinstance(target, Arithmetic) and (target.left, target.operation) == (1, "-"):
+        is_rest = isinstance(target.right, Target) and range_of(target.right, loss) == "share"
+        return "share" if is_rest else ""
     if type(target) in (Survival, Incidence):
         return "share"
     if type(target) is not Mean or target.output is not None:

@@ -189,3 +189,10 @@ def test_young_annual_customers_get_no_credit_for_months_in_which_none_can_leave
         found = fit(Hazard, table, Survival(12).by("Plan"), ["quarter"]).summary()
         gaps.append(found.estimate[0] - due.eval("time > 12 or event == 0").mean())
     assert abs(np.mean(gaps)) < 0.012
+
+
+def test_churn_has_the_interval_of_retention_turned_round():
+    table = pd.DataFrame({"time": 1 + np.arange(60) % 6, "event": np.arange(60) % 20 == 0})
+    kept, lost = fit(Hazard, table, [Survival(1), 1 - Survival(1)]).summary().itertuples()
+    assert_allclose([lost.ci_low, lost.ci_high], [1 - kept.ci_high, 1 - kept.ci_low])
+    assert lost.ci_low >= 0 > lost.estimate - 1.96 * lost.std_error
