@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import xgboost
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 from scipy.special import expit
@@ -496,6 +497,8 @@ def test_the_tracker_listens_where_it_is_told(client):
         told = {"boostdml.tracker.host": "127.0.0.1", "boostdml.tracker.port": port}
         with dask.config.set(told), pytest.raises(RuntimeError, match=f"port {port}"):
             linear().fit(partitioned(TABLE))
+    if xgboost.__version__.startswith("2."):
+        pytest.skip("XGBoost 2 ignores the port, and so is refused even a free one")
     with dask.config.set(told), tracker(client, "told", 2) as found:
         assert (found["dmlc_tracker_uri"], found["dmlc_tracker_port"]) == ("127.0.0.1", port)
 

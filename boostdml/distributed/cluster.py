@@ -105,7 +105,14 @@ def _start_tracker(
             "an address of the scheduler's machine, and boostdml.tracker.port to a free port or 0"
         ) from error
     _trackers[name].start()
-    return dict(_trackers[name].worker_args())
+    arguments = dict(_trackers[name].worker_args())
+    if port and arguments["dmlc_tracker_port"] != port:
+        _stop_tracker(name)
+        raise RuntimeError(
+            f"XGBoost {xgboost.__version__} does not let its tracker be put on port {port}; "
+            "upgrade it, or set boostdml.tracker.port to 0"
+        )
+    return arguments
 
 
 def _stop_tracker(name: str) -> None:

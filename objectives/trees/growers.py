@@ -135,7 +135,8 @@ class XGBoostGrower:
         return margin.reshape(gradient.shape)
 
     def keep(self, rounds: int) -> Trees | None:
-        return XGBoostTrees(self._booster[:rounds]) if rounds else None
+        # Before XGBoost 3.2, a slice of vector leaves points into the booster that it came from.
+        return XGBoostTrees(self._booster[:rounds].copy()) if rounds else None
 
 
 def extremes_of(values: Array) -> Array:

@@ -195,6 +195,8 @@ def test_a_time_zone_is_kept(source):
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_string_views_are_text(source):
+    if source == "parquet" and int(pa.__version__.split(".")[0]) < 21:
+        pytest.skip("this pyarrow cannot write string views to Parquet")
     column = table_from(source, pa.array(["q", None, "p"], pa.string_view())).column("x")
     assert column.levels == ("p", "q")
     assert_array_equal(column.values, [1, np.nan, 0])
@@ -214,7 +216,10 @@ def test_categories_keep_their_kind_and_order(source):
 def test_an_order_outlasts_polars_and_a_training_sample_with_other_levels():
     order = ["new", "6-11", "12-23"]
     column = pl.Series(order[::-1], dtype=pl.Enum(order))
-    table = Table.of(read_table(polars_parquet(column), ["x"]))
+    data = polars_parquet(column)
+    if not pq.read_schema(io.BytesIO(data)).field("x").type.ordered:
+        pytest.skip("this Polars does not mark an Enum as ordered in Parquet")
+    table = Table.of(read_table(data, ["x"]))
     assert group_names(table)[1] == order
     assert group_names(table.followed_by(Table.of(pd.DataFrame({"x": ["new"]}))))[1] == order
 
