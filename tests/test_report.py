@@ -196,6 +196,81 @@ def test_drivers_say_who_benefits_and_plots_of_nothing_are_left_out(arms):
     assert "<img" not in arms.sections["Diagnostics, for a statistician"]
 
 
+def shoppers(seed, size=1500):
+    """A card multiplies sales by 1.25 at every income, and clicks by 2 in the south alone."""
+    random = np.random.default_rng(seed)
+    income, noise = random.normal(size=(2, size))
+    card, south = random.random((2, size)) < 0.5
+    level = np.exp(0.5 * income)
+    return pd.DataFrame({"income": income, "noise": noise, "card": card, "south": south}).assign(
+        sales=level * (1 + 0.25 * card) * random.gamma(8, 1 / 8, size),
+        clicks=(1 + card * south) * random.gamma(8, 1 / 8, size),
+    )
+
+
+def ratio_of(outcome, table, **options):
+    target, features = Effect("card", scale="ratio"), ["income", "noise", "south"]
+    return bd.AutoDML(SquaredError(outcome), target, features, **options).fit(table)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_driver_is_named_only_if_the_data_bear_it_out(undrawn, seed):
+    table = shoppers(seed)
+    # A constant effect makes the model's ratio fall steeply with income.
+    page = undrawn(ratio_of("sales", table, **QUICK), table)
+    assert "No feature clearly changes" in page.text(DRIVERS)
+    assert "<img" not in page.sections[DRIVERS]
+    text = undrawn(ratio_of("clicks", table, **SMOOTH), table).text(DRIVERS)
+    ends = re.search("most with south: from (.*?) where south is False, to (.*?) where", text)
+    assert [float(each) for each in ends.groups()] == pytest.approx([1, 2], abs=0.15)
+
+
+def test_a_pattern_that_cannot_be_drawn_is_not_denied(undrawn):
+    table = shoppers(0)
+    model = ratio_of("clicks", table, **QUICK)
+    assert "varies with south, in a way that the model" in undrawn(model, table).text(DRIVERS)
+    shuffled = table.sample(frac=1, random_state=0, ignore_index=True)
+    assert "in the order that they had" in undrawn(model, shuffled).text(DRIVERS)
+    table["shop"] = (table.index % 100).astype(str)
+    model = bd.AutoDML(SquaredError("clicks"), Effect("card"), ["south", "shop"], **SMOOTH)
+    assert "varies most with south" in undrawn(model.fit(table), table).text(DRIVERS)
+
+
+def test_an_experiment_gives_its_baseline_where_that_is_a_fair_one(arms, undrawn):
+    control = EXPERIMENT.query("arm == 'none'")
+    assert f"“none”), average spend was {control['spend'].mean():.1f}, as" in arms.text("lift")
+    assert f"back = True was {control['back'].mean():.1%}, as observed" in arms.text("lift")
+    table = shoppers(0).assign(chance=lambda each: 0.49 + 0.02 * each["south"])
+    for assignment in (None, {"card": "chance"}):
+        model = ratio_of("sales", table, assignment=assignment, **SMOOTH)
+        assert "control arm" not in undrawn(model, table).html
+
+
+def test_formulas_go_by_name_and_keep_their_digits_and_warnings_have_no_code(undrawn):
+    random, arm = np.random.default_rng(0), EXPERIMENT["arm"]
+    table = EXPERIMENT.assign(
+        orders=5.0 * (arm != "none") + random.normal(0, 0.5, len(arm)),
+        quit=np.where(EXPERIMENT.index % 60 == 0, "Yes", "No"),
+    )
+    table["cost"] = table["orders"] * np.where(arm == "mail", 2.04, 3000)
+    table["cost"] *= arm != "none"
+    loss = Product({name: SquaredError(name) for name in ("cost", "orders", "quit")})
+    cost, orders = (Contrasts("arm", "none", of=Mean(part=each)) for each in ("cost", "orders"))
+    quits = Contrasts("arm", "none", of=Mean(part=["quit"]), scale="ratio")
+    targets = {"per order": cost / orders, "quits": quits}
+    page = undrawn(bd.AutoDML(loss, targets, [], **SMOOTH).fit(table), table)
+    pattern = r"“per order” for arm “mail” is (\S+) .*?interval: (\S+) to (\S+)\)"
+    value, low, high = map(float, re.search(pattern, page.text("per order")).groups())
+    assert low < value < high
+    assert value == pytest.approx(2.04, abs=0.05)
+    assert "quit=Yes" in page.text("quits")
+    assert not re.search(r"\w\(|quit>0", page.text("quits"))
+    nested = Mean(part="cost") / Mean(part="orders") - 1
+    page = undrawn(bd.AutoDML(loss, nested, [], **SMOOTH).fit(table), table)
+    assert "“Target 1” is " in page.text("Target 1")
+    assert "ratio of average cost to average orders" in page.text("Target 1")
+
+
 def test_a_panel_gives_its_effects_and_warns_of_an_earlier_trend(panel, undrawn):
     overall = panel.model.summary()["estimate"][0]
     assert f"raises average y among the treated by {overall:.2f} " in panel.text("Overall effect")
@@ -204,7 +279,9 @@ def test_a_panel_gives_its_effects_and_warns_of_an_earlier_trend(panel, undrawn)
     for slope in (0, 2):
         table = PANEL.assign(y=noise + slope * (PANEL["year"] - 2000) * (PANEL["since"] > 0))
         model = bd.DifferenceInDifferences(**panel.model.get_params()).fit(table)
-        assert ("already moving" in undrawn(model, table).text("Overall effect")) == bool(slope)
+        page = undrawn(model, table)
+        assert ("already moving" in page.text("Overall effect")) == bool(slope)
+        assert page.html.count("already moving") == bool(slope)
 
 
 def test_an_effect_says_what_it_rests_on_and_no_target_is_cut(undrawn):
@@ -266,7 +343,7 @@ def test_a_model_of_format_1_has_a_report(undrawn):
     with pytest.raises(bd.DataError, match="another retention"):
         undrawn(model, table.assign(left=table["left"] * (table["x"] > 0)))
     page = undrawn(bd.load(FIXTURES / "format_1/custom.boostdml"), table)
-    assert "'treat_if_positive' is not saved" in page.text(DRIVERS)
+    assert "loaded from a file" in page.text(DRIVERS)
 
 
 @pytest.mark.parametrize(

@@ -101,6 +101,7 @@ def answers(tmp_path, monkeypatch):
         found = re.findall(r'<(?:h1|h2|p class="answer")>(.*?)</(?:h1|h2|p)>', page)
         text = unescape(re.sub("<sup.*?</sup>|<.*?>", "", "\n".join(found)))
         assert not re.search(r"\w\(|\bnan\b", text)
+        assert not re.search("could not make|Not given: the rows|Not drawn", page)
         return text
 
     return of
@@ -141,8 +142,8 @@ BOTH = Product({"sales": SquaredError("y"), "orders": Logistic("b")})
         (
             (RLearner("b", "dose"), Mean(), 0.01, -0.0003, 0.0203),
             "The data do not show whether each extra unit of dose raises or lowers the share with "
-            "b = 1. The estimate is +1.0 percentage points (95% interval: −0.03 to +2.0), and the "
-            "interval includes no effect.",
+            "b = 1. The estimate is +1.0 percentage points (95% interval: −0.03 to +2.0). There "
+            "may be an effect either way, or none.",
         ),
         (
             (

@@ -10,8 +10,8 @@ import numpy as np
 
 from boostdml.data.features import Feature
 from boostdml.data.sample import Sample
-from boostdml.data.table import Table
 from boostdml.estimators.fitted import Predictor, RowReader
+from boostdml.inference.rows import RowResults
 from boostdml.losses.base import Loss
 from boostdml.targets.base import Arithmetic, By, Target
 from boostdml.targets.contrasts import Ratio
@@ -29,6 +29,8 @@ _ROWS = 3_000
 _BINS = 5
 _MOST_LEVELS = 8
 _FEWEST_PEOPLE = 20
+_SAME_ORDER = 0.7
+"""A correlation. It is 0 after a shuffle, and under 1 where a counted row is in several folds."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Profile:
     shares: Array
     """Of the rows, for each kind."""
     values: Array
+    kind: Array
+    """For each row of the table, its place among the labels, or -1."""
 
     @property
     def variance(self) -> float:
@@ -46,11 +50,12 @@ class Profile:
 
 
 def has_profiles(target: Target, *, is_combined: bool = False) -> bool:
-    """Not if it has no value for a row, or if it combines values of different rows."""
-    is_of_some = isinstance(target, By | Along) or (
-        isinstance(target, Effect) and target.among != "all"
-    )
-    if isinstance(target, Quantile | Projection) or (is_of_some and is_combined):
+    """Not if it has no value for a row, or if it combines values of different rows.
+
+    An estimate along a column rests on the rows near one point, so it cannot vouch for the others.
+    """
+    is_of_some = isinstance(target, By) or (isinstance(target, Effect) and target.among != "all")
+    if isinstance(target, Quantile | Projection | Along) or (is_of_some and is_combined):
         return False
     is_combined |= isinstance(target, Arithmetic | Ratio)
     return all(has_profiles(each, is_combined=is_combined) for each in target.inner())
@@ -67,34 +72,58 @@ class Profiler(RowReader):
             rows, count = np.unique(drawn, return_counts=True)
             weight = 1.0 * count
         super().__init__(fitted, sample.table.take(rows), loss)
-        self._kinds: list[tuple[str, str, Array]] = [
-            (feature.name, name, weight * inside / weight.sum())
-            for feature, values in zip(fitted.encoder.features, self.points.observed.T, strict=True)
-            for name, inside in _kinds(sample.table, feature, values, weight)
-            if count @ inside >= _FEWEST_PEOPLE
+        self._rows = rows
+        self._weights: list[Array] = []
+        self._features: list[tuple[str, list[str], Array]] = []
+        for feature in fitted.encoder.features:
+            labels: list[str] = []
+            kind, values = np.full(sample.n_rows, -1, np.int8), feature.encode(sample.table)
+            for name, inside in _kinds(sample, feature, values):
+                if count @ inside[rows] >= _FEWEST_PEOPLE:
+                    kind[inside] = len(labels)
+                    labels.append(name)
+                    self._weights.append(weight * inside[rows] / weight.sum())
+            if labels:
+                self._features.append((feature.name, labels, kind))
+
+    def has_order_of(self, fit: RowResults) -> bool:
+        """Whether these rows get the held-out scores that those in their places got in the fit."""
+        points, (of_all_folds,) = self.scores([{}])
+        indices = points.locate({})
+        # A fit without cross-fitting has one model, though its nuisances may have folds.
+        by_repeat = [
+            np.hstack(
+                [f.predict(points, indices, fold.clip(max=len(f.models) - 1)) for f in functions]
+            )
+            for functions, fold in zip(self.fitted.functions, fit.folds[self._rows].T, strict=True)
         ]
+        now, then = np.mean(by_repeat, axis=0), fit.theta[self._rows]
+        if np.allclose(now, then) or not np.ptp(of_all_folds, axis=0).any():
+            return True
+        now, then = now - now.mean(axis=0), then - then.mean(axis=0)
+        # Fixed effects are shrunk for prediction only, so with them any clear likeness must do.
+        has_levels = any(each.levels for each in self.fitted.functions[0])
+        least = min(3 / np.sqrt(len(now)), _SAME_ORDER) if has_levels else _SAME_ORDER
+        return bool(np.sum(now * then) > least * np.linalg.norm(now) * np.linalg.norm(then))
 
     def mean(self, request: Request) -> Linearized:
         found = super().mean(request)
-        means = np.array([weight @ found.value / weight.sum() for *_, weight in self._kinds])
+        means = np.array([weight @ found.value / weight.sum() for weight in self._weights])
         return Linearized(means, np.zeros((len(means), 0, means.shape[1])), found.keys)
 
     def profiles(self, target: Target) -> dict[Key, list[Profile]]:
         """For each component, without its groups, the features from the most telling down."""
-        if not self._kinds:
+        if not self._features:
             return {}
         found = self.fitted.values(target, self)
-        features, labels, weights = zip(*self._kinds, strict=True)
-        shares = np.array([each.sum() for each in weights])
-        places = {
-            name: [at for at, own in enumerate(features) if own == name]
-            for name in dict.fromkeys(features)
-        }
+        shares = np.array([each.sum() for each in self._weights])
+        ends = np.cumsum([len(labels) for _, labels, _ in self._features])
+        places = np.split(np.arange(len(shares)), ends[:-1])
         return {
             key: sorted(
                 (
-                    Profile(name, [labels[each] for each in at], shares[at], values[at])
-                    for name, at in places.items()
+                    Profile(name, labels, shares[at], values[at], kind)
+                    for (name, labels, kind), at in zip(self._features, places, strict=True)
                 ),
                 key=lambda each: -each.variance,
             )
@@ -102,11 +131,10 @@ class Profiler(RowReader):
         }
 
 
-def _kinds(
-    table: Table, feature: Feature, values: Array, weight: Array
-) -> Iterator[tuple[str, Array]]:
+def _kinds(sample: Sample, feature: Feature, values: Array) -> Iterator[tuple[str, Array]]:
     """The commonest levels, or the fifths of a number, and the rows that lack it."""
-    known = ~np.isnan(values)
+    table, weight = sample.table, sample.weight
+    known = ~np.isnan(values) & (weight > 0)
     distinct, position = np.unique(values[known], return_inverse=True)
     if feature.levels is not None or len(distinct) <= _BINS:
         spelled = feature.levels or no_and_yes(table, feature.name)
@@ -121,7 +149,7 @@ def _kinds(
         step = np.diff(np.unique([distinct[0], *cuts, distinct[-1]])).min()
         digits = max(1 - int(np.floor(np.log10(step))), 0) if (distinct % 1).any() else 0
         for low, high in pairwise([-np.inf, *np.unique(cuts), np.inf]):
-            if (inside := (values > low) & (values <= high)).any():
+            if (inside := known & (values > low) & (values <= high)).any():
                 ends = (f"{end(values[inside]):z,.{digits}f}" for end in (np.min, np.max))
                 yield " to ".join(dict.fromkeys(ends)), inside
-    yield "(missing)", ~known
+    yield "(missing)", np.isnan(values)

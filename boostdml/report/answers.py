@@ -50,7 +50,7 @@ def sentences(block: Block, result: Result, marks: Marks, *, has_groups: bool) -
 
 
 def answer(block: Block, estimate: Estimate, marks: Marks) -> str:
-    meaning, decimals = block.meaning_at(estimate.key), block.decimals
+    meaning, decimals = block.meaning_at(estimate.key), block.decimals_of(estimate)
     opening, number, rest = map(escape, sentence(estimate, meaning, decimals))
     return f'<p class="answer">{opening}<strong>{number}</strong>{marks.of(estimate)}{rest}</p>'
 

@@ -67,6 +67,14 @@ class Block:
     def decimals(self) -> int:
         return common_decimals(self.estimates)
 
+    def decimals_of(self, estimate: Estimate) -> int:
+        """More than the others have, if those would round its interval away."""
+        unit, margin = estimate.unit, (estimate.high - estimate.low) / 2
+        if not 0 < margin < np.inf:
+            return self.decimals
+        first_digit = -int(np.floor(np.log10(margin * unit.factor)))
+        return max(self.decimals, min(first_digit, unit.decimals(estimate.value, margin)))
+
     @property
     def is_retention(self) -> bool:
         return self.estimates[0].row in self.observed

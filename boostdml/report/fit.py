@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -23,8 +24,10 @@ from boostdml.losses.spells import SpellLoss
 from boostdml.plots import survival
 from boostdml.report.block import Block
 from boostdml.targets.base import Target
-from boostdml.wording.meaning import Context, capitalised
-from boostdml.wording.messages import phrases_within, rewording
+from boostdml.targets.linearized import Key
+from boostdml.wording.meaning import Context, Meaning, capitalised
+from boostdml.wording.messages import phrases_of_outcomes, phrases_within, rewording
+from boostdml.wording.names import by_name, needs_name
 from boostdml.wording.of_targets import meaning_of
 from objectives.base import Array
 
@@ -37,6 +40,8 @@ class Question:
     title: str
     target: Target
     blocks: list[Block]
+    definition: str
+    """In words, for a formula that the sentences call by its name."""
 
 
 @dataclass(frozen=True)
@@ -67,23 +72,53 @@ class Fit:
         spells = [each for each in model.loss.leaves().values() if each.is_spell_model]
         periods = {context.period_of(each) for each in spells}
         period, questions = periods.pop() if len(periods) == 1 else "period", []
-        reworded = cache(rewording(dict(_phrases(asked, context))))
-        for name, target, own in asked:
-            plain = [replace(e, warnings=tuple(map(reworded, e.warnings))) for e in own]
-            meaning_at = cache(partial(meaning_of, target, context=context))
-            title = capitalised(meaning_at(()).phrase.removeprefix("the "))
+        names = [_name_in_sentences(each, at, context) for at, each in enumerate(asked)]
+        meanings = [
+            cache(partial(_meaning, target, name, context, period))
+            for (_, target, _), name in zip(asked, names, strict=True)
+        ]
+        reworded = cache(rewording(dict(_phrases(asked, meanings, context))))
+        for (given, target, own), name, meaning_at in zip(asked, names, meanings, strict=True):
+            plain = [
+                replace(e, warnings=tuple(reworded(_beside(m, target)) for m in e.warnings))
+                for e in own
+            ]
+            title = given or name or capitalised(meaning_at(()).phrase.removeprefix("the "))
             blocks = Block.all_of(plain, meaning_at, period, observed)
-            questions.append(Question(name or title, target, blocks))
+            definition = name and capitalised(meaning_of(target, (), context).phrase)
+            questions.append(Question(title, target, blocks, definition))
         return cls(model, sample, context, questions, reworded)
 
 
-def _phrases(asked: list[Asked], context: Context) -> Iterator[tuple[str, str]]:
+def _name_in_sentences(asked: Asked, place: int, context: Context) -> str:
+    """Empty where the target's own words serve."""
+    given, target, own = asked
+    if not needs_name(meaning_of(target, own[0].key, context), has_name=bool(given)):
+        return ""
+    return given or f"Target {place + 1}"
+
+
+def _meaning(target: Target, name: str, context: Context, period: str, key: Key) -> Meaning:
+    found = meaning_of(target, key, context)
+    return by_name(found, name, key, target.grouped_by(), period) if name else found
+
+
+def _beside(message: str, target: Target) -> str:
+    """The words for a whole target would take in the arms and outcomes that are not at fault."""
+    return re.sub(rf"^{re.escape(repr(target))} (?!\[)", "an estimate with this mark ", message)
+
+
+def _phrases(
+    asked: list[Asked], meanings: Sequence[Callable[[Key], Meaning]], context: Context
+) -> Iterator[tuple[str, str]]:
     """A bare name that the user gave stays, as it may be an everyday word."""
-    for name, target, own in asked:
+    yield from phrases_of_outcomes(context)
+    for (name, target, own), meaning_at in zip(asked, meanings, strict=True):
         yield from phrases_within(target, context)
+        yield repr(target), meaning_at(()).phrase
         for each in own:
             if each.name != name:
-                yield each.name, meaning_of(target, each.key, context).phrase
+                yield each.name, meaning_at(each.key).phrase
 
 
 def _asked(model: Estimator) -> Iterator[Asked]:

@@ -51,7 +51,7 @@ def _of_cause(fit: Fit, column: str) -> str:
     fixed = list(dict.fromkeys(fixed))
     names = dict.fromkeys([*model._fitted.encoder.names, *controls])
     others = [name for name in names if name != column and name not in fixed]
-    opening = f"The fit was not told that {column} was randomised."
+    opening = f"This treats {column} as observed, not as assigned at random."
     if fixed:
         adjusted = f", and adjusts for {few_of(others)}" if others else ""
         return (
@@ -59,9 +59,11 @@ def _of_cause(fit: Fit, column: str) -> str:
             f"This is cause and effect only if nothing else that changes within them "
             f"drives both {column} and the outcome."
         )
-    basis = f"It compares rows that are alike in {few_of(others)}, so this rests on the features:"
+    basis = "It adjusts for no features, so"
+    if others:
+        basis = f"It compares rows alike in {few_of(others)}, so this rests on the features:"
     return (
-        f"{opening} {basis if others else 'It adjusts for no features, so'} it is cause and effect "
+        f"{opening} {basis} it is cause and effect "
         f"only if nothing else drives both {column} and the outcome."
     )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from boostdml.estimators.base import Estimator
@@ -13,6 +13,7 @@ from boostdml.inference.estimates import warnings_of_no_row
 from boostdml.panels.estimator import DifferenceInDifferences
 from boostdml.plots import canvas
 from boostdml.report import answers, diagnostics, grounds, parts
+from boostdml.report.baseline import baseline
 from boostdml.report.drivers import drivers
 from boostdml.report.fit import Fit, Question
 from boostdml.report.panel import panel_page
@@ -21,21 +22,28 @@ from boostdml.wording.meaning import capitalised, counted, listed
 
 
 def write_report(
-    model: Estimator | DifferenceInDifferences, table: Any, path: str | os.PathLike[str]
+    model: Estimator | DifferenceInDifferences,
+    table: Any,
+    path: str | os.PathLike[str],
+    reading: Sequence[str] = (),
 ) -> None:
-    """``table`` is the one that ``model`` was fitted on."""
+    """``table`` is the one that ``model`` was fitted on. ``reading`` warns about its file."""
     model._require_fitted()
     if isinstance(table, str | os.PathLike) or not isinstance(path, str | os.PathLike):
         raise TypeError("give the file's path and then the table: model.report(path, table)")
     canvas.require_matplotlib()
-    page = _page(Fit.of(model, table)) if isinstance(model, Estimator) else panel_page(model, table)
+    if isinstance(model, Estimator):
+        page = _page(Fit.of(model, table), reading)
+    else:
+        page = panel_page(model, table, reading)
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))
 
 
-def _page(fit: Fit) -> str:
+def _page(fit: Fit, reading: Sequence[str]) -> str:
     body = [
         parts.note(_scope(fit)),
+        parts.of_reading(reading),
         *(parts.warning(fit.reworded(str(each))) for each in warnings_of_no_row(fit.model.result_)),
         *(parts.section(each.title, _answers(fit, each)) for each in fit.questions),
         parts.section("Who differs, in the model", parts.attempted("the drivers", drivers(fit))),
@@ -76,6 +84,9 @@ def _answers(fit: Fit, question: Question) -> Iterator[str]:
     for block in blocks:
         has_groups = bool(block.dimensions) and Counter(block.dimensions) <= groups
         yield from answers.sentences(block, fit.model.result_, marks, has_groups=has_groups)
+        yield from parts.attempted("the control arm's mean", baseline(fit, question.target, block))
+    if question.definition:
+        yield diagnostics.folded("The formula in words", parts.note(f"{question.definition}."))
     yield from map(parts.note, grounds.of_question(fit, question))
     for block in blocks:
         if len(blocks) > 1:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,13 +21,11 @@ from boostdml.report import answers, diagnostics, grounds, parts, tables
 from boostdml.report.block import Block
 from boostdml.report.fit import OTHER_TABLE
 from boostdml.targets.linearized import Key
-from boostdml.wording.meaning import Meaning, quoted
-
-_PARALLEL = 0.05
-"""The p-value below which the trends before treatment count as differing."""
+from boostdml.wording.meaning import Meaning, capitalised, quoted
+from boostdml.wording.trends import NOT_PARALLEL, PARALLEL
 
 
-def panel_page(model: DifferenceInDifferences, frame: Any) -> str:
+def panel_page(model: DifferenceInDifferences, frame: Any, reading: Sequence[str]) -> str:
     panel, result = _panel_of(model, Table.of(frame)), model.result_
     effect = model._meaning(panel.table)
     families = grouped(estimates_of(result), lambda each: each.family)
@@ -44,6 +42,7 @@ def panel_page(model: DifferenceInDifferences, frame: Any) -> str:
         scope += f"They are weighted by {model.weights}. "
     body = [
         parts.note(scope + grounds.INTERVALS),
+        parts.of_reading(reading),
         *(parts.warning(str(each)) for each in warnings_of_no_row(result)),
         parts.section("Overall effect", _overall(model, blocks["overall"])),
         parts.section("Effect by time since treatment", _by_time(model, blocks)),
@@ -82,7 +81,7 @@ def _meaning(effect: Meaning, family: str, key: Key) -> Meaning:
 def _overall(model: DifferenceInDifferences, block: Block) -> Iterator[str]:
     marks, features = markup.Marks(), column_list(model.features, "features")
     yield from answers.sentences(block, model.result_, marks, has_groups=False)
-    yield _trends(model, is_brief=False)
+    yield _trends(model)
     others = "never treated" if model.comparison == "never" else "not yet treated"
     alike = f" and alike in {grounds.few_of(features)}" if features else ""
     yield parts.note(
@@ -93,19 +92,14 @@ def _overall(model: DifferenceInDifferences, block: Block) -> Iterator[str]:
     yield from answers.evidence(block, marks)
 
 
-def _trends(model: DifferenceInDifferences, *, is_brief: bool) -> str:
-    """Under ``is_brief``, nothing but a warning."""
+def _trends(model: DifferenceInDifferences) -> str:
     try:
         p_value = model.placebo_test()["p_value"]
     except ValueError as error:
-        return "" if is_brief else parts.note(f"Earlier trends could not be compared: {error}.")
-    if p_value < _PARALLEL:
-        return parts.warning(
-            "The treated were already moving differently before the treatment, by more than "
-            "chance would explain. The effect may be that trend."
-        )
-    passed = "<p>Before the treatment, the treated and the others show no clear gap in trend.</p>"
-    return "" if is_brief else passed
+        return parts.note(f"Earlier trends could not be compared: {error}.")
+    if p_value < PARALLEL:
+        return parts.warning(f"{capitalised(NOT_PARALLEL)}.")
+    return "<p>Before the treatment, the treated and the others show no clear gap in trend.</p>"
 
 
 def _by_time(model: DifferenceInDifferences, blocks: dict[str, Block]) -> Iterator[str]:
@@ -116,7 +110,7 @@ def _by_time(model: DifferenceInDifferences, blocks: dict[str, Block]) -> Iterat
     yield from (answers.answer(block, each, marks) for each in named)
     yield parts.note("With each time from 0 counted equally:")
     yield answers.answer(mean, mean.estimates[0], marks)
-    yield marks.new([*named, *mean.estimates]) + _trends(model, is_brief=True)
+    yield marks.new([*named, *mean.estimates])
     caption = (
         "Time 0 is the first treated period, and late times rest on the early cohorts alone. "
         "Before 0 there was no treatment, so those points should be near zero."
@@ -129,7 +123,6 @@ def _by_time(model: DifferenceInDifferences, blocks: dict[str, Block]) -> Iterat
 def _by_cohort(model: DifferenceInDifferences, block: Block) -> Iterator[str]:
     marks = markup.Marks()
     yield from answers.sentences(block, model.result_, marks, has_groups=False)
-    yield _trends(model, is_brief=True)
     yield parts.note("Each cohort is averaged over its own periods after treatment.")
     yield from answers.evidence(block, marks)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from html import escape
 from typing import Any
 
@@ -32,6 +32,7 @@ figure {{ margin: 1rem 0 }}
 img {{ display: block; max-width: 100%; height: auto }}
 summary {{ cursor: pointer; color: #14507f; margin: .5rem 0 }}
 .boostdml .warning {{ font-size: .9rem }}
+ul {{ margin: .3rem 0; padding-left: 1.2rem }}
 .boostdml .scroll {{ max-width: 100% }}
 .boostdml .scroll + .scroll {{ margin-top: 1rem }}
 .boostdml small {{ display: block; color: #525b64; font-size: 12px }}
@@ -93,6 +94,18 @@ def subheading(text: str) -> str:
 
 def note(text: str) -> str:
     return text and f'<p class="note">{escape(text)}</p>'
+
+
+def bullets(items: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(each)}</li>' for each in items)}</ul>"
+
+
+def of_reading(messages: Sequence[str]) -> str:
+    """What the command line said of the file, which the page's reader has not seen."""
+    if not messages:
+        return ""
+    opening = "<b>⚠</b> Reading the data gave warnings, which may bear on these numbers:"
+    return f'<div class="warning">{opening}{bullets(messages)}</div>'
 
 
 def warning(text: str) -> str:

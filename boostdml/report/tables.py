@@ -105,7 +105,9 @@ def _cell(block: Block, estimate: Estimate, marks: Marks) -> str:
 
 
 def _value(block: Block, estimate: Estimate, marks: Marks) -> str:
-    text = estimate.unit.short(estimate.value, block.decimals, signed=estimate.is_signed)
+    text = estimate.unit.short(
+        estimate.value, block.decimals_of(estimate), signed=estimate.is_signed
+    )
     return f"<b>{text}</b>{marks.of(estimate)}"
 
 
@@ -117,9 +119,9 @@ def _interval(block: Block, estimate: Estimate) -> str:
     if not estimate.has_interval:
         return "no interval"
     unit, signed = estimate.unit, estimate.is_signed
-    return unit.span(estimate.low, estimate.high, block.decimals, signed=signed)
+    return unit.span(estimate.low, estimate.high, block.decimals_of(estimate), signed=signed)
 
 
 def _seen(block: Block, estimate: Estimate) -> str:
     share = block.seen(estimate)
-    return "" if share is None else estimate.unit.short(share, block.decimals)
+    return "" if share is None else estimate.unit.short(share, block.decimals_of(estimate))

@@ -47,7 +47,7 @@ def combined(left: Side, operation: str, right: Side, formula: str) -> Meaning:
         by=by,
         causes=tuple(cause for side in sides for cause in side.causes),
         notes=tuple(notes),
-        is_formula=True,
+        depth=1 + max(side.depth for side in sides),
         is_known=all(side.is_known for side in sides),
     )
 

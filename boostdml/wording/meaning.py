@@ -40,9 +40,14 @@ class Meaning:
     causes: tuple[str, ...] = ()
     """The columns that must be as good as random, for it to be true."""
     notes: tuple[str, ...] = ()
-    is_formula: bool = False
+    depth: int = 0
+    """Of its arithmetic: 1 for a ratio of two means, and 2 for a ratio of two such ratios."""
     is_known: bool = True
     """False if it rests on a user's own code, which may give a level or an effect."""
+
+    @property
+    def is_formula(self) -> bool:
+        return self.depth > 0
 
     @property
     def phrase(self) -> str:

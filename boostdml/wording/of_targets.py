@@ -110,7 +110,11 @@ def _lifetime_value(target: targets.LifetimeValue, key: Key, context: Context) -
     rate = target.discount_rate
     discount = f"discounted by {100 * rate:.4g}% per {period}" if rate else "with no discounting"
     unit = Unit("amount", f"units of {target.value}" if is_column else "lifetime value")
-    note = f"Lifetime value counts {payment} at the start of every {period} begun, {discount}."
+    note = (
+        f"Lifetime value counts {payment} at the start of every {period} begun, {discount}. It is "
+        f"what is earned {period} by {period}, which differs from the cash to come where a plan is "
+        "paid in advance for longer."
+    )
     return _of_spells(target, noun, unit).noting(note)
 
 

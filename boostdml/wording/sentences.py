@@ -69,7 +69,7 @@ def _of_unclear_effect(estimate: Estimate, meaning: Meaning, decimals: int) -> S
         f"the data do not show whether {meaning.change} raises or lowers {meaning.outcome}. The "
         f"{what} is {'a ratio of ' * (estimate.null == 1)}"
     )
-    return Sentence(opening, number, f"{interval}, and the interval includes no effect.")
+    return Sentence(opening, number, f"{interval}. There may be an effect either way, or none.")
 
 
 def _of_clear_effect(estimate: Estimate, meaning: Meaning, decimals: int) -> Sentence:
