@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import os
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,9 @@ from boostdml.cli.tables import with_options
 from boostdml.cli.training import training_table
 from boostdml.data.arguments import require_choice, require_level
 from boostdml.estimators.base import Estimator
+from boostdml.files.cells import note, tell
 from boostdml.saving.atomic import replacing
+from boostdml.wording.trends import NOT_PARALLEL, PARALLEL
 
 _FORMATS = {"table": output.as_table, "json": output.as_json, "csv": output.as_csv}
 _PICTURES = (".png", ".svg", ".pdf")
@@ -32,19 +35,22 @@ def estimate(options: Namespace) -> str:
     if options.report is not None:
         importlib.import_module("matplotlib")
     arguments = _arguments_to_show(spec, options)
-    table = training_table(spec, options.data, options)
+    table, reading = _read_table(spec, options.data, options)
     train = None
     if isinstance(model, Estimator):
         if options.train is not None:
-            train = training_table(spec, options.train, options)
+            train, of_train = _read_table(spec, options.train, options)
+            reading += [f"in the data of --train, {each}" for each in of_train]
         model.fit(table, train=train)
         model._fitted = replace(model._fitted, spell_columns=spec.spells)
     else:
-        model.fit(table)
+        _check_trends(model.fit(table))
     if options.save is not None:
         model.save(options.save)
     if options.report is not None:
-        model.report(options.report, table)
+        from boostdml.report import write_report
+
+        write_report(model, table, options.report, reading)
     shown = results.show(options.show, model, arguments, table=table, train=train)
     if options.show == "summary" and options.format == "table":
         # A reader needs to see what each p-value tests, and a level such as retention has no test.
@@ -81,6 +87,26 @@ def backtest(options: Namespace) -> str:
     if options.plot is not None:
         _draw(found, Path(options.plot))
     return _FORMATS[options.format](found)
+
+
+def _read_table(spec: Spec, path: str, options: Namespace) -> tuple[pd.DataFrame, list[str]]:
+    """With the warnings on the file, which are also raised."""
+    with warnings.catch_warnings(record=True) as caught:
+        table = training_table(spec, path, options)
+    for each in caught:
+        warnings.warn(each.message, stacklevel=2)
+    told = (str(each.message) for each in caught if each.category is UserWarning)
+    return table, list(dict.fromkeys(told))
+
+
+def _check_trends(model: boostdml.DifferenceInDifferences) -> None:
+    try:
+        p_value = model.placebo_test()["p_value"]
+    except ValueError as error:
+        note(f"earlier trends could not be compared: {error}")
+        return
+    if p_value < PARALLEL:
+        tell(f"{NOT_PARALLEL}; --show placebo_test gives the test")
 
 
 def _draw(found: pd.DataFrame, path: Path) -> None:

@@ -13,6 +13,7 @@ import pandas as pd
 from boostdml.cli import roles
 from boostdml.cli.output import is_formula
 from boostdml.cli.tables import Export, opened, with_options
+from boostdml.data.spells import SpellColumns
 from boostdml.data.table import Table, nearest
 from boostdml.errors import DataError
 from boostdml.estimators import resources
@@ -25,6 +26,7 @@ from boostdml.files.cells import note, tell
 from boostdml.losses.spells import SpellLoss
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Key
+from boostdml.wording.meaning import listed
 from objectives.base import Array
 
 Named = tuple[str | None, Target]
@@ -46,6 +48,8 @@ def predictions(model: Estimator, options: Namespace) -> pd.DataFrame:
         table = export.table(list(dict.fromkeys(names)), roles.in_prediction(model))
         own = {n: table[n] if export.is_made(n) else _kept(export, n, options.format) for n in kept}
         current = _current(export, table, loss) if loss else table
+    if loss and spells:
+        _check_prepaid(spells, targets)
     if targets:
         values = pd.DataFrame(_values(model, current, targets, loss, options), current.index)
     else:
@@ -109,6 +113,18 @@ def _current(export: Export, table: pd.DataFrame, loss: SpellLoss) -> pd.DataFra
     if has_left.any():
         note(f"those who have left get no score: {has_left.sum():,} of {len(table):,} rows")
     return table[~has_left]
+
+
+def _check_prepaid(spells: SpellColumns, targets: Sequence[Named]) -> None:
+    """What remains of a prepaid year counts in a lifetime value, though it will bring no cash."""
+    covers = [each for plans in (spells.price_covers or {}).values() for each in plans.values()]
+    names = [target_name(*each) for each in targets if "price_per_period" in each[1].weighted_by()]
+    if names and max(covers, default=1) > 1:
+        tell(
+            f"{listed([repr(each) for each in names])}: this is revenue earned {spells.unit} by "
+            f"{spells.unit}, not payments to come; price_covers spreads a price over several "
+            f"{spells.unit}s, so those that a customer has already paid for count too"
+        )
 
 
 def _after(target: Target, time: str) -> Target:

@@ -12,6 +12,7 @@ from boostdml.cli.spec import Spec
 from boostdml.cli.spells import check_ids
 from boostdml.cli.tables import opened
 from boostdml.data.spells import rows_from_cohorts
+from boostdml.data.table import label
 from boostdml.errors import DataError
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.problem import named_targets
@@ -21,6 +22,8 @@ _FROM_COHORTS = ("periods", "event", "count")
 _LONG_PLAN = r"(?i)annual|year|12.?m"
 _TIMES_DEARER = 4
 """A year costs eight to twelve times a month, and a dearer tier seldom four times."""
+_FEWEST_LEAVERS, _NEARLY_ALL = 10, 0.9
+"""Even on a quarterly plan at most a quarter leave on an anniversary, so 9 in 10 is no chance."""
 
 
 def training_table(spec: Spec, path: str, options: Namespace) -> pd.DataFrame:
@@ -57,21 +60,38 @@ def training_table(spec: Spec, path: str, options: Namespace) -> pd.DataFrame:
         if spec.remaining:
             return rows_from_cohorts(table, spec.remaining)
     if isinstance(model, Estimator) and spells is not None and spells.unit != "year":
-        for name in {n for _, each in named_targets(model.target) for n in each.weighted_by()}:
-            _check_payments(table, name, spells.unit)
+        payments = {name for _, each in named_targets(model.target) for name in each.weighted_by()}
+        # A spread price is for one period already.
+        for name in sorted(payments - set(spells.made)):
+            _check_payments(table, name, spells.unit, export.counted)
     return table
 
 
-def _check_payments(table: pd.DataFrame, name: str, unit: str) -> None:
+def _check_payments(table: pd.DataFrame, name: str, unit: str, spells: pd.DataFrame) -> None:
     """A lifetime value counts its payment in every period, so a yearly price is twelve too many."""
     if table[name].dtype.kind not in "iuf":
         return
-    for plan in (each for each in table if table[each].dtype.kind == "O"):
-        is_long = table[plan].astype(str).str.contains(_LONG_PLAN).to_numpy(dtype=bool)
+    for plan in table:
+        is_long = _is_yearly(table[plan], unit, spells)
+        if is_long.all() or not is_long.any():
+            continue
         long, short = (table[name][rows].median() for rows in (is_long, ~is_long))
         if long > _TIMES_DEARER * short > 0:
             tell(
                 f"{name!r} counts as paid every {unit}, but is {long / short:.0f} times as high "
-                f"where {plan!r} is {table[plan][is_long].iloc[0]!r}; if that price is for a year, "
-                'set price and price_covers in [spells], and use value = "price_per_period"'
+                f"where {plan!r} is {label(table[plan][is_long].iloc[0])!r}, which seems a yearly "
+                "plan; if that price is for a year, set price and price_covers in [spells], and "
+                'use value = "price_per_period"'
             )
+            return
+
+
+def _is_yearly(plan: pd.Series, unit: str, spells: pd.DataFrame) -> pd.Series:
+    """The rows of plans that say so, or that customers leave only on their anniversaries."""
+    is_named = plan.astype(str).str.contains(_LONG_PLAN, na=False) & (plan.dtype.kind == "O")
+    if unit != "month" or plan.name in spells:
+        return is_named
+    left = spells["event"] == 1
+    on_anniversary = (spells["periods"][left] % 12 == 0).groupby(plan[left], observed=True)
+    is_seen = (on_anniversary.size() >= _FEWEST_LEAVERS) & (on_anniversary.mean() >= _NEARLY_ALL)
+    return is_named | plan.isin(is_seen.index[is_seen])

@@ -85,4 +85,7 @@ def _cell(value: Any) -> Cell:
         return ""
     if isinstance(value, datetime.timedelta):
         return label(value)
+    # A workbook stores a date as its midnight.
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
     return value if type(value) in (int, float) else str(value)

@@ -222,6 +222,9 @@ class LifetimeValue(CurveSum):
     until the discount factor is exp(−25). ``survived`` puts S(n + s) / S(n) in place of S(s), so
     the next period's payment comes first, undiscounted.
 
+    ``value`` counts in every period. With a yearly price divided by 12, the sum is therefore
+    revenue earned month by month, not cash: what remains includes months that were prepaid.
+
     Args:
         discount_rate: For one period.
         value: The payment: a number, or a column, which then joins the features.

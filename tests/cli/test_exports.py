@@ -225,6 +225,34 @@ def test_a_price_for_a_year_is_doubted_and_can_be_spread(prepare):
         prepare(yearly, spec.replace(", annual = 12", ""))
 
 
+def test_a_yearly_plan_is_known_by_its_anniversaries_in_any_language(prepare):
+    export, spec = billing_export(400).replace({"annual": "Jahr"}), BILLING.read_text("utf-8")
+    assert "price_covers" not in prepare(export.to_csv(), spec)[1]
+    yearly = export.replace({"$7.99": "$95.88", "$15.99": "$191.88"})
+    assert "where 'Plan' is 'Jahr'" in prepare(yearly.to_csv(), spec)[1]
+    dear = export.assign(Price=export["Price"].where(export["Plan"] == "Jahr", "$200.00"))
+    assert "price_covers" not in prepare(dear.to_csv(), spec)[1]
+
+
+def test_warnings_on_the_file_and_on_trends_reach_both_the_terminal_and_the_report(
+    estimate, monkeypatch
+):
+    monkeypatch.setattr("boostdml.report.parts._drawn", lambda draw, size: "")
+    unit, year = np.divmod(np.arange(240), 4)
+    sales = 3 * year * (unit < 30) + np.random.default_rng(0).normal(size=240)
+    table = pd.DataFrame({"shop": unit, "year": year, "since": np.where(unit < 30, "3", "never")})
+    Path("panel.csv").write_text("Sales by shop\n" + table.assign(sales=sales).to_csv(index=False))
+    spec = """type = "DifferenceInDifferences"
+    outcome = "sales"
+    unit = "shop"
+    period = "year"
+    first_treated = "since"
+    features = []"""
+    said = estimate(spec, "--report", "page.html", data="panel.csv").err
+    for text in (said, Path("page.html").read_text("utf-8")):
+        assert text.count("already moving") == text.count("skipped") == 1
+
+
 def test_a_price_with_words_is_named_in_its_own_row(prepare):
     export = billing_export(80)
     export.loc[[5, 9], "Price"] = "$9.99/mo"

@@ -147,6 +147,20 @@ def test_current_customers_are_scored_from_their_tenure(run, export):
     assert frame(run(*command, "--as-of", "2025-09-30"))["periods"].item() == 2
 
 
+def test_a_prepaid_value_is_said_to_be_earned_and_a_kept_date_stays_a_date(estimate, run):
+    export = billing_export(120)
+    export.assign(**{"Signup Date": pd.to_datetime(export["Signup Date"])}).to_excel("export.xlsx")
+    worth = 'type = "LifetimeValue", discount_rate = 1, value = "price_per_period", name = "worth"'
+    spec = SPELLS.replace("target = [", f"target = [{{ {worth} }}, ")
+    spec += 'price = "Price"\nprice_covers.Plan = { monthly = 1, annual = 12 }'
+    assert estimate(spec, "--save", "model", data="export.xlsx").status == 0
+    command = ("predict", "model", "export.xlsx", "--keep", "Signup Date")
+    outcome = run(*command, "--from-now")
+    assert "'worth': this is revenue earned month by month, not payments" in outcome.err
+    assert frame(outcome)["Signup Date"].tolist() == export["Signup Date"].tolist()
+    assert "earned" not in run(*command).err + run(*command, "--from-now", "--target", "stay").err
+
+
 def test_a_backtest_sets_forecasts_beside_kaplan_meier(run, export):
     flags = ("--cutoff", 4, "--horizons", 6, 9, "--format", "csv", "--plot", "backtest.png")
     found = frame(run("backtest", "spec.toml", "export.csv", *flags))
