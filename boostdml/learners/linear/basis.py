@@ -259,7 +259,7 @@ def _curve(distinct: Array, mass: Array, n_splines: int, n_rows: float) -> Curve
     if len(values) == 2:
         spread = max(spread, 0.1 * (values[1] - values[0]))
     scaled = (clipped - centre) / spread
-    n_splines = min(n_splines, len(np.unique(scaled)) - 2)
+    n_splines = min(n_splines, int(np.count_nonzero(np.diff(scaled))) - 1)
     if n_splines <= 0:
         return Curve(centre, spread, low, high, np.empty(0), nothing, missing_share, np.empty(0))
     degree = min(3, n_splines + 1)
@@ -302,15 +302,15 @@ def _ordered_splines(scaled: Array, mass: Array, knots: Array, degree: int) -> A
     from scipy.interpolate import BSpline
     from scipy.linalg import null_space
 
-    size = len(knots) - degree - 1
-    design = BSpline.design_matrix(scaled, knots, degree).toarray()
+    # No value lies outside the knots, and SciPy's check of that is slow.
+    design = BSpline.design_matrix(scaled, knots, degree, extrapolate=True).toarray()
     curved = null_space(np.stack([mass, mass * scaled]) @ design)
     variances, directions = np.linalg.eigh(curved.T @ (design.T * mass) @ design @ curved)
     supported = variances > 1e-6
     whitened = curved @ directions[:, supported] / np.sqrt(variances[supported])
     # Differences of coefficients on quantile knots measure roughness on the scale of ranks. The
     # part that a line could take over is free, since the line has its own column.
-    differences = np.diff(np.eye(size), 2, axis=0)
+    differences = np.diff(np.eye(design.shape[1]), 2, axis=0)
     line = differences @ np.convolve(knots[1:-1], np.ones(degree) / degree, "valid")
     rough = differences @ whitened
     rough -= np.outer(line, line @ rough) / (line @ line + 0.1)
