@@ -79,7 +79,8 @@ class SpellMean:
         """Of each point in a young cohort that the mean reads, and -1 for the others.
 
         All of a cohort's rows tell its level, as they do in α. Fitted to one group's alone, it
-        would also take up what sets that group apart, which its own baseline then counts again.
+        would take up what sets that group apart, and noise that no interval shows: one early refund
+        would decide how many of a cohort's annual customers renew.
         """
         if not self.cohorts:
             return np.full(len(self.view.points), -1)
