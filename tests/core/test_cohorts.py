@@ -196,3 +196,28 @@ def test_churn_has_the_interval_of_retention_turned_round():
     kept, lost = fit(Hazard, table, [Survival(1), 1 - Survival(1)]).summary().itertuples()
     assert_allclose([lost.ci_low, lost.ci_high], [1 - kept.ci_high, 1 - kept.ci_low])
     assert lost.ci_low >= 0 > lost.estimate - 1.96 * lost.std_error
+
+
+def two_plans(factor):
+    """Annual renewal is 70% throughout, and only the newest cohort's monthly churn changes."""
+    random = np.random.default_rng(0)
+    seen, annual = random.integers(1, 37, 8000), random.random(8000) < 0.4
+    monthly = random.geometric(np.where(seen <= 9, 0.05 * factor, 0.05))
+    life = np.where(annual, 12 * random.geometric(0.3, 8000), monthly)
+    table = pd.DataFrame({"annual": annual, "cohort": (seen - 1) // 9, "event": life <= seen})
+    targets = [Survival(12).by("annual"), Survival(12), Effect("annual", of=Survival(12))]
+    found = fit(Hazard, table.assign(time=np.minimum(life, seen)), targets, ["cohort"]).summary()
+    kept = 0.25 * (1 - 0.05 * factor) ** 12 + 0.75 * 0.95**12
+    return found.assign(truth=[kept, 0.7, 0.6 * kept + 0.4 * 0.7, 0.7 - kept])
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_a_change_in_monthly_churn_is_not_taken_as_certain_for_annual_plans(factor):
+    found = two_plans(factor)
+    assert (np.abs(found.estimate - found.truth) < 2.5 * found.std_error).all()
+    assert found.std_error[0] < 0.015
+
+
+def test_annual_plans_lose_no_precision_where_young_cohorts_are_like_the_old():
+    renewals_seen = 8000 * 0.4 * 25 / 36
+    assert two_plans(1).std_error[1] < 1.5 * np.sqrt(0.7 * 0.3 / renewals_seen)

@@ -143,11 +143,13 @@ class Debiaser:
         learned, loadings, factor = np.zeros((0, *view.scores.shape)), None, 1.0
         if spells.can_learn:
             learned, loadings, factor = self._representer(at, view, request, unweighted, spells)
+        on_trust: dict[str, float] = {}
         if spells.borrows:
-            views[at] = view = spells.borrowed(model, balance)
+            view, on_trust = spells.borrowed(model, balance)
+            views[at] = view
             values, slopes = weighted(read(request, views), request.weights)
             linear = view.linear_term(slopes)
-        terms, used, doubts = spells.debiased(view, values, linear, learned, balance)
+        terms, used, doubts = spells.debiased(view, values, linear, learned, balance, on_trust)
         given = Ingredients(request, views, terms, {at: replace(used, noise_factor=factor)})
         mean, noise = self._estimates(given)
         self.means.append(Debiased.empty(unweighted, noise + terms - values))

@@ -11,11 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from boostdml.data.points import Points
-from boostdml.data.sums import total
+from boostdml.data.sums import gather, total
 from boostdml.estimators.spells.cohorts import Cohorts
 from boostdml.estimators.view import View
+from boostdml.learners.algebra import quotient
 from boostdml.learners.engine import CrossFit
 from boostdml.losses.hazard import TimedHazard
+from boostdml.losses.spells import SpellLoss
 from objectives.base import Array
 
 _OLDER_COHORTS = 4
@@ -26,8 +28,11 @@ _PRIOR_EVENTS = 0.5
 
 def with_borrowed_shape(
     view: View, model: CrossFit, cohorts: Sequence[Cohorts], young: Array, needed: float
-) -> View:
-    """``young`` marks points. They are read as if they were of a few of the older cohorts."""
+) -> tuple[View, Array]:
+    """``young`` marks points. They are read as if they were of a few of the older cohorts.
+
+    They keep their level. The second result is the one that they would have in those cohorts.
+    """
     points, at = view.points, np.flatnonzero(young)
     matrix, fold = points.matrix(at).copy(), view.sample.fold[points.row[at]]
     shapes = []
@@ -42,8 +47,9 @@ def with_borrowed_shape(
     loss, scores = view.part.loss, view.scores.copy()
     # The outputs of the causes are no part of the shape.
     shape = slice(1, len(loss.timeline.names) if isinstance(loss, TimedHazard) else None)
-    scores[at, shape] = np.mean(shapes, axis=0)[:, shape]
-    return replace(view, scores=scores)
+    as_older = np.mean(shapes, axis=0)
+    scores[at, shape] = as_older[:, shape]
+    return replace(view, scores=scores), as_older[:, 0]
 
 
 def with_own_levels(view: View, group: Array, n_groups: int, balance: Array) -> View:
@@ -64,3 +70,22 @@ def with_own_levels(view: View, group: Array, n_groups: int, balance: Array) -> 
         )
         shift -= ((slope + _PRIOR_EVENTS * shift) / (bend + _PRIOR_EVENTS)).clip(-1, 1)
     return view.moved(np.outer(np.append(shift, 0)[group], first))
+
+
+def unwitnessed(view: View, cohort: Array) -> tuple[Array, Array]:
+    """The young rows that were at risk, and the share of each one's level that others gave it.
+
+    ``cohort`` is -1 for the other points. A row tells of its cohort's level by its information for
+    each period at risk. An annual customer has none before the renewal, and takes the level of the
+    monthly ones on trust.
+    """
+    loss = view.part.loss
+    assert isinstance(loss, SpellLoss)
+    spells = loss.spells(view.sample.table)
+    exposure = spells.time - spells.entry
+    rows = np.flatnonzero((cohort[: view.n_own] >= 0) & (exposure > 0))
+    terms = np.array([view.loss.curvature[rows, 0, 0], exposure[rows]])
+    size, weight = max(gather(cohort.max(initial=0))) + 1, view.sample.estimating_weight[rows]
+    sums = total(np.array([np.bincount(cohort[rows], weight * each, size) for each in terms]))
+    told = quotient(terms[0] / terms[1], quotient(*sums)[cohort[rows]])
+    return rows, 1 - told.clip(0, 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from boostdml.data.sums import total
 from boostdml.estimators.dml.methods import Represented
-from boostdml.estimators.spells.borrowing import with_borrowed_shape, with_own_levels
+from boostdml.estimators.spells.borrowing import unwitnessed, with_borrowed_shape, with_own_levels
 from boostdml.estimators.spells.cohorts import Cohorts
 from boostdml.estimators.spells.directions import all_directions
 from boostdml.estimators.spells.follow_up import Stratum, standing_of
@@ -108,18 +108,35 @@ class SpellMean:
             observed[:, each.feature] = each.cuts[len(each.cuts) // 2]
         return replace(self.view, points=replace(points, observed=observed))
 
-    def borrowed(self, model: CrossFit, balance: Array) -> View:
-        """θ, with the young rows' shape taken from older cohorts. This is the targeting step."""
-        view = self.view
+    def borrowed(self, model: CrossFit, balance: Array) -> tuple[View, dict[str, float]]:
+        """θ, with the young rows' shape taken from older cohorts. This is the targeting step.
+
+        The second result has, by each stratum's name, how far other rows' word moved the level of
+        its young rows from that of older cohorts.
+        """
+        view, young, on_trust = self.view, self._cohort >= 0, {}
         if self.cohorts and self.borrows:
-            view = with_borrowed_shape(view, model, self.cohorts, self._cohort >= 0, self.needed)
+            view, usual = with_borrowed_shape(view, model, self.cohorts, young, self.needed)
             view = with_own_levels(view, self._cohort, len(self.cohorts[0].followed), balance)
+            departure = np.zeros(len(young))
+            departure[young] = view.scores[young, 0] - usual
+            rows, share = unwitnessed(view, self._cohort)
+            for each in (each for each in self.strata if not each.is_young):
+                weight = (view.weight * balance * each.points)[rows]
+                moved, people = total(np.array([weight @ (share * departure[rows]), weight.sum()]))
+                on_trust[each.name] = moved / (people or 1.0)
         for each in (each for each in self.strata if each.is_young and each.events):
             view = with_own_levels(view, np.where(each.points, 0, -1), 1, balance)
-        return view
+        return view, on_trust
 
     def debiased(
-        self, view: View, values: Array, linear: Array, learned: Array, balance: Array
+        self,
+        view: View,
+        values: Array,
+        linear: Array,
+        learned: Array,
+        balance: Array,
+        on_trust: dict[str, float],
     ) -> tuple[Array, Represented, Doubts]:
         """The rows' terms, and their α. ``values`` and ``linear`` hold the baseline fixed."""
         doubts = Doubts(standing_of(self.strata), self._doubt_of_borrowing(linear))
@@ -130,6 +147,7 @@ class SpellMean:
             unseen = (Standing(no_interval=_UNSEEN * int(each)) for each in free.is_unseen)
             standing = tuple(map(Standing.of_all, zip(doubts.standing, unseen, strict=True)))
             doubts = Doubts(standing, doubts.moves | free.doubt, free.least_variance)
+        doubts = replace(doubts, moves=doubts.moves | self._doubt_of_trust(linear, on_trust))
         cohorts = self.cohorts[0] if self.cohorts else None
         directions = all_directions(
             view, learned, self.strata, balance, cohorts, self.borrows, linear
@@ -164,3 +182,14 @@ class SpellMean:
             * [cohorts.doubt(at, end) for end in needed]
             for at in np.flatnonzero(slopes.any(axis=1)).tolist()
         }
+
+    def _doubt_of_trust(self, linear: Array, on_trust: dict[str, float]) -> dict[str, Array]:
+        """How far the mean would move if the young rows had taken no level from others.
+
+        It is one source for all cohorts and groups, since what changed one plan's churn may have
+        changed it in all. With a free baseline, a horizon that they have reached has none.
+        """
+        points = {each.name: each.points for each in self.strata}
+        moved = sum(points[name] * shift for name, shift in on_trust.items())
+        move = total((self.view.weight * (self._cohort >= 0) * moved) @ linear[:, :, 0])
+        return {f"level taken on trust in part {self.at}": move} if on_trust else {}
