@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import compress
 
 from boostdml.estimators.base import Estimator
 from boostdml.estimators.problem import named_targets
+from boostdml.files import currencies
 from boostdml.files.roles import Roles
 from boostdml.losses import Hazard
 from boostdml.losses.effects import EffectLoss
@@ -29,9 +31,12 @@ def in_fitting(model: Estimator) -> Roles:
     for each in targets:
         if isinstance(each, Effect) and any(isinstance(level, str) for level in each.levels or ()):
             groups.add(each.treatment)
-
         if isinstance(each, Contrasts):
             groups.add(each.treatment)
+        if isinstance(setting := getattr(each, "at", None), Mapping):
+            # A price that a target spells out, as "USD 9.99", is one of that column's labels.
+            spelled = currencies.split(list(setting.values()))[1]
+            groups.update(compress(setting, spelled))
     parts = model.loss.leaves().values()
     labelled = {each.treatment for each in parts if isinstance(each, EffectLoss) and each.levels}
     groups |= labelled

@@ -192,9 +192,8 @@ class Dates:
         dated = {spells.start: ~np.isnat(self.start)}
         if spells.end in self.cells:
             end = self.days[spells.end]
-            dated[spells.end] = self.lacks_day[spells.end] | (end <= self.as_of) & ~np.isin(
-                end, _ZERO_DAYS
-            )
+            has_ended = (end <= self.as_of) & ~np.isin(end, _ZERO_DAYS)
+            dated[spells.end] = self.lacks_day[spells.end] | has_ended
         if any((rows & ~self.lacks_day[name]).any() for name, rows in dated.items()):
             fault = "though other dates have one; give a day to all, or to none"
         elif spells.grace_days or {spells.unit, spells.cohort} & {"day", "week"}:

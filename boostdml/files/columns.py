@@ -70,6 +70,10 @@ class _Reading:
         return cls(cells, missing, best)
 
     @property
+    def is_money(self) -> bool:
+        return any(self.currencies) or bool({*map(numbers.symbol, self.cells.values)} - {"", "%"})
+
+    @property
     def is_text(self) -> Array:
         return np.isnan(next(iter(self.by_mark.values()))) & ~self.missing
 
@@ -175,17 +179,16 @@ def _choose_mark(reading: _Reading, shown: set[str], usual_mark: str | None) -> 
         return "."
     written = "," if "," in tidy(reading.cells.values[int(np.argmax(differs))]) else "."
     where = reading.cells.describe(differs)
-    if len(shown) == 1:
-        (mark,) = shown
-        if mark != written:
-            tell(f"{where}, read as thousands, going by the decimals in the other columns")
-        return mark
-    if not shown and written == usual_mark:
-        return written
-    raise DataError(
-        f"{where}, where {written!r} may mark decimals or thousands; name the decimal mark with "
-        "--decimal point or --decimal comma"
-    )
+    remedy = "name the decimal mark with --decimal point or --decimal comma"
+    if len(shown) > 1 or (not shown and written != usual_mark):
+        raise DataError(f"{where}, where {written!r} may mark decimals or thousands; {remedy}")
+    mark = next(iter(shown), written)
+    if mark != written:
+        tell(f"{where}, read as thousands, going by the decimals in the other columns")
+    elif reading.is_money:
+        # Money is often formatted for its own country, whatever the other columns show.
+        tell(f"{where}, read with three decimals, which money seldom has; {remedy}")
+    return mark
 
 
 def _check_numbers(reading: _Reading, mark: str) -> None:

@@ -32,8 +32,9 @@ _MONTHS = (
     "december dezember décembre diciembre dezembro dicembre",
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-# The look behind keeps the hour of "Jan 31 10:00:00" from being taken for its year.
-_TIME = r"(?:(?:t|,? (?:at )?|(?<! \d\d):)\d\d?[:.]\d\d.*|t\d{4,6}.*| \d\d? ?[ap]m|z)?"
+# SAS joins a year to its time by a colon, but the hour of "Jan 31 10:00:00" is no year.
+_COLON = r"(?<=\d{4}):|(?<! \d\d):(?=\d\d?:\d\d:\d\d)"
+_TIME = rf"(?:(?:t|,? (?:at )?|{_COLON})\d\d?[:.]\d\d.*|t\d{{4,6}}.*| \d\d? ?[ap]m|z)?"
 _NUMERIC = re.compile(rf"(\d{{1,4}})([-/.]|\. | )(\d\d?)\2(\d{{1,4}})\.?{_TIME}")
 _YEAR_FIRST = re.compile(rf"(\d{{4}})(?:(\d\d)(\d\d)(?:\d{{6}})?|年(\d\d?)月(\d\d?)日){_TIME}")
 _DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?", r"(?P<year>\d{4}|\d\d)"

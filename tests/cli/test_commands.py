@@ -216,6 +216,15 @@ def test_groups_are_those_that_python_finds(estimate, run, table, save, labels):
     pd.testing.assert_frame_equal(read_csv(run("predict", "model", name).out), model.predict(table))
 
 
+def test_a_price_that_a_target_spells_out_stays_a_label(estimate, table):
+    table.assign(plan=np.where(table["plan"] == "Basic", "USD 9.99", "USD 19.99")).to_csv("usd.csv")
+    spec = SPEC.replace('"Effect"\ntreatment = "offer"', '"Mean"\nat = { plan = "Basic" }')
+    (expected,) = json.loads(estimate(spec, "--format", "json").out)
+    spec = spec.replace("Basic", "USD 9.99")
+    (found,) = json.loads(estimate(spec, "--format", "json", data="usd.csv").out)
+    assert found["estimate"] == pytest.approx(expected["estimate"])
+
+
 def test_levels_in_quotes_are_told_apart(estimate, table):
     table.assign(offer=np.where(table["offer"], "1.0", "1")).to_csv("versions.csv")
     spec, arguments = SPEC + 'levels = ["1", "1.0"]', ("--format", "json")

@@ -62,6 +62,17 @@ def column(*values, separator=";", **options):
     return found["x"], said
 
 
+def test_money_with_three_decimals_is_questioned_unless_the_mark_is_named():
+    found, said = column("499 €", "1.299 €", separator=",")
+    assert found == [499, 1.299]
+    assert "'1.299 €' in row 3, read with three decimals" in said
+    for decimal, expected in (("point", 1.299), ("comma", 1299)):
+        found, said = column("499 €", "1.299 €", separator=",", decimal=decimal)
+        assert found[1] == expected
+        assert "three decimals" not in said
+    assert column("499", "1.299", separator=",") == ([499, 1.299], "")
+
+
 SAME = {
     "clean": (CLEAN, "'Total Paid' holds a blank in row 4, read as missing"),
     "byte-order mark": (CLEAN.encode("utf-8-sig"), ""),
