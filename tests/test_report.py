@@ -213,6 +213,13 @@ def ratio_of(outcome, table, **options):
     return bd.AutoDML(SquaredError(outcome), target, features, **options).fit(table)
 
 
+def test_a_feature_whose_levels_are_the_clusters_is_not_said_to_change_nothing(undrawn):
+    shop, (noise, error) = np.arange(400) % 8, np.random.default_rng(0).normal(size=(2, 400))
+    table = pd.DataFrame({"shop": shop.astype(str), "noise": noise, "y": shop + error})
+    model = bd.AutoDML(SquaredError("y"), Mean(), ["shop", "noise"], clusters="shop", **QUICK)
+    assert "(leaving aside shop)" in undrawn(model.fit(table), table).text(DRIVERS)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_driver_is_named_only_if_the_data_bear_it_out(undrawn, seed):
     table = shoppers(seed)

@@ -102,7 +102,13 @@ class Diagnostics:
 
 
 def examine_influence(
-    names: Sequence[str], influence: Array, doubt: Array, sample: Sample, index: Any, notes: Notes
+    names: Sequence[str],
+    influence: Array,
+    doubt: Array,
+    sample: Sample,
+    index: Any,
+    notes: Notes,
+    row_is: str = "row",
 ) -> None:
     """``doubt`` is the variance that is no row's. A counted row's share is that of one person."""
     squares = sample.unit_terms(influence) ** 2
@@ -121,7 +127,7 @@ def examine_influence(
 
     def named(row: int) -> str:
         if (column := sample.cluster_column) is None or sample.cluster is None:
-            return f"row, {index[row]}"
+            return f"{row_is}, {index[row]}"
         return f"cluster, {column}={sample.table.series(column).iloc[row]}"
 
     own = []

@@ -64,7 +64,8 @@ def panel_result(
             cohort = panel.periods.names[effect.cell.cohort]
             notes.warn(topic, type(warning)(f"in the cohort of {cohort}, {warning}"), rows)
     is_overall = np.array([each.family == "overall" for each in averages])
-    examine_influence(names, influence * is_overall, np.diag(further), sample, panel.units, notes)
+    overall = influence * is_overall
+    examine_influence(names, overall, np.diag(further), sample, panel.units, notes, row_is="unit")
     covariance = sample.covariance_of_mean(influence / np.sqrt(shown.clip(min=0.1))) + further
     messages = (
         dict.fromkeys([*notes.by_estimate[at], *notes.unclaimed]) for at in range(len(names))

@@ -13,7 +13,7 @@ from boostdml.plots import drivers as plot
 from boostdml.report import parts
 from boostdml.report.block import FEW, Block
 from boostdml.report.fit import Fit, Question
-from boostdml.report.variation import Variation, row_values, variations
+from boostdml.report.variation import Variation, is_testable, row_values, variations
 from boostdml.wording.meaning import Meaning, capitalised, listed, quoted
 from boostdml.wording.names import groups_and_rest
 
@@ -61,11 +61,13 @@ def drivers(fit: Fit) -> Iterator[str]:
         values = row_values(of_groups, result.rows.influence[result.method], fit.sample)
         profiles = [each for each in by_key.get(key, []) if each.feature not in meaning.causes]
         found = list(variations(profiles, values, fit.sample))
+        untested = [each.feature for each in profiles if not is_testable(each, fit.sample)]
+        left_out = list(dict.fromkeys([*grouped_by, *untested]))
         # The answer has those groups already, with intervals.
         if {each.profile.feature for each in found} - set(grouped_by):
             sections += _section(found, meaning, block.decimals_of(estimate))
-        elif {each.feature for each in profiles} - set(grouped_by):
-            aside = f" (leaving aside {listed(grouped_by)})" if grouped_by else ""
+        elif {each.feature for each in profiles} - set(left_out):
+            aside = f" (leaving aside {listed(left_out)})" if left_out else ""
             level.append(meaning.noun + aside)
     yield from [parts.note(_CAVEAT), *sections] if sections else []
     if level:

@@ -67,6 +67,16 @@ def variations(profiles: Sequence[Profile], values: Array, sample: Sample) -> It
         yield Variation(profile, (low, high) if is_followed.any() and not is_wild else None)
 
 
+def is_testable(profile: Profile, sample: Sample) -> bool:
+    """False where the kinds are themselves the clusters."""
+    return int(np.sum(_units(profile, sample) > 1)) >= min(2, len(profile.labels))
+
+
+def _units(profile: Profile, sample: Sample) -> Array:
+    kinds = range(len(profile.labels))
+    return np.array([sample.units_among((profile.kind == k) & (sample.weight > 0)) for k in kinds])
+
+
 def _gaps(profile: Profile, values: Array, sample: Sample) -> tuple[Array, Array, Array]:
     """From each kind to each other: the rise in the mean, its error and its degrees of freedom."""
     inside = profile.kind[:, None] == np.arange(len(profile.labels))
@@ -79,5 +89,5 @@ def _gaps(profile: Profile, values: Array, sample: Sample) -> tuple[Array, Array
     noise = sample.weight @ np.square(residuals).sum(axis=1) / weights.sum()
     pooled = noise * (sample.weight**2 / sample.count.clip(min=1)) @ inside / weights**2
     error = np.sqrt(np.maximum(own, np.add.outer(pooled, pooled)))
-    units = np.array([sample.units_among(each & (sample.weight > 0)) for each in inside.T])
+    units = _units(profile, sample)
     return means[None, :] - means[:, None], error, np.minimum.outer(units, units) - 1

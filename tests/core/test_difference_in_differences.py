@@ -248,3 +248,10 @@ def test_a_feature_is_read_before_the_treatment_changes_it(panel):
 def test_a_panel_that_cannot_be_read_is_refused(panel, change, message):
     with pytest.raises(bd.DataError, match=message):
         fit(change(panel))
+
+
+def test_a_unit_that_decides_the_variance_is_named_as_a_unit(panel):
+    treated = panel["since"].between(1, panel["year"])
+    unit = panel.loc[treated, "unit"].iloc[0]
+    table = panel.assign(y=panel["y"] + 2000 * (treated & (panel["unit"] == unit)))
+    assert f"one unit, {unit}, makes" in said(fit(table))
