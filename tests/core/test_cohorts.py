@@ -153,15 +153,16 @@ def test_a_category_of_dates_keeps_the_levels_that_saved_models_hold(trial):
     assert model.summary().estimate[0] == pytest.approx(table.y[table.a == 1].mean(), abs=0.02)
 
 
-def test_a_cohort_that_is_a_month_short_of_a_renewal_borrows_that():
+@pytest.mark.parametrize(("year", "churn"), [(12, 0.07), (365, 0.002)], ids=["months", "days"])
+def test_a_cohort_that_is_a_period_short_of_a_renewal_borrows_that(year, churn):
     random = np.random.default_rng(0)
-    seen, annual = random.integers(36, size=3000), random.random(3000) < 0.4
-    life = np.where(annual, 12 * random.geometric(0.3, 3000), random.geometric(0.07, 3000))
-    table = pd.DataFrame({"annual": annual, "year": seen // 12, "event": life <= seen})
+    seen, annual = random.integers(3 * year, size=3000), random.random(3000) < 0.4
+    life = np.where(annual, year * random.geometric(0.3, 3000), random.geometric(churn, 3000))
+    table = pd.DataFrame({"annual": annual, "year": seen // year, "event": life <= seen})
     table["time"] = np.minimum(life, seen)
-    targets = [Survival([12, 24]), Survival([12, 24]).by("year")]
+    targets = [Survival([year, 2 * year]), Survival([year, 2 * year]).by("year")]
     found = fit(Hazard, table, targets, ["annual"]).summary(details=True)
-    truth = 0.4 * 0.7 ** (found.horizon / 12) + 0.6 * 0.93**found.horizon
+    truth = 0.4 * 0.7 ** (found.horizon / year) + 0.6 * (1 - churn) ** found.horizon
     assert (np.abs(found.estimate - truth) < 3 * found.std_error).all()
     assert found.std_error.max() < 0.04
 

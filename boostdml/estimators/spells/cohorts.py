@@ -37,8 +37,9 @@ class Cohorts:
     at_risk: Array
     left: Array
     is_young: Array
+    longest: Array
+    """Each level's longest time, not rounded to these periods: a day may part it from a renewal."""
     milestones: Array
-    """In these periods."""
 
     def level_of(self, values: Array) -> Array:
         """Missing values come last."""
@@ -55,9 +56,8 @@ class Cohorts:
         return int(np.flatnonzero(at_risk >= min(SEVERAL, at_risk.max()))[-1])
 
     def are_short(self, needed: float) -> Array:
-        return self.followed < least_follow_up(
-            min(needed / self.unit, self.usual_end), self.milestones
-        )
+        needed = min(needed, self.usual_end * self.unit)
+        return self.longest < least_follow_up(needed, self.milestones)
 
     def doubt(self, level: int, needed: float) -> float:
         """The standard deviation, in a short cohort's log hazard, of the error of borrowing.
@@ -115,11 +115,10 @@ def find_cohorts(observed: Array, loss: SpellLoss, sample: Sample) -> list[Cohor
             at_risk = np.cumsum(net[:, ::-1], axis=1)[:, ::-1]
             at_risk[at_risk < 1e-9 * at_risk.max()] = 0.0
             left = tally(*levels, time, weight * event)
-            found.append(
-                Cohorts(
-                    feature, cuts, float(unit), at_risk, left, is_young, milestones(loss) / unit
-                )
-            )
+            longest = np.zeros(levels[1])
+            np.maximum.at(longest, levels[0], (spells.time * (spells.time > spells.entry))[live])
+            ends = np.max(gather(longest), axis=0), milestones(loss)
+            found.append(Cohorts(feature, cuts, float(unit), at_risk, left, is_young, *ends))
     return found
 
 
