@@ -15,14 +15,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from boostdml.data.folds import rare_levels
-from boostdml.data.many_levels import LEARNED_LEVELS
 from boostdml.data.points import Points
 from boostdml.data.sums import total, totals, weighted_mean
 from boostdml.learners.absorbing import Absorber
 from boostdml.learners.algebra import quotient
 from boostdml.learners.function import Ensemble
 from boostdml.learners.linear import newton
-from boostdml.learners.linear.basis import Basis
+from boostdml.learners.linear.basis import Basis, Levels
 from boostdml.learners.linear.terms import (
     Inputs,
     Single,
@@ -64,7 +63,7 @@ def with_spread(
         draft = _unpenalised(function.models[0], risk.take(used), raw[used], structure)
     else:
         draft = _with_hidden_slopes(draft, function.basis, structure, set_features, risk)
-        used, chance = _sampled(risk, points, used)
+        used, chance = _sampled(risk, points, used, function.basis)
     hessian, variance = _sums(draft, function.basis, risk.take(used), points, used, raw, chance)
     active, n_outputs = np.flatnonzero(draft.allowed), len(draft.constant)
     of_constants = (np.diag(each).reshape(n_outputs, -1)[:, 0] for each in (variance, hessian))
@@ -125,7 +124,7 @@ def _with_hidden_slopes(
     return replace(draft, terms=terms, ridge=ridge, allowed=np.hstack(allowed))
 
 
-def _sampled(risk: Risk, points: Points, used: Array) -> tuple[Array, Array]:
+def _sampled(risk: Risk, points: Points, used: Array, basis: Basis) -> tuple[Array, Array]:
     """Some of the points, and the chance with which each was drawn."""
     sample, share, row = risk.sample, _ROWS / total(len(used)), risk.row[used]
     if sample.cluster is not None:
@@ -138,11 +137,11 @@ def _sampled(risk: Risk, points: Points, used: Array) -> tuple[Array, Array]:
         weight = risk.weight[used]
         chance *= np.maximum(weight / weighted_mean(weight, np.ones(len(used))), 1.0)
         chance[rare_levels(points.observed, sample, _ENOUGH // 20)[row] > 0] = 1.0
-        for values, n_levels in zip(points.observed.T, points.encoder.n_levels, strict=True):
-            if n_levels:
-                level = np.nan_to_num(values[row], nan=n_levels).astype(np.intp)
+        for at, n_levels in enumerate(points.encoder.n_levels):
+            if isinstance(part := basis.parts[at], Levels):
+                level = np.nan_to_num(points.observed[row, at], nan=n_levels).astype(np.intp)
                 sizes = total(np.bincount(level, minlength=n_levels + 1))
-                is_learned = sizes >= np.sort(sizes)[-LEARNED_LEVELS:][0]
+                is_learned = np.isin([*range(n_levels), -1], part.codes)
                 chance = np.maximum(chance, is_learned[level] * _ENOUGH / sizes[level])
     unit = leaders(sample) if sample.cluster is None else sample.cluster
     is_drawn = sample.uniform(0, unit.max(initial=0) + 1)[unit[row]] < chance

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import boostdml as bd
-from boostdml.learners import algebra, engine
+from boostdml.learners import algebra, engine, spread
 from boostdml.learners.algebra import even_slices
 from boostdml.learners.smooth import subsample
 from boostdml.learners.trees import margins
@@ -135,3 +135,22 @@ def test_a_sampled_search_does_not_lose_a_rare_treatment(shortcuts, seed):
     found = model.fit(table).summary().iloc[0]
     assert abs(found.estimate - 1 - noise[:12].mean()) < 0.1
     assert found.std_error > 0.5 / np.sqrt(12)
+
+
+def test_levels_of_one_size_do_not_bring_every_row_into_the_covariance(monkeypatch):
+    random = np.random.default_rng(0)
+    shop = np.repeat(np.arange(600), 20)
+    x, noise = random.normal(size=(2, len(shop)))
+    table = pd.DataFrame({"shop": pd.Categorical(shop), "x": x, "y": x + noise})
+    drawn, sampled = [], spread._sampled
+
+    def watched(*arguments):
+        used, chance = sampled(*arguments)
+        drawn.append(len(used))
+        return used, chance
+
+    monkeypatch.setattr(spread, "_ROWS", 1_200)
+    monkeypatch.setattr(spread, "_sampled", watched)
+    bd.AutoDML(SQUARED, Mean(), ["x", "shop"]).fit(table)
+    # All the rows of the 100 shops with a column of their own, and a tenth of the rest.
+    assert drawn == [pytest.approx(100 * 20 + 500 * 2, rel=0.15)]
