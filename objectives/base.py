@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,9 @@ from objectives.validation import Array as Array
 from objectives.validation import non_negative
 
 _LOG_SCALE_ANCHOR = 0.01
+
+Mean = Callable[[Array], Array]
+"""Averages terms over all the rows of a sample, under its weights."""
 
 
 class Objective(ABC):
@@ -53,13 +56,26 @@ class Objective(ABC):
     def _hessian(self, raw: Array) -> Array:
         return self._derivatives(raw)[1]
 
-    def _initial(self) -> Array:
-        """See ``start.first_guess``."""
+    @property
+    def log_outputs(self) -> Array:
+        """Which outputs are on a log scale, ``(outputs,)``."""
+        return np.full(self.n_outputs, self.has_log_outputs)
+
+    def first_guess(self) -> Array:
+        """A constant score, ``(outputs,)``, from which Newton's method can start."""
         return np.zeros(self.n_outputs)
 
-    def _anchor(self) -> Array:
-        """See ``start.anchor_of``."""
-        return np.full(self.n_outputs, _LOG_SCALE_ANCHOR * self.has_log_outputs)
+    def anchor(self, mean: Mean) -> tuple[Array, Array]:
+        """The precision and the centre of a ridge penalty that keeps a flat direction finite.
+
+        Each is ``(outputs,)``. The penalty counts once for the whole sample, and is worth a
+        fraction of one event. A loss with units finds the size of an event through ``mean``.
+        """
+        return _LOG_SCALE_ANCHOR * self.log_outputs, np.zeros(self.n_outputs)
+
+    def _smallest_event(self) -> float:
+        """On a log scale, the curvature that one small event adds, in the outcome's units."""
+        return 1.0
 
     def _booster_derivatives(self, raw: Array) -> tuple[Array, Array]:
         """The weighted gradient, and the diagonal that a plain booster divides it by."""

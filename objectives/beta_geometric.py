@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from objectives.base import Array, Objective
+from objectives.base import Array, Mean, Objective
 from objectives.period_sums import cumulative_loss, derivative_sums, hessian_sum
 from objectives.validation import binary, periods, require
 
@@ -90,14 +90,14 @@ class BetaGeometric(Objective):
             hessian[rows, 1, 1] = hessian_sum(alpha, beta, entry, survived) + failure
         return hessian
 
-    def _initial(self) -> Array:
+    def first_guess(self) -> Array:
         odds = self._smoothed_mean(self.survived, 0.5) / self._smoothed_mean(self.event, 0.5)
         return np.array([0.0, np.log(odds)])
 
-    def _anchor(self) -> Array:
+    def anchor(self, mean: Mean) -> tuple[Array, Array]:
         # A hazard that does not fall sends both outputs to infinity. Holding log α stops that,
         # and leaves log β free to match the level of the hazard.
-        return np.array([0.1, 0.001])
+        return np.array([0.1, 0.001]), np.zeros(2)
 
 
 def log_survival(raw: ArrayLike, time: ArrayLike, entry: ArrayLike = 0) -> tuple[Array, Array]:

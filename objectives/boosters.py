@@ -14,19 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from objectives.rows import Batch, find_rows, weighted
-from objectives.start import first_guess, log_outputs
 from objectives.trees.schedule import LARGEST_LOG_STEP, leaf_limits
 from objectives.validation import Array
 
 if TYPE_CHECKING:
     from objectives.base import Objective
 
-_YIELDING = {
-    "reg_lambda": "lambda",
-    "metric": "metric_types",
-    "min_sum_hessian_in_leaf": "min_sum_hessian_per_leaf",
-    "max_delta_step": "max_tree_output",
-}
 _REMEMBERED = 40
 """Sets of rows: both parts of 20 folds."""
 _FAR = 100
@@ -134,7 +127,7 @@ class Gradients(_Callable):
                 _warn_of_small_units(gradient, bend, self.least_gain)
         # Far from its minimum, a log scale's Newton step overshoots. Where the limit on a step
         # holds back every leaf alike, LightGBM finds no split and never moves.
-        is_far = log_outputs(objective) & (np.abs(slope) > LARGEST_LOG_STEP * bend) & (bend > 0)
+        is_far = objective.log_outputs & (np.abs(slope) > LARGEST_LOG_STEP * bend) & (bend > 0)
         if is_far.any():
             diagonal[:, is_far] *= np.abs(slope[is_far]) / (LARGEST_LOG_STEP * bend[is_far])
         return gradient.reshape(margin.shape), diagonal.reshape(margin.shape)
@@ -168,43 +161,35 @@ class LightGBMMetric(_Metric):
         return "loss", self._loss(margin, data, sample_weight), higher_is_better
 
 
-class _Parameters(dict[str, Any]):
-    """Holds each by the alias that gives way to any other, and can be read by its usual name."""
-
-    def __missing__(self, name: str) -> Any:
-        if name == "lambda_l2" and "num_class" in self:
-            return 0.0
-        if _YIELDING.get(name) not in self:
-            raise KeyError(name)
-        return self[_YIELDING[name]]
-
-
 def xgboost_parameters(objective: Objective) -> dict[str, Any]:
+    """Each is under the alias that gives way to any other, so that a user's own value wins."""
     row = _curvature_of_one_row(objective)
     leaf, penalty = leaf_limits(objective, row)
-    own = {
+    return {
         "num_target": objective.n_outputs,
         # Under a custom objective, margins otherwise start at 0.5.
         "base_score": 0.0,
         "disable_default_eval_metric": True,
         "min_child_weight": leaf * row,
-        _YIELDING["reg_lambda"]: penalty * row,
+        "lambda": penalty * row,
         "max_delta_step": _largest_step(objective),
     }
-    return _Parameters(own)
 
 
 def lightgbm_parameters(objective: Objective) -> dict[str, Any]:
-    """There is no penalty on leaves: far from the outcome, it makes every split a loss."""
+    """Each is under the alias that gives way to any other, so that a user's own value wins.
+
+    There is no penalty on leaves: far from the outcome, it makes every split a loss.
+    """
     row = _curvature_of_one_row(objective)
-    own = {
-        "metric": "None",
-        "min_sum_hessian_in_leaf": leaf_limits(objective, row)[0] * row,
-        "max_delta_step": _largest_step(objective),
+    return {
+        "num_class": objective.n_outputs,
+        # On a small table the filter can drop every feature, which a custom objective cannot bear.
+        "feature_pre_filter": False,
+        "metric_types": "None",
+        "min_sum_hessian_per_leaf": leaf_limits(objective, row)[0] * row,
+        "max_tree_output": _largest_step(objective),
     }
-    # On a small table the filter can drop every feature, which a custom objective cannot bear.
-    needed = {"num_class": objective.n_outputs, "feature_pre_filter": False}
-    return _Parameters(needed | {_YIELDING[name]: value for name, value in own.items()})
 
 
 def _sums(terms: Array) -> Array:
@@ -234,7 +219,7 @@ def _watch(rows: _Rows, raw: Array) -> None:
     if not np.any(is_stalled):
         return
     has_never_moved = np.all(is_stalled) and rows.rounds == _STALLED_ROUNDS + 1
-    guess = np.where(is_stalled, first_guess(rows.objective), raw)
+    guess = np.where(is_stalled, rows.objective.first_guess(), raw)
     if has_never_moved or rows.objective.mean_value(guess) < rows.objective.mean_value(raw):
         message = (
             f"boosting of {name} has not moved in {_STALLED_ROUNDS} rounds, as no tree finds a "
@@ -261,10 +246,10 @@ def _distance(objective: Objective, raw: Array) -> Array:
 
 def _curvature_of_one_row(objective: Objective) -> float:
     """Both libraries state their limits in summed curvature, and share them among outputs."""
-    start = np.broadcast_to(first_guess(objective), (objective.n_rows, objective.n_outputs))
+    start = np.broadcast_to(objective.first_guess(), (objective.n_rows, objective.n_outputs))
     return float(objective._booster_derivatives(start)[1].mean(axis=0).min())
 
 
 def _largest_step(objective: Objective) -> float:
     """Zero means no limit, which is the only choice for an output that has units."""
-    return LARGEST_LOG_STEP if log_outputs(objective).all() else 0.0
+    return LARGEST_LOG_STEP if objective.log_outputs.all() else 0.0

@@ -126,7 +126,7 @@ class Custom(Objective):
     def _spread(self, constant: Array) -> Array:
         return np.tile(constant, (self.n_rows, 1))
 
-    def _initial(self) -> Array:
+    def first_guess(self) -> Array:
         if self.initial is not None:
             return np.array(self.initial)
         constant = np.zeros(self.n_outputs)
@@ -177,7 +177,7 @@ class Custom(Objective):
             )
         self.take(few)._require_traceable(scores[few])
         if raw is None:
-            scores = self._spread(self._initial())
+            scores = self._spread(self.first_guess())
         hessian = self._check_derivatives(scores)
         around = self._scattered(scores, hessian)
         if raw is None:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
-from objectives.base import Array, Objective
-from objectives.regression import PseudoOutcome, sigmoid_and_slope, softplus
+from objectives.base import Array, Mean, Objective
+from objectives.regression import PseudoOutcome, sigmoid_and_slope, smallest_amount, softplus
 from objectives.validation import binary, column, non_negative, probability, proportion, require
 
 
@@ -35,7 +35,7 @@ class RLearner(Objective):
         gradient = treatment * (treatment * raw[:, 0] - self.outcome_residual)
         return gradient[:, None], (treatment**2)[:, None, None]
 
-    def _initial(self) -> Array:
+    def first_guess(self) -> Array:
         variance = self._mean(self.treatment_residual**2)
         covariance = self._mean(self.treatment_residual * self.outcome_residual)
         return np.array([covariance / variance if variance else 0.0])
@@ -165,6 +165,7 @@ class LogRelativeRisk(Objective):
             self.treated_mean,
         )
         self.debiased_total = control + self.debiased_treated
+        self._outcome = y
 
     def _value(self, raw: Array) -> Array:
         return self.debiased_total * softplus(raw[:, 0]) - self.debiased_treated * raw[:, 0]
@@ -179,9 +180,16 @@ class LogRelativeRisk(Objective):
     def _hessian(self, raw: Array) -> Array:
         return (self.debiased_total * sigmoid_and_slope(raw[:, 0])[1])[:, None, None]
 
-    def _initial(self) -> Array:
+    def first_guess(self) -> Array:
         control, treated = self._mean(self.control_mean), self._mean(self.treated_mean)
         return np.array([np.log(treated / control) if control and treated else 0.0])
+
+    def anchor(self, mean: Mean) -> tuple[Array, Array]:
+        precision, centre = super().anchor(mean)
+        return precision * mean(self._weighted(self.control_mean + self.treated_mean)), centre
+
+    def _smallest_event(self) -> float:
+        return smallest_amount(self._outcome)
 
 
 def _debiased_means(

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from objectives.base import Array, Objective
+from objectives.base import Array, Mean, Objective
 
 
 class Product(Objective):
@@ -30,6 +30,10 @@ class Product(Objective):
     @property
     def curvature_is_exact(self) -> bool:  # type: ignore[override]
         return all(part.curvature_is_exact for part in self.parts)
+
+    @property
+    def log_outputs(self) -> Array:
+        return np.concatenate([part.log_outputs for part in self.parts])
 
     def _blocks(self) -> Iterator[tuple[Objective, slice]]:
         start = 0
@@ -78,11 +82,15 @@ class Product(Objective):
         parts = (own._as_in(other) for own, other in zip(self.parts, training.parts, strict=True))
         return type(self)(list(parts), weights=self.weights)
 
-    def _initial(self) -> Array:
-        return np.concatenate([part._initial() for part in self._weighted_parts()])
+    def first_guess(self) -> Array:
+        return np.concatenate([part.first_guess() for part in self._weighted_parts()])
 
-    def _anchor(self) -> Array:
-        return np.concatenate([part._anchor() for part in self.parts])
+    def anchor(self, mean: Mean) -> tuple[Array, Array]:
+        precisions, centres = zip(*(part.anchor(mean) for part in self.parts), strict=True)
+        return np.concatenate(precisions), np.concatenate(centres)
+
+    def _smallest_event(self) -> float:
+        return min(part._smallest_event() for part in self.parts)
 
     def best_constant(self) -> Array:
         """The best constants of the parts, side by side."""

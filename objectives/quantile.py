@@ -91,13 +91,13 @@ class Quantile(Objective):
         weight = self._kernel_weights()
         return self.n_rows if weight is None else float(weight.sum() ** 2 / (weight @ weight))
 
-    def _initial(self) -> Array:
+    def first_guess(self) -> Array:
         self._total_weight()
         return np.quantile(self.y, [self.q], weights=self._kernel_weights(), method="inverted_cdf")
 
     def best_constant(self) -> Array:
         """The weighted quantile of y, ``(1,)``."""
-        return self._initial()
+        return self.first_guess()
 
 
 def _kernel(excess: Array, width: float) -> Array:

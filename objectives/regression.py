@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
-from objectives.base import Array, Objective, read_only
+from objectives.base import Array, Mean, Objective, read_only
 from objectives.validation import column, non_negative, proportion, require
 
 
@@ -21,6 +21,11 @@ def sigmoid_and_slope(score: Array) -> tuple[Array, Array]:
     larger = 1 / (1 + odds)
     smaller = odds * larger
     return np.where(score > 0, larger, smaller), larger * smaller
+
+
+def smallest_amount(y: Array) -> float:
+    """A low quantile of the positive outcomes, which is 1 for small counts."""
+    return float(np.quantile(y[y > 0], 0.05)) if y.any() else 1.0
 
 
 class PseudoOutcome(Objective):
@@ -51,7 +56,7 @@ class PseudoOutcome(Objective):
         gradient *= self.pseudo_weight
         return gradient[:, None], read_only(self.pseudo_weight[:, None, None])
 
-    def _initial(self) -> Array:
+    def first_guess(self) -> Array:
         weight = self._mean(self.pseudo_weight)
         return np.array([self._mean(self.pseudo_weight * self.y) / weight if weight else 0.0])
 
@@ -83,7 +88,7 @@ class Logistic(Objective):
         mean, slope = sigmoid_and_slope(raw[:, 0])
         return (mean - self.y)[:, None], slope[:, None, None]
 
-    def _initial(self) -> Array:
+    def first_guess(self) -> Array:
         return np.array([logit(self._smoothed_mean(self.y, 0.5))])
 
     def _booster_labels(self) -> tuple[Array, ...]:
@@ -119,9 +124,20 @@ class Poisson(Objective):
         expected = self._expected(raw)
         return (expected - self.y)[:, None], expected[:, None, None]
 
-    def _initial(self) -> Array:
+    def first_guess(self) -> Array:
         count = self._mean(self.y) or self._smoothed_mean(self.y, 0.5)
         return np.array([np.log(count / (self._mean(self.exposure) or 1.0))])
+
+    def anchor(self, mean: Mean) -> tuple[Array, Array]:
+        precision, centre = super().anchor(mean)
+        terms = self._weighted(np.column_stack([self.y, self.y > 0, self.exposure]))
+        amount, events, exposure = mean(terms)
+        if not events:
+            return precision, centre
+        return precision * amount / events, centre + np.log(amount / exposure)
+
+    def _smallest_event(self) -> float:
+        return smallest_amount(self.y)
 
     def _booster_labels(self) -> tuple[Array, ...]:
         return (self.y,)

@@ -151,7 +151,7 @@ class DensityRatio(Objective):
     def _booster_labels(self) -> tuple[Array, ...]:
         return (self.numerator > 0,)
 
-    def _initial(self) -> Array:
+    def first_guess(self) -> Array:
         return np.array([1.0 if self.quadratic else 0.0])
 
 

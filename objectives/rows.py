@@ -17,7 +17,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from objectives.start import first_guess
 from objectives.validation import Array, non_negative
 
 if TYPE_CHECKING:
@@ -268,7 +267,7 @@ def _losses(objective: Objective) -> Array:
     steps = np.sin(np.arange(1, 2 * objective.n_outputs + 1)).reshape(2, -1) / 10
     shape = (objective.n_rows, objective.n_outputs)
     with np.errstate(all="ignore"):
-        scores = (np.broadcast_to(first_guess(objective) + each, shape) for each in steps)
+        scores = (np.broadcast_to(objective.first_guess() + each, shape) for each in steps)
         return np.column_stack([objective.value(each) for each in scores])
 
 

@@ -1,7 +1,4 @@
-"""What a learner needs before its first step: a constant to start from, and a faint penalty.
-
-These are functions, since a new method could clash with an attribute of a user's objective.
-"""
+"""The best constant score, from which a learner starts."""
 
 from __future__ import annotations
 
@@ -21,30 +18,12 @@ _TOLERANCE = 1e-13
 _LOG_SCALE_STEP = 2.0
 
 
-def first_guess(objective: Objective) -> Array:
-    """A constant score, ``(outputs,)``, from which Newton's method can start."""
-    return objective._initial()
-
-
-def anchor_of(objective: Objective) -> Array:
-    """A ridge penalty on the scores, ``(outputs,)``, that keeps a flat direction finite.
-
-    It counts once for the whole sample, and is worth a fraction of one row.
-    """
-    return objective._anchor()
-
-
-def log_outputs(objective: Objective) -> Array:
-    """Which outputs are on a log scale, ``(outputs,)``. Only those are given an anchor."""
-    return objective._anchor() > 0
-
-
 def minimise_constant(objective: Objective) -> Array:
     def spread(constant: Array) -> Array:
         return np.broadcast_to(constant, (objective.n_rows, objective.n_outputs))
 
-    log_scale = log_outputs(objective)
-    constant = first_guess(objective)
+    log_scale = objective.log_outputs
+    constant = objective.first_guess()
     values = objective._value(spread(constant))
     loss = objective._mean(values)
     # A loss that falls toward zero forever needs a floor under its size, or it would never stop.

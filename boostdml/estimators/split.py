@@ -14,7 +14,6 @@ from boostdml.data.folds import given_folds, random_folds, rare_levels
 from boostdml.data.many_levels import leverage
 from boostdml.data.points import Points
 from boostdml.data.sample import NO_FOLD, Sample
-from boostdml.data.sums import total
 from boostdml.estimators.absorption import Absorption, in_model, in_nuisances
 from boostdml.estimators.problem import Problem
 from boostdml.guards.randomisation import warn_of_broken_randomisation
@@ -27,7 +26,6 @@ from boostdml.losses.nuisances import Nuisances
 from boostdml.notes import Notes
 from boostdml.targets.scope import Reader, Scope
 from objectives.base import Array, Objective
-from objectives.start import anchor_of
 
 _NUISANCE_FOLDS = 5
 """Where the model itself is not cross-fitted, its nuisances still are."""
@@ -191,8 +189,8 @@ class Split:
         )
 
     def risk(self, part: Part, weight: Array) -> Risk:
-        anchor = anchor_of(part.objective) / total(weight.sum())
-        return Risk(part.objective, replace(self.sample, weight=weight), part.points.row, anchor)
+        risk = Risk.anchored(part.objective, self.sample, part.points.row)
+        return replace(risk, sample=replace(self.sample, weight=weight))
 
     @property
     def treatments(self) -> list[int]:

@@ -12,7 +12,6 @@ from boostdml.errors import ConvergenceWarning
 from boostdml.notes import Notes
 from objectives.base import Array
 from objectives.hazard import Hazard
-from objectives.start import log_outputs
 
 if TYPE_CHECKING:
     from boostdml.estimators.split import Part
@@ -29,7 +28,7 @@ def warn_of_flat_loss(part: Part, model: CrossFit, notes: Notes) -> None:
     if isinstance(part.objective, Hazard):
         # Its flat directions are periods in which some plan cannot be left, and do no harm.
         return
-    if not log_outputs(part.objective).any() and part.objective.n_outputs == 1:
+    if not part.objective.log_outputs.any() and part.objective.n_outputs == 1:
         return
     weight = part.workspace.sample.learning_weight[part.points.row]
     constant = np.broadcast_to(model.function.models[0].constant, model.held_out.shape)

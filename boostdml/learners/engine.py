@@ -26,7 +26,6 @@ from boostdml.learners.trees.boosting import Boosting
 from boostdml.learners.trees.config import Learner
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
-from objectives.start import anchor_of
 
 _ROWS_FOR_THREADS = 5_000  # With fewer, threads spend their time waiting for the interpreter.
 
@@ -143,9 +142,9 @@ class Engine:
         With a single fold, the fit is the classical one: linear, unpenalised and on all rows.
         """
         basis = basis or self.basis(points, sample, structure)
-        size = sample.sizes.learning_weight
-        anchor = anchor_of(objective) * (sample.n_folds > 1) / size
-        risk = Risk(objective, sample, points.row, anchor)
+        risk = Risk.anchored(objective, sample, points.row)
+        if sample.n_folds == 1:
+            risk = replace(risk, anchor=np.zeros(objective.n_outputs))
         usable = (risk.fold != NO_FOLD) & (risk.weight > 0)
         used, apart = np.flatnonzero(usable), np.flatnonzero(~usable)
         fit = self._classical if sample.n_folds == 1 else self._cross_fit

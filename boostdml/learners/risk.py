@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total, totals
+from boostdml.data.sums import total, totals, weighted_mean
 from objectives.base import Array, Objective
 
 
@@ -22,7 +22,15 @@ class Risk:
     row: Array
     """The row of the sample behind each point."""
     anchor: Array
-    """Precision of the pull toward zero on each unit of weight, ``(outputs,)``."""
+    """Precision of the pull toward ``centre`` on each unit of weight, ``(outputs,)``."""
+    centre: Array | float = 0.0
+
+    @classmethod
+    def anchored(cls, objective: Objective, sample: Sample, row: Array) -> Risk:
+        """With the objective's faint penalty, which keeps a flat direction finite."""
+        weight = sample.learning_weight[row]
+        precision, centre = objective.anchor(lambda terms: weighted_mean(terms, weight))
+        return cls(objective, sample, row, precision / sample.sizes.learning_weight, centre)
 
     @cached_property
     def weight(self) -> Array:
@@ -60,11 +68,13 @@ class Risk:
         return self.objective.quadratic and not self._totals[2]
 
     def take(self, points: Array | slice) -> Risk:
-        return Risk(self.objective.take(points), self.sample, self.row[points], self.anchor)
+        return replace(self, objective=self.objective.take(points), row=self.row[points])
 
     def values(self, raw: Array) -> Array:
         values = self.objective.value(raw)
-        return values + (raw * raw) @ (self.anchor / 2) if self.anchor.any() else values
+        if self.anchor.any():
+            return values + (raw - self.centre) ** 2 @ (self.anchor / 2)
+        return values
 
     def value(self, raw: Array) -> float:
         with np.errstate(all="ignore"):
@@ -75,7 +85,7 @@ class Risk:
         """The gradient and the curvature at each point, unweighted."""
         gradient, curvature = self.objective.derivatives(raw)
         if self.anchor.any():
-            return gradient + raw * self.anchor, curvature + np.diag(self.anchor)
+            return gradient + (raw - self.centre) * self.anchor, curvature + np.diag(self.anchor)
         return gradient, curvature
 
     def is_clear_gain(self, before: Array, after: Array, errors: float) -> bool:

@@ -82,10 +82,6 @@ class Loss:
         """Checks the loss's columns, and returns those that every fold needs its share of."""
         return []
 
-    def events(self, table: Table, scale: str) -> dict[str, Array]:
-        """Kept for subclasses that call it. A fit counts events from the outcome column itself."""
-        return {}
-
     def response(self, raw: Array) -> tuple[Array, Array]:
         """What ``Mean()`` averages, ``(rows, 1)``, and its slopes, ``(rows, outputs)``."""
         return raw, np.ones(raw.shape)

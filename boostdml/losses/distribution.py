@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
 
 import objectives
 from boostdml.data import checks
+from boostdml.data.points import Points
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.losses.base import Loss, Workspace
 from boostdml.losses.regression import outcome_strata
 from objectives.base import Array, Objective
-
-if TYPE_CHECKING:
-    from boostdml.data.points import Points
-    from boostdml.losses.nuisances import Nuisances
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,9 +38,6 @@ class Distribution(Loss):
 
     def outcomes(self, table: Table) -> Array:
         return checks.numbers(table, self.outcome, "outcome")
-
-    def objective(self, table: Table, nuisances: Nuisances) -> Objective:
-        return objectives.SquaredError(normal_scores(self.outcomes(table), np.ones(table.n_rows)))
 
     def build(self, workspace: Workspace) -> tuple[Objective, Points]:
         sample = workspace.sample

@@ -181,8 +181,7 @@ class EffectLoss(Loss):
         return super().named_columns() + [each for each in given if isinstance(each, str)]
 
     def missable_columns(self) -> list[str]:
-        # A subclass with an objective of its own would learn from the gaps' filling.
-        return [self.outcome] if type(self).objective.__module__ == __name__ else []
+        return [self.outcome]
 
     def arms(self, table: Table, nuisances: Nuisances) -> tuple[Array, ...]:
         """The outcome, the treatment, the clipped propensity, and the mean in each arm."""

@@ -13,7 +13,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from objectives.base import Objective
-from objectives.start import log_outputs
 from objectives.trees.growers import GROWERS, Grower, Shape, Trees, TreeSettings
 from objectives.trees.schedule import (
     LARGEST_LOG_STEP,
@@ -123,7 +122,7 @@ def _settings(plan: Plan, training: Objective, row: float, to_raw: Array) -> Tre
     if any(plan.shape.n_levels):
         leaf = min(leaf, 1.0)
         parameters = ({"cat_smooth": 1.0} if plan.library == "lightgbm" else {}) | parameters
-    is_one_log = to_raw.size == 1 and log_outputs(training).all()
+    is_one_log = to_raw.size == 1 and training.log_outputs.all()
     rate = parameters.pop("learning_rate", usual_rate(n_rows))
     if not (isinstance(rate, Real) and 0 < float(rate) < np.inf):
         raise ValueError(f"learning_rate is {rate!r}; expected a positive number")

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from objectives.start import log_outputs
-
 if TYPE_CHECKING:
     from objectives.base import Objective
 
@@ -36,9 +34,10 @@ def leaf_limits(objective: Objective, row: float) -> tuple[float, float]:
     On a log scale curvature counts events. Where rows have many on average, those that have few
     could never fill a leaf.
     """
-    if not (log_outputs(objective).all() and row > 0):
+    if not (objective.log_outputs.all() and row > 0):
         return _ROWS_IN_LEAF, 1.0
-    return min(_ROWS_IN_LEAF, _EVENTS_IN_LEAF / row), min(1.0, 1 / row)
+    rows_per_event = objective._smallest_event() / row
+    return min(_ROWS_IN_LEAF, _EVENTS_IN_LEAF * rows_per_event), min(1.0, rows_per_event)
 
 
 def has_stalled(

@@ -389,9 +389,3 @@ def test_a_forgotten_offset_and_small_units_are_named(columns):
         loss.for_xgboost(offset=1e-6)(np.zeros(400), data)
     with pytest.warns(UserWarning, match="metric's offset"):
         loss.xgboost_metric()(np.zeros(400), data)
-
-
-def test_parameters_can_be_read_by_their_usual_names(columns):
-    loss = objectives.SquaredError(columns["real"])
-    assert loss.xgboost_parameters()["reg_lambda"] == 1
-    assert loss.lightgbm_parameters()["min_sum_hessian_in_leaf"] == 20

@@ -17,10 +17,10 @@ from boostdml.learners.algebra import even_slices, inverse_root
 from boostdml.learners.engine import CrossFit, Engine, Report
 from boostdml.learners.linear import newton
 from boostdml.learners.linear.newton import WEAKEST_EXACT, is_positive
+from boostdml.learners.risk import Risk
 from boostdml.learners.smooth.start import Hints
 from boostdml.learners.within import overlap_floor
 from objectives.base import Array
-from objectives.start import anchor_of
 from objectives.whitening import diagonal_scale
 
 _MOST_DIRECTIONS = 6
@@ -145,7 +145,7 @@ def _anchor(view: View) -> Array:
     """The pull that kept the model finite along a flat direction, for one unit of weight."""
     if view.sample.n_folds == 1:
         return np.zeros(view.scores.shape[1])
-    return anchor_of(view.part.objective) / view.sample.sizes.learning_weight
+    return Risk.anchored(view.part.objective, view.sample, view.part.points.row).anchor
 
 
 def information_along(view: View, directions: Array, exact: bool) -> Array:

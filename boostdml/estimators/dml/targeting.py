@@ -12,7 +12,6 @@ from boostdml.estimators.view import View
 from boostdml.learners.algebra import inverse_root, solve_scaled
 from boostdml.learners.linear.newton import is_positive
 from objectives.base import Array
-from objectives.start import log_outputs
 
 _STEPS = 50
 _FAR_MOVE = 0.5
@@ -36,7 +35,7 @@ def target(view: View, directions: Array) -> Targeted:
     start = view.scores[: view.n_own]
     root = inverse_root(view.information(directions, view.loss.curvature), 1e-8)
     axes = np.tensordot(root.T, directions[:, : view.n_own], 1)
-    logarithmic = log_outputs(objective)
+    logarithmic = objective.log_outputs
 
     def moved(raw: Array) -> Array:
         squares = weight @ (raw - start)[:, logarithmic] ** 2

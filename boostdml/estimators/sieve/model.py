@@ -23,7 +23,6 @@ from boostdml.learners.linear.terms import Inputs, SmoothModel, Term, design
 from boostdml.learners.linear.unpenalised import Solution, Space
 from boostdml.learners.risk import Risk
 from objectives.base import Array
-from objectives.start import anchor_of
 
 _MOST_LINEAR = 2_000
 
@@ -48,7 +47,7 @@ class SieveModel:
         self.split, self.part, self.builder, self.tick = split, part, builder, tick
         sample, row = split.sample, part.points.row
         size = sample.sizes.learning_weight
-        risk = Risk(part.objective, sample, row, anchor_of(part.objective) / size)
+        risk = Risk.anchored(part.objective, sample, row)
         self._learning = np.flatnonzero(sample.learning_weight[row])
         self._estimating = np.flatnonzero(sample.estimating_weight[row])
         self._risk, learning = risk, risk.take(self._learning)

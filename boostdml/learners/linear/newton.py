@@ -11,7 +11,6 @@ from boostdml.learners.algebra import inverse_root, solve, solve_scaled
 from boostdml.learners.risk import Risk
 from boostdml.learners.structure import Structure
 from objectives.base import Array
-from objectives.start import first_guess
 from objectives.whitening import whitening
 
 WEAKEST_EXACT = 0.1
@@ -99,7 +98,7 @@ def best_constant(risk: Risk) -> Array:
     objective = risk.objective
     # One worker's rows may all lack their outcomes.
     has_rows = objective.n_rows if objective.weights is None else objective.weights.any()
-    starts = gather(first_guess(objective) if has_rows else None)
+    starts = gather(objective.first_guess() if has_rows else None)
     constant = np.mean([start for start in starts if start is not None], axis=0)
     shape = (objective.n_rows, objective.n_outputs)
     for _ in range(100):
