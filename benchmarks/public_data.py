@@ -129,7 +129,7 @@ def fader_hardie(folder: Path) -> Iterator[Check]:
         )
         loss, target = bd.losses.BetaGeometric("year", "left"), bd.targets.Survival(12)
         model = fit(cohort, loss, target, [], counts="customers", n_folds=1)
-        fitted = model.predict(cohort).iloc[0]
+        fitted = model.predict(cohort, raw=True).iloc[0]
         for name, published in zip(("alpha", "beta"), shapes, strict=True):
             value = np.exp(fitted[f"log_{name}"])
             yield Check(f"Fader-Hardie {segment} {name}", value, published, 0.0005)

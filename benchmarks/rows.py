@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.designs.effects import ROW_DESIGNS, RowDesign
+from boostdml.data.table import Table
+from boostdml.estimators.fitted import RowReader
 from examples.simulation import Cell, Estimate, command_line, conduct, fit_options
 from examples.summaries import figures_by_cell, verdict
 
@@ -20,10 +22,14 @@ LARGEST_ERROR = {"A": 0.045, "B": 0.045, "C": 0.025, "D": 0.28}
 
 
 def row_figures(model: Any, table: pd.DataFrame, truth: pd.Series) -> dict[str, float]:
-    found, plain = model.predict(table, interval=True), model.predict(table, target=model.target)
+    found = model.predict(table, interval=True)
+    fitted = model._fitted
+    plain = fitted.values(
+        model.target, RowReader(fitted, Table.of(table), fitted.loss or model.loss)
+    )
     return {
         "squared_error": float(np.mean((found["estimate"] - truth) ** 2)),
-        "without_interval": float(np.mean((plain.iloc[:, 0] - truth) ** 2)),
+        "outcome_model": float(np.mean((plain.value[:, 0] - truth) ** 2)),
         "coverage": float(truth.between(found["ci_low"], found["ci_high"]).mean()),
         "length": float(np.mean(found["ci_high"] - found["ci_low"])),
     }

@@ -99,7 +99,7 @@ def test_last_step_of_a_pipeline():
     pipeline.set_params(autodml__method="one_step").fit(TABLE, TABLE["y"])
     design = np.column_stack([np.ones(len(TABLE)), TABLE[["x", "treated"]]])
     least_squares = np.linalg.lstsq(design, TABLE["y"])[0]
-    np.testing.assert_allclose(pipeline.predict(TABLE)["mean"], design @ least_squares)
+    np.testing.assert_allclose(pipeline.predict(TABLE, raw=True)["mean"], design @ least_squares)
     np.testing.assert_allclose(pipeline.predict(TABLE, target=Effect("treated")), least_squares[2])
     assert pipeline[-1].summary()["method"].tolist() == ["one_step"]
     assert "AutoDML" in pipeline._repr_html_()

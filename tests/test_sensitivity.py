@@ -50,7 +50,7 @@ def test_bounds_equal_those_of_doubleml_for_the_same_model_and_representer(table
     ours.fit(table)
     weights = ours.result_.representer.to_numpy()[:, 0]
     propensity = np.where(table["a"], 1 / weights, 1 + 1 / weights)
-    given = {f"ml_g{a}": ours.predict(table.assign(a=a)).to_numpy() for a in (0, 1)}
+    given = {f"ml_g{a}": ours.predict(table.assign(a=a), raw=True).to_numpy() for a in (0, 1)}
     data = doubleml.DoubleMLData(table[["y", "a", "x"]], "y", "a")
     theirs = doubleml.DoubleMLIRM(data, DMLDummyRegressor(), DMLDummyClassifier())
     theirs.fit(external_predictions={"a": given | {"ml_m": propensity[:, None]}})

@@ -132,7 +132,7 @@ def test_each_output_keeps_its_own_structure(table):
     model = bd.AutoSieve(
         L.BetaGeometric("time", "event"), T.Survival(6), ["x"], structure=structure
     )
-    theta = model.fit(table).predict(pd.DataFrame({"x": np.linspace(-0.9, 0.9, 7)}))
+    theta = model.fit(table).predict(pd.DataFrame({"x": np.linspace(-0.9, 0.9, 7)}), raw=True)
     bends = theta.diff().diff().abs().max()
     assert bends["log_beta"] < 1e-10 < 0.05 < bends["log_alpha"]
 

@@ -53,7 +53,7 @@ def predictions(model: Estimator, options: Namespace) -> pd.DataFrame:
     if targets:
         values = pd.DataFrame(_values(model, current, targets, loss, options), current.index)
     else:
-        values = model.predict(table)
+        values = model.predict(table, raw=True)
     for name in (name for name in kept if name in values):
         raise ValueError(f"--keep {name!r} has the name of an output; rename it in the file")
     return pd.DataFrame(own, table.index).join(values)

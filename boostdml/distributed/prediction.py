@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import dask
@@ -10,12 +11,15 @@ import pandas as pd
 
 from boostdml.distributed.support import require_target
 from boostdml.estimators.base import Estimator
+from boostdml.targets.base import Target
 
 
-def predict_lazily(model: Estimator, table: Any, asked: dict[str, Any]) -> Any:
-    """``asked`` holds the arguments of ``predict``."""
-    if asked["target"] is not None:
-        require_target(asked["target"])
+def predict_lazily(
+    model: Estimator, table: Any, targets: Sequence[Target], asked: dict[str, Any]
+) -> Any:
+    """``asked`` holds the arguments of ``predict``, which come to ``targets``."""
+    for target in targets:
+        require_target(target)
     # A copy, so that fitting the model again does not change what is yet to be computed.
     model = copy.copy(model)
     del model.result_

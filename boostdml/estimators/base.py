@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -19,6 +19,7 @@ from boostdml import limits
 from boostdml.data.arguments import require_level, require_whole
 from boostdml.data.assignment import Assignment
 from boostdml.data.folds import require_enough
+from boostdml.data.ranges import learn_ranges
 from boostdml.data.sample import Sample
 from boostdml.data.sums import is_shared
 from boostdml.data.table import Table, is_partitioned
@@ -28,7 +29,8 @@ from boostdml.estimators.fitted import Predictor, like
 from boostdml.estimators.problem import Problem, named_targets
 from boostdml.estimators.repeats import Repeat, pool
 from boostdml.estimators.rows.effects import EffectStudy
-from boostdml.estimators.rows.intervals import has_effect, row_intervals
+from boostdml.estimators.rows.intervals import has_effect
+from boostdml.estimators.rows.prediction import raw_outputs, target_columns
 from boostdml.estimators.sensitivity.benchmark import benchmark
 from boostdml.inference import markup
 from boostdml.inference.result import Result
@@ -125,6 +127,7 @@ class Estimator(BaseEstimator):
             self.result_ = pool(repeats, problem, targets, *self._methods(), index)
         functions = tuple(each.functions for each in repeats)
         loss = None if problem.loss is self.loss else problem.loss
+        samples = [each for each in (problem.sample, problem.train) if each is not None]
         self._fitted = Predictor(
             problem.encoder,
             functions,
@@ -134,6 +137,7 @@ class Estimator(BaseEstimator):
             degrees_of_freedom=self.result_.degrees_of_freedom,
             n_rows=int(problem.sample.sizes.rows),
             between_levels=repeats[0].between_levels,
+            ranges=learn_ranges(problem.encoder.features, [each.table for each in samples]),
         )
         self._studies = repeats[0].studies
 
@@ -177,53 +181,62 @@ class Estimator(BaseEstimator):
         self,
         table: Any,
         *,
-        target: Target | None = None,
+        target: Target | Sequence[Target] | Mapping[str, Target] | None = None,
+        raw: bool = False,
         interval: bool = False,
         level: float = 0.95,
     ) -> Any:
-        """The model's raw outputs, or a target's value, for each row.
+        """Each row's value of the fitted targets, under their names, on the outcome's scale.
 
         It averages the untargeted model of all folds and repeats, so its mean is not the debiased
-        estimate. The result is the kind of frame that ``table`` is.
+        estimate. The result is the kind of frame that ``table`` is. A fitted target that has no
+        value for a row, such as a ``Projection``, is left out with a warning. It also warns of a
+        feature that is missing or far out of range, where it never was in the fit.
 
-        Intervals widen past a feature's range, and by how far an effect differs between units whose
-        own effects are not learned. An effect is improved only if it is a difference of ``Mean()``
-        under ``SquaredError``, ``PseudoOutcome``, ``Logistic`` or ``Poisson``, from an ``AutoDML``
-        with the smooth start on a table in memory, with four rows of each arm in every fold. It
-        then warns if over 5% of the rows are of a kind that almost never had one arm.
+        Two further learners improve an effect, and are fitted when one is first asked for. That
+        needs a difference of ``Mean()`` under ``SquaredError``, ``PseudoOutcome``, ``Logistic`` or
+        ``Poisson``, from an ``AutoDML`` with the smooth start on a table in memory, with four rows
+        of each arm in every fold. It then warns if over 5% of the rows are of a kind that almost
+        never had one arm. Intervals widen past a feature's range, and by how far an effect differs
+        between units whose own effects are not learned.
 
         Args:
             table: Rows with the model's features.
-            target: What to give for each. With ``interval``, by default the model's own.
-            interval: Give ``estimate``, ``std_error``, ``ci_low`` and ``ci_high``, for a target
-                with one value a row. An effect is then improved by two further learners, which
-                are fitted at the first such call.
+            target: What to give instead: a target, a list of them or ``{name: target}``.
+            raw: Give the model's outputs, such as log odds.
+            interval: Give ``estimate``, ``std_error``, ``ci_low`` and ``ci_high``. With several
+                values a row, the columns are each one's name, "name std_error" and so on.
             level: The share of rows, on average, whose interval holds their true value.
         """
         self._require_fitted()
-        if target is not None and not isinstance(target, Target):
-            raise TypeError(f"target must be one of boostdml.targets, not {target!r}")
         require_level(level)
         if not isinstance(interval, bool | np.bool_):
             raise TypeError(
                 f"interval must be True or False, not {interval!r}; level= sets its coverage"
             )
-        if interval:
-            target = self._one_target("interval=True") if target is None else target
-            if has_effect(target):
-                self._with_row_effects()
+        if not isinstance(raw, bool | np.bool_):
+            raise TypeError(f"raw must be True or False, not {raw!r}")
+        if raw and (interval or target is not None):
+            raise ValueError(
+                "raw=True goes with neither target= nor interval=; for an output's interval, ask "
+                "for target=Mean(output=...)"
+            )
+        targets = [] if raw else named_targets(self.target if target is None else target)
+        if any(has_effect(each) for _, each in targets):
+            self._with_row_effects()
         if is_partitioned(table):
             from boostdml.distributed.prediction import predict_lazily
 
-            return predict_lazily(
-                self, table, {"target": target, "interval": interval, "level": level}
-            )
+            asked = {"target": target, "raw": raw, "interval": interval, "level": level}
+            return predict_lazily(self, table, [each for _, each in targets], asked)
+        given = self._fitted, Table.of(table), self.loss
         with resources.serial_algebra():
-            if interval and target is not None:
-                return like(
-                    table, row_intervals(self._fitted, Table.of(table), self.loss, target, level)
-                )
-            return like(table, self._fitted.predict(Table.of(table), self.loss, target))
+            if raw:
+                return like(table, raw_outputs(*given))
+            columns = target_columns(
+                *given, targets, level if interval else None, may_leave_out=target is None
+            )
+        return like(table, columns)
 
     def _one_target(self, purpose: str) -> Target:
         targets = named_targets(self.target)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from boostdml.data.features import Encoder
 from boostdml.data.points import Points, Setting
+from boostdml.data.ranges import FeatureRange
 from boostdml.data.spells import SpellColumns
 from boostdml.data.table import Table
 from boostdml.errors import DataError
@@ -43,6 +44,7 @@ class Predictor:
     between_levels: tuple[LevelVariance, ...] = ()
     spell_columns: SpellColumns | None = None
     """How the command line made the fit's periods and cohorts from dates, if it did."""
+    ranges: tuple[FeatureRange, ...] = ()
 
     def scores(self, points: Points, indices: Array) -> Array:
         """The mean over folds and repeats, ``(points, outputs)``."""
@@ -51,15 +53,6 @@ class Predictor:
             for parts in self.functions
         ]
         return np.mean(by_repeat, axis=0)
-
-    def predict(self, table: Table, loss: Loss, target: Target | None) -> dict[str, Array]:
-        reader = RowReader(self, table, self.loss or loss)
-        if target is None:
-            return dict(zip(reader.loss.output_names, reader.scores([{}])[1][0].T, strict=True))
-        found = self.values(target, reader)
-        return {
-            target.describe(key): each for key, each in zip(found.keys, found.value.T, strict=True)
-        }
 
     def values(self, target: Target, reader: RowReader) -> Linearized:
         scope = Scope(reader.loss, reader.table, reader, None, steps=self.steps, chosen=self.chosen)
@@ -82,6 +75,8 @@ class RowReader:
         self.absent = [name for name in fitted.encoder.names if name not in table.names]
         blank = dict.fromkeys(self.absent, np.full(table.n_rows, np.nan))
         self.points = Points.of(fitted.encoder, fitted.encoder.encode(table.with_columns(blank)))
+        self.settings: list[Setting] = []
+        """Those at which the model has been read."""
 
     def scores(self, settings: Sequence[Setting]) -> tuple[Points, list[Array]]:
         for setting in settings:
@@ -89,6 +84,7 @@ class RowReader:
                 self.table.series(name)
             for name in (name for name in setting if name not in self.fitted.encoder.names):
                 raise ValueError(f"the target sets {name!r}, which is not a feature of the model")
+        self.settings += settings
         points = self.points.including(settings)
         return points, [self.fitted.scores(points, points.locate(each)) for each in settings]
 

@@ -49,8 +49,8 @@ def load(
 
     Args:
         path: The file.
-        functions: The custom functions of its loss and targets, by name. A model predicts θ and
-            gives its summary without them.
+        functions: The custom functions of its loss and targets, by name. A model gives its raw
+            outputs and its summary without them.
     """
     functions = {} if functions is None else functions
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):

@@ -14,6 +14,7 @@ import pandas as pd
 
 from boostdml import errors, losses, targets
 from boostdml.data.features import Encoder, Feature
+from boostdml.data.ranges import FeatureRange, Tail
 from boostdml.data.spells import SpellColumns
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.autosieve import AutoSieve
@@ -52,6 +53,7 @@ _LISTED: dict[str, type] = {
     "diagnostics": Diagnostics,
     "encoder": Encoder,
     "feature": Feature,
+    "feature_range": FeatureRange,
     "fitted": Predictor,
     "forest": Forest,
     "function": Ensemble,
@@ -67,6 +69,7 @@ _LISTED: dict[str, type] = {
     "smooth_model": terms.SmoothModel,
     "spell_columns": SpellColumns,
     "step": terms.Step,
+    "tail": Tail,
     "term": terms.Term,
     "timed_hazard": TimedHazard,
     "timeline": Timeline,

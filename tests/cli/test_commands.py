@@ -98,7 +98,7 @@ def test_a_saved_model_predicts_from_the_features_alone(estimate, run, table):
     new.assign(plan=new["plan"].str.upper()).to_csv("new.csv", index=False)
     outcome = run("predict", "model", "new.csv")
     pd.testing.assert_frame_equal(
-        read_csv(outcome.out), bd.load("model").predict(new), check_exact=True
+        read_csv(outcome.out), bd.load("model").predict(new, raw=True), check_exact=True
     )
     assert outcome.err.startswith("boostdml: warning: column 'plan'")
     assert run("predict", "data.csv", "data.csv").is_refusal
@@ -213,7 +213,9 @@ def test_groups_are_those_that_python_finds(estimate, run, table, save, labels):
     spec = SPEC.replace('"Effect"\ntreatment = "offer"', '"Mean"\nby = "plan"')
     outcome = estimate(spec, "--format", "csv", "--save", "model", data=name)
     pd.testing.assert_frame_equal(read_csv(outcome.out), model.summary())
-    pd.testing.assert_frame_equal(read_csv(run("predict", "model", name).out), model.predict(table))
+    pd.testing.assert_frame_equal(
+        read_csv(run("predict", "model", name).out), model.predict(table, raw=True)
+    )
 
 
 def test_a_price_that_a_target_spells_out_stays_a_label(estimate, table):

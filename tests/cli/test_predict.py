@@ -95,12 +95,14 @@ def test_a_model_scores_the_raw_export_that_it_was_fitted_on(run, export):
     model = bd.load("model")
     # A model that passes through Python keeps its way of reading dates.
     model.save("model")
-    np.testing.assert_allclose(frame(run("predict", "model", "export.csv")), model.predict(export))
+    np.testing.assert_allclose(
+        frame(run("predict", "model", "export.csv")), model.predict(export, raw=True)
+    )
     command = ("predict", "model", "export.csv", "--keep", "Plan")
     expected = model.predict(export, target=Survival([3, 12]))
     np.testing.assert_allclose(frame(run(*command)).set_index("Plan"), expected)
     np.testing.assert_allclose(
-        frame(run(*command, "--raw")).set_index("Plan"), model.predict(export)
+        frame(run(*command, "--raw")).set_index("Plan"), model.predict(export, raw=True)
     )
     assert run(*command, "--raw", "--interval").is_refusal
     assert run(*command, "--level", 0.8).is_refusal

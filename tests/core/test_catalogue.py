@@ -80,9 +80,9 @@ def test_every_loss_finds_its_truth(table, name):
     truth = np.repeat(truth, 3)
     assert np.all(np.abs(summary.estimate - truth) < 4.5 * summary.std_error)
     assert np.all(summary.std_error < 0.3 * np.abs(truth).max())
-    assert list(model.predict(table.head())) == list(model.result_.theta)
+    assert list(model.predict(table.head(), raw=True)) == list(model.result_.theta)
     rows = model.predict(table, target=Mean(output=0), interval=True)
-    assert_allclose(rows.estimate, model.predict(table).iloc[:, 0])
+    assert_allclose(rows.estimate, model.predict(table, raw=True).iloc[:, 0])
     assert rows.std_error.between(1e-3, 1e3).all()
     assert repr(loss).startswith(f"{name}(")
     assert copy.deepcopy(loss) == loss

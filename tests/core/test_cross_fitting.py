@@ -68,7 +68,7 @@ def test_trees_and_model_hold_no_forbidden_interaction(trial, learner, structure
     assert all(any(path <= group for group in allowed) for path in paths)
     assert min(max(map(len, paths)), 2) == min(max(map(len, allowed)), 2)
     corners = pd.DataFrame({"x": [-0.5, -0.5, 0.5, 0.5], "z": 0.5, "dose": [-1, 1, -1, 1], "a": 1})
-    interaction = model.predict(corners)["mean"] @ [1, -1, -1, 1]
+    interaction = model.predict(corners, raw=True)["mean"] @ [1, -1, -1, 1]
     assert (abs(interaction) < 1e-4) == (structure != "full")
 
 
@@ -79,7 +79,7 @@ def test_each_output_keeps_its_own_structure(subscribers, learner):
         SPELLS, Survival(3), ["x", "z"], structure=structure, learner=learner(rounds=5)
     )
     corners = pd.DataFrame({"x": [-0.5, -0.5, 0.5, 0.5], "z": [-0.5, 0.5, -0.5, 0.5]})
-    interaction = [1, -1, -1, 1] @ model.fit(subscribers()).predict(corners)
+    interaction = [1, -1, -1, 1] @ model.fit(subscribers()).predict(corners, raw=True)
     assert abs(interaction.log_beta) < 1e-5 < abs(interaction.log_alpha)
 
 
@@ -108,7 +108,7 @@ def test_a_held_out_prediction_hardly_follows_its_own_noise(monkeypatch):
         table = pd.DataFrame(dict(zip(features, x, strict=True))).assign(y=truth + noise)
         model = bd.AutoDML(SQUARED, Mean(), features).fit(table)
         held_out.append((model.result_.theta["mean"] - truth) @ noise)
-        in_sample.append((model.predict(table)["mean"] - truth) @ noise)
+        in_sample.append((model.predict(table, raw=True)["mean"] - truth) @ noise)
     assert abs(np.mean(held_out)) < np.mean(in_sample) / 3
 
 
@@ -187,8 +187,8 @@ def test_an_independent_sample_alone_teaches_the_model(trial):
     table, train = trial(300), trial(500, seed=1)
     model = bd.AutoDML(SQUARED, Effect("a"), ["x", "z"], method="one_step")
     result = model.fit(table, train=train).result_
-    assert_allclose(result.theta, model.predict(table))
-    effects = model.predict(table, target=Effect("a")).iloc[:, 0]
+    assert_allclose(result.theta, model.predict(table, raw=True))
+    effects = model.predict(table, target=Mean(at={"a": 1}) - Mean(at={"a": 0})).iloc[:, 0]
     terms = effects + result.representer.iloc[:, 0] * (table.y - result.theta["mean"])
     estimate, error = result.summary().iloc[0, 2:4]
     assert estimate == pytest.approx(terms.mean())

@@ -99,7 +99,9 @@ def test_a_kink_is_allowed(classical, trial):
     table = trial()
     gain = targets.Custom(lambda theta, row: np.maximum(theta()[:, 0], 0))
     model = classical(SQUARED, gain, ["x"], table)
-    assert model.summary().estimate[0] == pytest.approx(model.predict(table)["mean"].clip(0).mean())
+    assert model.summary().estimate[0] == pytest.approx(
+        model.predict(table, raw=True)["mean"].clip(0).mean()
+    )
 
 
 def test_a_lost_derivative_is_refused_quickly_on_a_large_table(trial):

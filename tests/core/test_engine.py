@@ -73,13 +73,15 @@ def test_trees_find_what_the_start_leaves_of_an_interaction(learner, tmp_path):
     errors = []
     for rounds in (0, None):
         model = bd.AutoDML(SQUARED, Mean(), FEATURES, learner=learner(rounds=rounds)).fit(table)
-        errors.append(np.mean((model.predict(fresh)["mean"] - fresh.truth) ** 2))
+        errors.append(np.mean((model.predict(fresh, raw=True)["mean"] - fresh.truth) ** 2))
     assert errors[1] < errors[0] / 2
     fit = model.result_.diagnostics.fits.iloc[0]
     held_out = model.result_.theta["mean"]
     assert fit.held_out_loss == pytest.approx(np.mean((table.y - held_out) ** 2) / 2)
     model.save(tmp_path / "model")
-    assert bd.load(tmp_path / "model").predict(fresh).equals(model.predict(fresh))
+    assert (
+        bd.load(tmp_path / "model").predict(fresh, raw=True).equals(model.predict(fresh, raw=True))
+    )
 
 
 @pytest.mark.parametrize("learner", ["xgboost", "lightgbm"])
@@ -89,7 +91,9 @@ def test_trees_on_a_few_features_keep_to_the_structure(learner):
     model = bd.AutoDML(SQUARED, Mean(), FEATURES, structure=structure, learner=learner).fit(table)
     assert model._fitted.functions[0][0].forests[0].features == (2, 5, 7, 8, 9)
     corners = [table[:200].assign(x2=x2, x9=x9) for x2 in (-0.7, 0.7) for x9 in (-0.7, 0.7)]
-    interaction = np.array([1, -1, -1, 1]) @ [model.predict(each)["mean"] for each in corners]
+    interaction = np.array([1, -1, -1, 1]) @ [
+        model.predict(each, raw=True)["mean"] for each in corners
+    ]
     assert np.abs(interaction).max() < 1e-4
 
 

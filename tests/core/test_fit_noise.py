@@ -12,7 +12,7 @@ def widening(table, train):
     """The standard deviation of the one-step correction, over the paper's."""
     model = bd.AutoDML(SquaredError("y"), Mean(at={"a": 1}), ["x", "z"], method="one_step")
     result = model.fit(table, train=train).result_
-    values = model.predict(table.assign(a=1)).iloc[:, 0]
+    values = model.predict(table.assign(a=1), raw=True).iloc[:, 0]
     paper = result.representer.iloc[:, 0] * (table.y - result.theta["mean"])
     return (result.influence.iloc[:, 0] - values).std() / paper.std()
 

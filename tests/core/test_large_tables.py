@@ -50,7 +50,7 @@ def test_sampled_bins_keep_a_rare_flag_and_a_rare_level(shortcuts, trial):
     table = table.assign(flag=flagged, g=table.g.mask(rare, "zenith"), y=100.0 * (flagged | rare))
     trees = bd.XGBoost(start="constant", rounds=10, learning_rate=1, min_leaf_rows=1)
     model = bd.AutoDML(bd.losses.SquaredError("y"), bd.targets.Mean(), ["flag", "g"], learner=trees)
-    assert model.fit(table).predict(table[:16])["mean"].min() > 10
+    assert model.fit(table).predict(table[:16], raw=True)["mean"].min() > 10
 
 
 def test_a_jump_is_placed_more_finely_than_a_boosters_bins():
@@ -59,7 +59,7 @@ def test_a_jump_is_placed_more_finely_than_a_boosters_bins():
     x, cut = np.linspace(0, 1, 10_000), 100.5 / 256
     table = pd.DataFrame({"x": x, "y": (x > cut) + random.normal(0, 0.1, len(x))})
     model = bd.AutoDML(bd.losses.SquaredError("y"), bd.targets.Mean(), ["x"]).fit(table)
-    assert np.count_nonzero((model.predict(table)["mean"] > 0.5) != (x > cut)) <= 8
+    assert np.count_nonzero((model.predict(table, raw=True)["mean"] > 0.5) != (x > cut)) <= 8
 
 
 @pytest.mark.parametrize("loss", [SQUARED, bd.losses.BetaGeometric("time", "event")])

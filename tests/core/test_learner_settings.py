@@ -74,7 +74,9 @@ def test_vector_leaves_keep_each_fold_from_its_own_rows(subscribers, tmp_path):
     assert not np.allclose(first.result_.theta[~own], second.result_.theta[~own])
     assert first.result_.theta[own].std().min() > 0.01
     first.save(tmp_path / "model")
-    assert_array_equal(bd.load(tmp_path / "model").predict(table), first.predict(table))
+    assert_array_equal(
+        bd.load(tmp_path / "model").predict(table, raw=True), first.predict(table, raw=True)
+    )
 
 
 @pytest.mark.parametrize(
@@ -98,7 +100,7 @@ def test_sound_parameters_pass_in_silence():
 def test_an_alias_overrides_the_default_as_its_primary_name_does(trial):
     def predictions(**parameters):
         learner = bd.LightGBM(start="constant", rounds=3, parameters=parameters)
-        return fit(learner, trial()).predict(trial())["mean"]
+        return fit(learner, trial()).predict(trial(), raw=True)["mean"]
 
     assert_array_equal(predictions(reg_lambda=500), predictions(lambda_l2=500))
     assert predictions(reg_lambda=500).std() < predictions().std() / 2

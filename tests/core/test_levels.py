@@ -85,7 +85,7 @@ def test_ids_that_leave_rows_confounded_warn(table, words):
 def test_a_whole_number_that_describes_clusters_still_shapes_the_effect():
     table = shops().eval("sales = sales + a * revenue / 5000")
     model = fit(DRLearner("sales", "a"), Mean(), ["revenue"], table, clusters="shop")
-    assert np.corrcoef(model.predict(table).iloc[:, 0], table.revenue)[0, 1] > 0.9
+    assert np.corrcoef(model.predict(table, raw=True).iloc[:, 0], table.revenue)[0, 1] > 0.9
 
 
 def test_a_rule_that_picks_small_shops_warns_and_its_column_of_choices_is_right():

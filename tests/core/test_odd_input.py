@@ -112,7 +112,7 @@ def is_our_own(error):
 def answer_of(model, frame, train):
     try:
         summary = model.fit(frame, train=train).summary(method="all", simultaneous=True)
-        predictions = pd.DataFrame(model.predict(frame).to_numpy())
+        predictions = pd.DataFrame(model.predict(frame, raw=True).to_numpy())
     except (ValueError, TypeError) as error:
         if is_our_own(error):
             return None

@@ -1,6 +1,7 @@
-"""Intervals for single rows, and the improved effects behind them."""
+"""Predictions for single rows: their names, intervals and warnings, and the improved effects."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from boostdml.data.table import Table
 from boostdml.estimators.rows.effects import EffectStudy
 from boostdml.learners import spread
 from boostdml.losses import Hazard, Logistic, SquaredError
-from boostdml.targets import Effect, Mean, Survival
+from boostdml.targets import Contrasts, Effect, Mean, Projection, Survival
 
 
 @pytest.mark.parametrize("clusters", [None, "site"])
@@ -51,7 +52,7 @@ def test_an_effect_of_unlike_arms_is_improved_and_covered():
     design, random = ROW_DESIGNS["D"], np.random.default_rng(0)
     new = design.draw(random, 1000)
     found = row_figures(design.fit(design.draw(random, 4000)), new, new.truth)
-    assert found["squared_error"] < 0.85 * found["without_interval"]
+    assert found["squared_error"] < 0.85 * found["outcome_model"]
     assert found["coverage"] > 0.85
     assert found["length"] < 7 * found["squared_error"] ** 0.5
 
@@ -79,18 +80,95 @@ def model(trial):
     return bd.AutoDML(SquaredError("y"), Effect("a"), ["x", "z"]).fit(trial())
 
 
-def test_asking_for_intervals_changes_no_other_answer_and_no_copy_differs(trial, tmp_path):
+def test_an_effect_is_the_same_with_an_interval_and_in_every_copy(trial, tmp_path):
     table = trial()
-    model = bd.AutoDML(SquaredError("y"), Effect("a"), ["x"]).fit(table)
-    new, copy = table[["x"]].head(20).copy(), pickle.loads(pickle.dumps(model))
-    before = model.predict(new, target=Effect("a"))
+    targets = {"effect": Effect("a"), "net": 2 * Effect("a") - 1, "arm": Contrasts("a", 0)}
+    model = bd.AutoDML(SquaredError("y"), targets, ["x"]).fit(table)
+    new = table[["x"]].head(20).copy()
     table.loc[:, ["x", "y"]] = 0.0
+    plain, found = model.predict(new), model.predict(new, interval=True)
+    assert list(plain) == model.result_.names == list(found)[::4]
+    assert found[list(plain)].equals(plain)
+    assert_allclose(plain["net"], 2 * plain["effect"] - 1)
+    assert_allclose(plain["arm[a=1]"], plain["effect"])
+    assert_allclose(found["net std_error"], 2 * found["effect std_error"])
     model.save(tmp_path / "model")
-    found = model.predict(new, interval=True)
-    assert model.predict(new, target=Effect("a")).equals(before)
-    assert not np.allclose(found.estimate, before.iloc[:, 0])
-    assert found.equals(copy.predict(new, interval=True))
-    assert found.equals(bd.load(tmp_path / "model").predict(new, interval=True))
+    for copy in (pickle.loads(pickle.dumps(model)), bd.load(tmp_path / "model")):
+        assert copy.predict(new).equals(plain)
+        assert copy.predict(new, interval=True).equals(found)
+
+
+def test_predictions_are_chances_under_the_targets_names(classical, trial):
+    table = trial()
+    model = classical(Logistic("b"), {"chance": Mean()}, ["x"], table)
+    reference = smf.logit("b ~ x", table.astype({"b": int})).fit(disp=False)
+    assert_allclose(model.predict(table)["chance"], reference.predict(), atol=1e-6)
+    assert_allclose(model.predict(table, raw=True)["log_odds"], reference.fittedvalues, atol=1e-5)
+    other = model.predict(table, target={"percent": 100 * Mean(), "rest": 1 - Mean()})
+    assert_allclose(other["percent"] / 100 + other["rest"], 1)
+    assert list(model.predict(table, target=[Mean(), 1 - Mean()])) == ["Mean()", "1 - Mean()"]
+    with pytest.raises(ValueError, match="neither target= nor interval="):
+        model.predict(table, raw=True, interval=True)
+
+
+def test_a_fitted_target_without_row_values_does_not_stop_the_others(classical, trial):
+    table, slope = trial(), Projection(["x"])
+    model = classical(SquaredError("y"), {"slope": slope, "mean": Mean()}, ["x"], table)
+    with pytest.warns(UserWarning, match="left out the target 'slope'"):
+        assert list(model.predict(table)) == ["mean"]
+    with pytest.raises(ValueError, match="no value for a single row"):
+        model.predict(table, target=[slope, Mean()])
+    with pytest.raises(ValueError, match=r"predict Mean\(\) instead.*raw"):
+        classical(SquaredError("y"), slope, ["x"], table).predict(table)
+
+
+def customers(size, seed):
+    random = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "age": random.integers(18, 80, size),
+            "spend": random.lognormal(3, 1, size),
+            "followers": random.pareto(0.7, size),
+            "returns": random.standard_cauchy(size),
+            "tickets": random.poisson(0.1, size),
+            "score": np.where(random.random(size) < 0.1, np.nan, random.random(size)),
+            "plan": random.choice(["basic", "plus"], size),
+            "a": random.integers(2, size=size),
+            "y": random.normal(size=size),
+        }
+    )
+
+
+@pytest.fixture(scope="module")
+def scorer(classical, tmp_path_factory):
+    table, path = customers(800, 0), tmp_path_factory.mktemp("scorer") / "model"
+    classical(SquaredError("y"), Effect("a"), list(table)[:-2], table).save(path)
+    return bd.load(path)
+
+
+@pytest.mark.parametrize(
+    ("column", "broken", "fault"),
+    [
+        ("plan", None, "is missing in 500 rows"),
+        ("age", lambda rows: rows.age.where(rows.index != 3), "is missing in 1 row"),
+        ("age", lambda rows: rows.age.where(rows.index > 40, 999), "is far out of range"),
+        ("age", lambda rows: 2024 - rows.age, "is far out of range"),
+        ("spend", lambda rows: 100 * rows.spend, "is far out of range"),
+        ("spend", lambda rows: rows.spend / 1000, "is far out of range"),
+    ],
+)
+@pytest.mark.parametrize("options", [{}, {"raw": True}, {"interval": True}])
+def test_a_broken_column_is_named_once(scorer, column, broken, fault, options):
+    with pytest.warns(UserWarning, match=f"{column!r} {fault}") as caught:
+        scorer.predict(customers(500, 1).assign(**{column: broken}), **options)
+    assert len(caught) == 1
+
+
+def test_fresh_rows_raise_no_alarm_though_their_tails_are_heavy(scorer):
+    with warnings.catch_warnings(action="error"):
+        for seed, size in enumerate([1, 5, 50, 500, 5_000, 50_000] * 3, start=1):
+            # The effect sets the treatment, so the table's own column is not read.
+            assert len(scorer.predict(customers(size, seed).assign(a=np.nan))) == size
 
 
 def test_an_interval_follows_arithmetic_and_the_order_of_the_arms(model, trial):
@@ -126,9 +204,10 @@ def test_a_new_shop_is_less_certain_than_a_known_one():
     assert model.predict(table, interval=True).std_error.max() < 0.5
 
 
-def test_several_values_a_row_are_refused(model, trial):
-    with pytest.raises(ValueError, match="one value a row"):
-        model.predict(trial(), target=bd.targets.Curve("x", at=[0, 1]), interval=True)
+def test_several_values_a_row_get_the_intervals_that_each_gets_alone(model, trial):
+    found = model.predict(trial(), target={"at": bd.targets.Curve("x", at=[0, 1])}, interval=True)
+    alone = model.predict(trial(), target=Mean(at={"x": 1}), interval=True)
+    assert_allclose(found.filter(like="at[x=1]"), alone)
     with pytest.raises(TypeError, match="level="):
         model.predict(trial(), interval=0.9)
 
@@ -148,7 +227,8 @@ def test_effects_that_differ_between_small_shops_widen_the_interval(spread, clus
 def test_a_row_unlike_any_that_was_seen_gets_a_wide_interval_or_a_warning(trial):
     table = trial(900).assign(a=lambda rows: rows.a * (rows.g != "west"))
     model = bd.AutoDML(SquaredError("y"), Effect("a", among="treated"), ["z", "g"]).fit(table)
-    far = model.predict(table.head(1).assign(z=30), target=Mean(), interval=True).iloc[0]
+    with pytest.warns(UserWarning, match="far out of range"):
+        far = model.predict(table.head(1).assign(z=30), target=Mean(), interval=True).iloc[0]
     assert far.std_error > 5
     with pytest.warns(bd.OverlapWarning, match="almost never had"):
         model.predict(table, interval=True)

@@ -28,7 +28,7 @@ def rows():
 
 
 def curve(model, rows, length, survived=0):
-    alpha, beta = np.exp(model.predict(rows).to_numpy().T)
+    alpha, beta = np.exp(model.predict(rows, raw=True).to_numpy().T)
     periods = np.arange(length)[:, None]
     return np.exp(betaln(alpha, beta + survived + periods) - betaln(alpha, beta + survived))
 
@@ -49,7 +49,7 @@ def test_sums_over_periods_match_direct_ones(model, rows, horizon):
 
 @pytest.mark.parametrize("rate", [1e-3, 0.01, 0.5])
 def test_an_endless_lifetime_value_is_hypergeometric(model, rows, rate):
-    shapes = np.exp(model.predict(rows).to_numpy())
+    shapes = np.exp(model.predict(rows, raw=True).to_numpy())
     expected = [
         float(mpmath.hyp2f1(1, beta, alpha + beta, 1 / (1 + rate))) for alpha, beta in shapes
     ]

@@ -64,9 +64,9 @@ def test_every_kind_of_frame_gives_the_same_numbers(table, model, form):
     frame = FORMS[form](table)
     other = fitted(frame)
     pd.testing.assert_frame_equal(other.summary(), model.summary(), rtol=1e-12)
-    predictions = model.predict(frame)
+    predictions = model.predict(frame, raw=True)
     assert type(predictions) is type(frame)
-    assert_array_equal(np.asarray(predictions["mean"]), model.predict(table)["mean"])
+    assert_array_equal(np.asarray(predictions["mean"]), model.predict(table, raw=True)["mean"])
 
 
 @pytest.mark.parametrize("convert", [pa.Table.from_pandas, backed_by_arrow])
@@ -92,16 +92,19 @@ def test_columns_may_have_any_names(trial, learner, names):
 def test_columns_and_categories_are_matched_by_name_in_prediction(table, model):
     some = table[table.g != "east"]
     reordered = some.astype({"g": pd.CategoricalDtype(["west", "north"])}).iloc[::-1, ::-1]
-    assert_allclose(model.predict(reordered).loc[some.index], model.predict(table).loc[some.index])
-    assert model.predict(table.head(0)).shape == (0, 1)
+    assert_allclose(
+        model.predict(reordered, raw=True).loc[some.index],
+        model.predict(table, raw=True).loc[some.index],
+    )
+    assert model.predict(table.head(0), raw=True).shape == (0, 1)
     with pytest.raises(bd.DataError, match="no column 'x'"):
         model.predict(table.drop(columns="x"))
 
 
 def test_an_unseen_level_counts_as_missing(table, model):
     with pytest.warns(UserWarning, match=r"'g' has an unseen level in 200 rows \(first: 'south'"):
-        unseen = model.predict(table.assign(g="south"))
-    assert_array_equal(unseen, model.predict(table.assign(g=None)))
+        unseen = model.predict(table.assign(g="south"), raw=True)
+    assert_array_equal(unseen, model.predict(table.assign(g=None), raw=True))
 
 
 def test_a_row_with_time_zero_joins_the_mean_but_teaches_nothing(classical, subscribers):
@@ -118,7 +121,9 @@ def test_scikit_learns_conventions(classical, trial):
     restored = pickle.loads(pickle.dumps(model))
     pd.testing.assert_frame_equal(restored.summary(), model.summary())
     pipeline = make_pipeline(FunctionTransformer(lambda t: t.assign(z=2 * t.z)), clone(restored))
-    assert_allclose(pipeline.fit(table).predict(table), model.predict(table), atol=1e-9)
+    assert_allclose(
+        pipeline.fit(table).predict(table, raw=True), model.predict(table, raw=True), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(

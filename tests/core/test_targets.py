@@ -158,7 +158,7 @@ def test_a_prediction_is_each_rows_value(classical, trial):
     table, new = trial(), trial(5, seed=1).set_axis(list("vwxyz"))
     model = classical(losses.Logistic("b"), Effect("a"), ["x"], table)
     reference = smf.logit("b ~ a + x", table).fit(disp=False)
-    assert_allclose(expit(model.predict(new)["log_odds"]), reference.predict(new))
+    assert_allclose(expit(model.predict(new, raw=True)["log_odds"]), reference.predict(new))
     ratio = model.predict(new.drop(columns="a"), target=Effect("a", scale="ratio"))
     expected = reference.predict(new.assign(a=1)) / reference.predict(new.assign(a=0))
     assert_allclose(ratio.iloc[:, 0], expected)

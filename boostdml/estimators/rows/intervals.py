@@ -52,47 +52,19 @@ class _Term:
     has_spread: bool = True
 
 
-def row_intervals(
-    fitted: Predictor, table: Table, loss: Loss, target: Target, level: float
-) -> dict[str, Array]:
-    reader, found = _read(fitted, table, loss, target)
-    if len(found.keys) > 1:
-        raise ValueError(
-            f"interval=True needs one value a row, and {target!r} has {len(found.keys)}; ask for "
-            "one horizon, arm, dose or outcome at a time"
-        )
-    return _interval(reader, found, 0, target, level)
-
-
 def row_intervals_by_key(
     fitted: Predictor, table: Table, loss: Loss, target: Target, level: float
 ) -> dict[Key, dict[str, Array]]:
     """For each of a target's horizons, arms, doses or outcomes."""
-    reader, found = _read(fitted, table, loss, target)
-    return {key: _interval(reader, found, at, target, level) for at, key in enumerate(found.keys)}
-
-
-def _read(
-    fitted: Predictor, table: Table, loss: Loss, target: Target
-) -> tuple[_Reader, Linearized]:
-    if fitted.functions[0][0].spread is None:
-        raise ValueError(
-            "this model was saved by a release without intervals for rows; fit it again"
-        )
-    if _holds(target, Quantile):
-        raise ValueError(
-            f"{target!r} has no interval for a single row; predict Survival or RestrictedMean for "
-            "a lifetime, or fit losses.Quantile for an outcome"
-        )
-    reader = _Reader(fitted, table, fitted.loss or loss)
-    found = fitted.values(target, reader)
-    for warning in reader.warnings:
-        warnings.warn(warning, stacklevel=4)
-    return reader, found
+    reader = IntervalReader(fitted, table, fitted.loss or loss)
+    columns = reader.columns(target, level)
+    for warning in reader.warnings.values():
+        warnings.warn(warning, stacklevel=3)
+    return columns
 
 
 def _interval(
-    reader: _Reader, found: Linearized, at: int, target: Target, level: float
+    reader: IntervalReader, found: Linearized, at: int, target: Target, level: float
 ) -> dict[str, Array]:
     value = found.value[:, at]
     variance = _variance(reader.terms, found, at) + sum(
@@ -146,14 +118,68 @@ def _variance(terms: Sequence[_Term], found: Linearized, key: int) -> Array:
     return variance
 
 
-class _Reader(RowReader):
-    """Also keeps the derivatives of each value, and improves an effect where it can."""
+class EffectReader(RowReader):
+    """Gives an effect between two arms its improved value, where the fit learned one."""
 
     def __init__(self, fitted: Predictor, table: Table, loss: Loss) -> None:
         super().__init__(fitted, table, loss)
+        self.warnings: dict[str, OverlapWarning] = {}
+        """By the treatment's column."""
+
+    def columns(self, target: Target, level: float | None) -> dict[Key, dict[str, Array]]:
+        """For each of a target's horizons, arms, doses or outcomes."""
+        found = self.fitted.values(target, self)
+        return {key: {"estimate": found.value[:, at]} for at, key in enumerate(found.keys)}
+
+    def mean(self, request: Request) -> Linearized:
+        found = super().mean(request)
+        for effect, sign in self._learned_for(request, self.fitted.effects):
+            found = replace(found, value=self._improved(effect, sign, found.value))
+        return found
+
+    def _learned_for(self, request: Request, kept: Sequence[Kept]) -> list[tuple[Kept, float]]:
+        """What was kept for this very effect, and -1 if its arms are the other way round."""
+        target, encoder = request.target, self.fitted.encoder
+        if type(target) is not Effect or request.changes:
+            return []
+        codes = target.codes(encoder.features[encoder.names.index(target.treatment)])
+        asked = (target.part_compared, target.treatment, set(codes))
+        alike = (each for each in kept if (each.part, each.column, set(each.codes)) == asked)
+        return [(each, 1.0 if each.codes == codes else -1.0) for each in alike]
+
+    def _improved(self, effect: RowEffect, sign: float, values: Array) -> Array:
+        others = self.points.dropping(effect.column)
+        rows = np.arange(len(others))
+        if (share := effect.share_without_overlap(others)) > _FEW_WITHOUT_OVERLAP:
+            self.warnings[effect.column] = OverlapWarning(
+                f"{share:.0%} of these rows are of a kind that almost never had one of the arms of "
+                f"{effect.column!r}, so their effects are extrapolated and any interval may be "
+                "far too narrow; judge only the kinds of row that had both"
+            )
+        guesses = np.array([values, *(sign * f.predict(others, rows) for f in effect.functions)])
+        return np.tensordot(effect.weights, guesses, 1)
+
+
+class IntervalReader(EffectReader):
+    """Also keeps the derivatives of each value."""
+
+    def __init__(self, fitted: Predictor, table: Table, loss: Loss) -> None:
+        if fitted.functions[0][0].spread is None:
+            raise ValueError("this model holds no errors for single rows; fit it again")
+        super().__init__(fitted, table, loss)
         self.terms: list[_Term] = []
-        self.warnings: list[OverlapWarning] = []
         self._n_sources = 0
+
+    def columns(self, target: Target, level: float | None) -> dict[Key, dict[str, Array]]:
+        assert level is not None
+        if _holds(target, Quantile):
+            raise ValueError(
+                f"{target!r} has no interval for a single row; predict Survival or RestrictedMean "
+                "for a lifetime, or fit losses.Quantile for an outcome"
+            )
+        self.terms = []
+        found = self.fitted.values(target, self)
+        return {key: _interval(self, found, at, target, level) for at, key in enumerate(found.keys)}
 
     def mean(self, request: Request) -> Linearized:
         functional, source = request.functional, self._n_sources
@@ -174,37 +200,20 @@ class _Reader(RowReader):
         ]
         terms = [each for each in terms if each.slopes.any()]
         doubt = curve_doubts(functional.curves, self.loss, scores)
-        for better in self._learned_for(request, self.fitted.effects):
-            values, terms, doubt = self._improved(*better, source, values, terms)
+        for effect, sign in self._learned_for(request, self.fitted.effects):
+            values = self._improved(effect, sign, values)
+            terms, doubt = self._improved_errors(effect, sign, source, terms)
         for levels, sign in self._learned_for(request, self.fitted.between_levels):
             doubt[repr(levels)] = np.full(values.shape, sign * np.sqrt(levels.variance))
         self.terms += terms
         influence = np.zeros((len(values), 0, values.shape[1]))
         return replace(Linearized.of_mean(values, influence, functional.keys, source), doubt=doubt)
 
-    def _learned_for(self, request: Request, kept: Sequence[Kept]) -> list[tuple[Kept, float]]:
-        """What was kept for this very effect, and -1 if its arms are the other way round."""
-        target, encoder = request.target, self.fitted.encoder
-        if type(target) is not Effect or request.changes:
-            return []
-        codes = target.codes(encoder.features[encoder.names.index(target.treatment)])
-        asked = (target.part_compared, target.treatment, set(codes))
-        alike = (each for each in kept if (each.part, each.column, set(each.codes)) == asked)
-        return [(each, 1.0 if each.codes == codes else -1.0) for each in alike]
-
-    def _improved(
-        self, effect: RowEffect, sign: float, source: int, values: Array, terms: list[_Term]
-    ) -> tuple[Array, list[_Term], dict[str, Array]]:
+    def _improved_errors(
+        self, effect: RowEffect, sign: float, source: int, terms: list[_Term]
+    ) -> tuple[list[_Term], dict[str, Array]]:
         others = self.points.dropping(effect.column)
         rows = np.arange(len(others))
-        if (share := effect.share_without_overlap(others)) > _FEW_WITHOUT_OVERLAP:
-            message = (
-                f"{share:.0%} of these rows are of a kind that almost never had one of the arms of "
-                f"{effect.column!r}, so their effects are extrapolated and their intervals may be "
-                "far too narrow; judge only the kinds of row that had both"
-            )
-            self.warnings.append(OverlapWarning(message))
-        guesses = np.array([values, *(sign * f.predict(others, rows) for f in effect.functions)])
         of_model, *weights = np.sqrt(_OF_COMBINED) * effect.weights
         terms = [replace(each, slopes=each.slopes * of_model, has_spread=False) for each in terms]
         name = f"effect of {effect.column} {effect.codes} in {effect.part}"
@@ -212,8 +221,8 @@ class _Reader(RowReader):
             slopes = np.full((len(rows), 1, 1), sign * weight)
             terms.append(_Term(source, name, [function], others, rows, slopes, has_spread=False))
         # Errors that the three share do not average out, so the R-learner's stand for the whole's.
-        smooth = np.zeros(values.shape)
+        smooth = np.zeros((len(rows), 1))
         for part, chunk in chunks(rows):
             smooth[part] = np.sum(effect.functions[0].errors(others, chunk) ** 2, axis=1)
         doubt = {name: sign * np.sqrt(_OF_COMBINED * smooth + effect.floor)}
-        return np.tensordot(effect.weights, guesses, 1), terms, doubt
+        return terms, doubt
