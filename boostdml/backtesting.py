@@ -63,7 +63,8 @@ def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int])
     replaced = {loss.time: seen.time, loss.event: seen.event}
     if loss.entry is not None:
         replaced[loss.entry] = seen.entry
-    cut = whole.with_columns(replaced)
+    # A row that entered after the cutoff would pass for one that had only to last until it.
+    cut = whole.with_columns(replaced).take(np.flatnonzero(spells.entry <= cutoff))
     features = model._problem(whole, None).encoder.names
     if isinstance(loss, Hazard):
         # Survival counts every cause alike.

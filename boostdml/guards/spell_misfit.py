@@ -16,12 +16,14 @@ from boostdml.data.sums import total, weighted_mean
 from boostdml.errors import ModelWarning
 from boostdml.notes import Notes
 from objectives.base import Array
-from objectives.timeline import Timeline
 
 if TYPE_CHECKING:
     from boostdml.estimators.problem import Problem
     from boostdml.estimators.summary_rows import SummaryRow
+    from boostdml.losses.base import Loss
+    from boostdml.losses.hazard import TimedHazard
     from boostdml.losses.spells import SpellLoss
+    from boostdml.targets.base import Target
 
 _STRETCHES = 12
 _MISFIT_Z = 3.3
@@ -65,8 +67,13 @@ def warn_of_misfit(
     """Names each estimate that rests on a shape which the data contradict, the worst first."""
     found = []
     for at, row in enumerate(rows):
-        own = [each for each in notes.tables["misfits"] if _concerns(each["group"], row)]
-        if not own or not (row.curves or problem.loss.is_spell_model):
+        read = _losses_read(row.target, problem.loss)
+        own = [
+            each
+            for each in notes.tables["misfits"]
+            if _concerns(each["group"], row) and each["loss"] in read
+        ]
+        if not own:
             continue
         worst, fault = max(own, key=lambda each: each["gap"]), f"{row.name} is {estimates[at]:.3f}"
         where = " for {}={}".format(*worst["group"]) if worst["group"] else ""
@@ -85,22 +92,33 @@ def warn_of_misfit(
         notes.warn("survival misfit", ModelWarning(message), [at])
 
 
-def record_hazard_fit(
-    spells: Spells, timeline: Timeline, held_out: Array, sample: Sample, notes: Notes
-) -> None:
+def record_hazard_fit(loss: TimedHazard, held_out: Array, sample: Sample, notes: Notes) -> None:
     """The mean held-out survival beside Kaplan-Meier's, at a few times."""
+    spells, timeline = loss.spells(sample.table), loss.timeline
     last = spells.time[sample.estimating_weight > 0].max()
     marks = spread_times(last)
     factors, weight = timeline.factors(held_out), sample.estimating_weight
+    # A row that entered late also stands for those of its kind who had left by then.
+    people = weight * np.exp(loss.hazard_between(held_out, 0, spells.entry)[0].clip(max=300))
     for time, observed, error in zip(marks, *kaplan_meier(spells, sample, marks), strict=True):
         notes.record(
             "survival",
             period=time,
             at_risk=weight @ ((spells.entry < time) & (spells.time >= time)),
-            fitted=weighted_mean(timeline.survival(factors, time), weight),
+            fitted=weighted_mean(timeline.survival(factors, time), people),
             observed=observed,
             observed_std_error=error,
         )
+
+
+def _losses_read(target: Target, loss: Loss) -> list[Loss]:
+    """The parts of a product that a target names, or else the whole loss if it is of spells."""
+    if inner := target.inner():
+        return [part for each in inner for part in _losses_read(each, loss)]
+    names = getattr(target, "part", None)
+    if names is None:
+        return [loss] if loss.is_spell_model else []
+    return [loss.part(name)[0] for name in ([names] if isinstance(names, str) else names)]
 
 
 def _concerns(group: tuple[str, str] | None, row: SummaryRow) -> bool:

@@ -16,6 +16,7 @@ from boostdml.guards.spell_misfit import record_fit
 from boostdml.losses.base import Workspace
 from boostdml.losses.spells import SpellLoss
 from objectives.base import Array, Objective
+from objectives.beta_geometric import log_survival
 
 if TYPE_CHECKING:
     from boostdml.losses.nuisances import Nuisances
@@ -48,6 +49,10 @@ class BetaGeometric(SpellLoss):
 
     def read_event(self, table: Table) -> Array:
         return checks.flags(table, self.event, "event")
+
+    def hazard_between(self, raw: Array, start: float, end: Array | float) -> tuple[Array, Array]:
+        logarithm, slopes = log_survival(raw, end, start)
+        return -logarithm, -slopes
 
     def strata(self, sample: Sample) -> list[Array]:
         spells = self.spells(sample.table)

@@ -18,7 +18,7 @@ from boostdml.losses.base import Loss, Workspace
 from boostdml.losses.product import Product
 from boostdml.losses.spells import SpellLoss
 from objectives.base import Array, Objective
-from objectives.timeline import Positions, Timeline
+from objectives.timeline import Positions, Timeline, cells_by, running_by_kind
 
 if TYPE_CHECKING:
     from boostdml.losses.nuisances import Nuisances
@@ -119,6 +119,14 @@ class TimedHazard(Hazard):
         spells = self.spells(table)
         return self.timeline.positions(spells.time, self.cause_of(table), spells.entry)
 
+    def hazard_between(self, raw: Array, start: float, end: Array | float) -> tuple[Array, Array]:
+        line = self.timeline
+        running = running_by_kind(line.hazard, line.kind, len(line.patterns))
+        span = running[cells_by(line.times, end)] - running[cells_by(line.times, start)]
+        by_kind, slopes = line.factors(raw) * span, np.zeros(raw.shape)
+        slopes[:, : len(line.names)] = by_kind @ line.patterns
+        return by_kind.sum(axis=1), slopes
+
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         spells = self.spells(table)
         cause = self.cause_of(table)
@@ -126,9 +134,7 @@ class TimedHazard(Hazard):
 
     def examine(self, workspace: Workspace, objective: Objective, held_out: Array) -> None:
         sample = workspace.sample
-        record_hazard_fit(
-            self.spells(sample.table), self.timeline, held_out, sample, workspace.notes
-        )
+        record_hazard_fit(self, held_out, sample, workspace.notes)
 
 
 def with_timelines(loss: Loss, sample: Sample) -> Loss:

@@ -8,7 +8,7 @@ import numpy as np
 
 from boostdml.data.life_table import Spells
 from boostdml.data.sample import Sample
-from boostdml.data.sums import total
+from boostdml.data.sums import gather, total
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.losses.base import Loss
@@ -33,6 +33,18 @@ class SpellLoss(Loss):
     def read_event(self, table: Table) -> Array:
         """1 for a row that left, and 0 for one that is still there."""
         raise NotImplementedError
+
+    def hazard_between(self, raw: Array, start: float, end: Array | float) -> tuple[Array, Array]:
+        """Each row's log S(start) / S(end), ``(rows,)``, and its slopes in the raw scores."""
+        raise NotImplementedError
+
+    def earliest_entry(self, sample: Sample) -> float:
+        """The data say nothing of who left before it."""
+        if self.entry is None:
+            return 0.0
+        spells = self.spells(sample.table)
+        at_risk = (sample.estimating_weight > 0) & (spells.time > spells.entry)
+        return float(min(gather(spells.entry[at_risk].min(initial=np.inf))))
 
     def spells(self, table: Table) -> Spells:
         time, event = self.read_times(table, self.time, "time"), self.read_event(table)

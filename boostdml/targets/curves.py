@@ -275,5 +275,5 @@ def _with_doubt(mean: Linearized, missed: Array) -> dict[str, Array]:
 
 def _plain_values(scope: Scope, target: Target) -> Array:
     """The model's own value for each row of the group, and zero for the others."""
-    request = Request(target, target.functional(scope), scope.changes, ())
+    request = Request(target, target.functional(scope), scope.changes, scope.weights)
     return cast(FittedReader, scope.reader).values(request) * scope.membership[:, None]

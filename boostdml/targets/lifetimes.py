@@ -67,7 +67,8 @@ class Lifetimes:
         scope, target = self.scope, self.survival(ends)
         if not isinstance(scope.reader, FittedReader):
             return 0
-        values = scope.reader.values(Request(target, target.functional(scope), scope.changes, ()))
+        request = Request(target, target.functional(scope), scope.changes, scope.weights)
+        values = scope.reader.values(request)
         member = scope.membership
         survival = scope.average(values * member[:, None]) / scope.average(member)
         return min(int(np.sum(survival > 1 - level)), len(ends) - 1)

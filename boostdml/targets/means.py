@@ -136,7 +136,7 @@ class Projection(Target):
         member = scope.membership
         weights = _least_squares_weights(design, member, scope, columns)
         means = [
-            scope.weighted_mean(self.of, RowWeight(weight, columns, f"term {name}"))
+            scope.weighted_mean(self.of, RowWeight(weight, columns, f"term {name}", design=design))
             for name, weight in zip(names, weights.T, strict=True)
         ]
         for column in columns:

@@ -37,6 +37,8 @@ class RowWeight:
     is_group: bool = False
     of_setting: Callable[[Array], Array] | None = None
     """Gives it from the value that a target sets its column to, if it follows that."""
+    design: Array | None = None
+    """The regressors of a projection, if it gives one of their coefficients."""
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ class Scope:
     """Whether the fit will divide counted rows, or add an independent sample's."""
     features: Sequence[str] = ()
     hazard_curves: list[Target] = field(default_factory=list)
-    """The targets that have read a ``Hazard``'s curve for the mean that is being built."""
+    """The targets that have read a curve under ``Hazard`` or late entry, for the present mean."""
     rule_readings: list[RuleReading] | None = None
     """Collected in the rehearsal before a fit."""
     chosen: dict[str, tuple[Any, ...]] = field(default_factory=dict)
@@ -248,9 +250,9 @@ class Scope:
         functional = target.functional(self)
         if self.hazard_curves and not functional.curves and self.sample is not None:
             raise ValueError(
-                f"{target!r} wraps {self.hazard_curves[0]!r} in a function of its own, so under "
-                "Hazard its interval would leave out the baseline's error; combine the targets "
-                "with arithmetic instead, as in 100 * Survival(12)"
+                f"{target!r} wraps {self.hazard_curves[0]!r} in a function of its own, which "
+                "leaves out the baseline's error under Hazard, and the weights of late entry; "
+                "combine the targets with arithmetic instead, as in 100 * Survival(12)"
             )
         request = Request(
             target, functional, self.changes, self.weights + further, self.shows_balance

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 2048
 _NEGLIGIBLE_DISCOUNT = 25.0
 """An endless sum stops where the discount factor is e to minus this."""
+_UNSEEN_SHARE = 0.01
+"""Of a horizon. With fractional times, the earliest entry is seldom exactly 0."""
 
 
 class CurveSum(Target):
@@ -74,27 +76,31 @@ class CurveSum(Target):
                 f"{self!r} needs the BetaGeometric loss or Hazard, not {type(loss).__name__}"
             )
         timeline = _timeline_of(loss)
-        if timeline is not None:
-            scope.hazard_curves.append(self)
         start: Array | float = 0.0
+        earliest = _earliest_entry(scope, loss, self.part)
         if self.survived is not None:
             read_times = checks.periods if timeline is None else checks.times
             start = read_times(scope.table, self.survived, "survived")
-        elif getattr(loss, "entry", None) is not None and (timeline is None or scope.has_features):
+            earliest = 0.0
+        elif earliest >= min(_UNSEEN_SHARE * max(self._horizons), 1) and earliest > 0:
             message = (
-                f"{self!r} averages over the table's rows, who all survived until their entry, as "
-                "if they were new: it is not the curve of the cohort that they came from; pass "
-                "survived= for their further survival"
+                f"nobody was seen before time {earliest:.3g}, so {self!r} is for those who lasted "
+                "until then, and overstates the survival of all who joined; add rows that were "
+                "followed from the start"
             )
             scope.notes.warn("entry", ModelWarning(message))
+        is_weighted = self.survived is None and getattr(loss, "entry", None) is not None
+        if timeline is not None or (is_weighted and scope.has_features):
+            scope.hazard_curves.append(self)
         term = self.term(scope, loss, start)
 
         def read(scores: Sequence[Array]) -> Reading:
             raw = np.ascontiguousarray(scores[0][:, outputs])
             if timeline is None:
-                values, slopes = _beta_geometric_curves(
-                    term, *self.period_weights(self._horizons), raw
-                )
+                periods, weights = self.period_weights(self._horizons)
+                seen = replace(term, start=earliest) if earliest else term
+                later = (periods - int(earliest)).clip(min=0)
+                values, slopes = _beta_geometric_curves(seen, later, weights, raw)
             else:
                 values, slopes = predict_curves(term, timeline, raw)
             others = (outputs.start, scores[0].shape[1] - outputs.stop)
@@ -103,6 +109,16 @@ class CurveSum(Target):
         several = isinstance(self.horizon, tuple)
         keys: tuple[Key, ...] = tuple((("horizon", h),) if several else () for h in self._horizons)
         return Functional((scope.setting,), CurveRead(read, (term,)), linear=False, keys=keys)
+
+
+def _earliest_entry(scope: Scope, loss: Any, part: str | None) -> float:
+    """In the fit's table. A curve from the start is that of the rows who lasted until then."""
+    if getattr(loss, "entry", None) is None or not hasattr(loss, "earliest_entry"):
+        return 0.0
+    key = f"earliest entry in part {part or ''!r}"
+    if scope.sample is not None and key not in scope.chosen:
+        scope.chosen[key] = (loss.earliest_entry(scope.sample),)
+    return float(scope.chosen.get(key, (0.0,))[0])
 
 
 def _timeline_of(loss: Loss) -> Timeline | None:

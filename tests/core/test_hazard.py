@@ -130,8 +130,8 @@ def test_late_entry():
         model, [np.exp(-0.81), np.exp((table.entry**2 - (table.entry + 3) ** 2) / 100).mean()]
     )
     assert model.result_.warnings == []
-    late = fit(table[table.entry > 2], [Survival(9), Survival(3, survived="entry")], loss=loss)
-    assert late.summary().std_error.isna().tolist() == [True, False]
+    with pytest.warns(bd.ModelWarning, match="nobody was seen before time 2"):
+        assert_near(fit(table[table.entry > 2], Survival(9), loss=loss), np.exp(0.04 - 0.81))
 
 
 def test_counts_weights_clusters_and_parts():

@@ -81,7 +81,7 @@ CASES = {
     "misfit": (SPELLS, Survival(6), {}, rising_hazard, bd.ModelWarning, "does not fit"),
     "entry": (
         losses.BetaGeometric("time", "event", entry="entry"), Survival(6), {"structure": "linear"},
-        lambda t: rising_hazard(t).assign(entry=0), bd.ModelWarning, "pass survived=",
+        lambda t: rising_hazard(t).query("time > 1").assign(entry=1), bd.ModelWarning, "nobody was",
     ),
     "counted shares": (
         losses.Logistic("propensity"), Mean(), LINEAR | {"counts": "n"}, unchanged,

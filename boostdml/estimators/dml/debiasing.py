@@ -19,6 +19,7 @@ from boostdml.estimators.dml.targeting import target
 from boostdml.estimators.loss_terms import LossTerms
 from boostdml.estimators.spells.cohorts import Cohorts, find_cohorts
 from boostdml.estimators.spells.follow_up import reads_spells, standing_of, strata_of
+from boostdml.estimators.spells.late_entry import Entrants, for_cohort, with_observed
 from boostdml.estimators.spells.mean import SpellMean
 from boostdml.estimators.split import Part, Split
 from boostdml.estimators.view import Debiased, View, read, weighted
@@ -87,7 +88,7 @@ class Debiaser:
         }
 
     def values(self, request: Request) -> Array:
-        return read(request, self._views(request))[0]
+        return read(*for_cohort(request, self._views(request)))[0]
 
     def mean(self, request: Request) -> Linearized:
         views = self._views(request)
@@ -97,7 +98,10 @@ class Debiaser:
         if not reads_spells(request, self.split.problem.loss):
             return self._by_the_paper(request, views)
         at, strata = strata_of(views, request)
-        spells = SpellMean(request, at, views[at], strata, self._cohorts.get(at, []))
+        if (entrants := Entrants.of(request, views)) is not None:
+            entrants.warn(request.name, self.split.notes)
+            request, views = entrants.request(request), with_observed(views)
+        spells = SpellMean(request, at, views[at], strata, self._cohorts.get(at, []), entrants)
         spells.examine_censoring()
         if spells.is_ordinary:
             return replace(self._by_the_paper(request, views), standing=standing_of(strata))

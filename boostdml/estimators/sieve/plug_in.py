@@ -9,6 +9,7 @@ import numpy as np
 from boostdml.data.sums import total, weighted_mean
 from boostdml.estimators.sieve.model import SieveFit, SieveModel
 from boostdml.estimators.spells.follow_up import reads_spells, standing_of, strata_of
+from boostdml.estimators.spells.late_entry import Entrants, for_cohort
 from boostdml.estimators.split import Split
 from boostdml.estimators.view import Debiased, View, read, weighted
 from boostdml.guards.convergence import warn_of_unsolved_scores
@@ -32,7 +33,7 @@ class SieveReader:
     means: list[Debiased] = field(default_factory=list)
 
     def values(self, request: Request) -> Array:
-        return read(request, self._views(request))[0]
+        return read(*for_cohort(request, self._views(request)))[0]
 
     def _views(self, request: Request) -> list[View]:
         sample = self.split.sample
@@ -40,6 +41,10 @@ class SieveReader:
 
     def mean(self, request: Request) -> Linearized:
         sample, notes = self.split.sample, self.split.notes
+        given, views = request, self._views(request)
+        if (entrants := Entrants.of(request, views)) is not None:
+            entrants.warn(request.name, notes)
+            request = entrants.request(request)
         views, refits = self._undersmoothed(request)
         values, slopes = reading = weighted(read(request, views), request.weights)
         correction = centred = np.zeros(values.shape)
@@ -70,7 +75,8 @@ class SieveReader:
         mean = Linearized.of_mean(value, influence, request.functional.keys, len(self.means) - 1)
         if not reads_spells(request, self.split.problem.loss):
             return mean
-        return replace(mean, standing=standing_of(strata_of(views, request)[1]))
+        strata = strata_of(views if entrants is None else self._views(given), given)[1]
+        return replace(mean, standing=standing_of(strata))
 
     def _undersmoothed(self, request: Request) -> tuple[list[View], dict[int, SieveFit]]:
         """The model, after a refit of each part that the request reads."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from boostdml.estimators.spells.baseline import ALL_LEFT, Baseline, CauseMix, Totals
 from boostdml.estimators.spells.follow_up import Stratum
+from boostdml.estimators.spells.late_entry import Entrants
 from boostdml.estimators.view import View
 from boostdml.learners.algebra import quotient
 from boostdml.losses.hazard import TimedHazard
@@ -28,7 +29,7 @@ from boostdml.targets.hazard_curves import (
 )
 from boostdml.targets.tails import Forecast
 from objectives.base import Array
-from objectives.timeline import Positions, Timeline
+from objectives.timeline import Positions, Timeline, running_by_kind
 
 _STARTS_FOR_DOUBT = 32
 """The other tails are read at so few starts, as only their mean gap is needed."""
@@ -72,12 +73,14 @@ class HazardMean:
     timeline: Timeline
     spells: Positions
     totals: Totals
+    plain: Array
+    """The values before the baselines' errors are added."""
     doubt: dict[str, Array] = field(default_factory=dict)
     """See ``Linearized.doubt``: that of the tails, and of the mix of causes."""
     least_variance: Array = field(default_factory=lambda: np.zeros(1))
     """That of one more event. Rows among which none was seen have no variance of their own."""
     is_unseen: Array = field(default_factory=lambda: np.zeros(1, dtype=bool))
-    """Whether a component needs a time before the end of the data at which nobody was at risk."""
+    """Whether a component needs a time inside the data at which nobody was at risk."""
 
     @classmethod
     def of(
@@ -87,20 +90,64 @@ class HazardMean:
         strata: Sequence[Stratum],
         weights: Array,
         balance: Array,
+        entrants: Entrants | None,
     ) -> HazardMean:
         """``weights`` are the request's, and ``balance`` holds the inverse propensities."""
         shape = (len(strata[0].term.reach), view.scores.shape[1])
         totals = Totals(np.zeros((len(weights), shape[0])), np.zeros((len(view.points), *shape)))
-        mean, rows = (
-            cls(view, loss.timeline, loss.positions(view.sample.table), totals),
-            np.flatnonzero(weights),
-        )
+        spells = loss.positions(view.sample.table)
+        mean = cls(view, loss.timeline, spells, totals, np.zeros(totals.values.shape))
         everyone = cache(partial(mean._baseline, np.ones(view.n_own)))
-        for stratum, located in zip(strata, view.located, strict=True):
-            term = stratum.term.scaled(weights).take(rows)
-            own = mean._baseline(stratum.rows * balance)
-            mean._add(term, rows, located[rows], _Spliced.of(own, everyone, stratum.needed.max()))
+        if entrants is None:
+            mean._add_strata(strata, weights, balance, everyone)
+            return mean
+        baseline = _Spliced.of(mean._baseline(entrants.group), everyone, entrants.entry.max())
+        by_kind = mean._hazard_until_entry(baseline)
+        scale, is_free = entrants.scale(by_kind.sum(axis=1))
+        scale *= weights
+        mean._add_strata(strata, scale, balance, everyone)
+        values = np.divide(mean.plain.T, scale, out=np.zeros(mean.plain.T.shape), where=scale != 0)
+        centre = entrants.centre(by_kind.sum(axis=1), values.T)
+        totals.values[:] += (weights * entrants.coefficient - scale)[:, None] * centre
+        departure = (mean.plain - scale[:, None] * centre) * is_free[:, None]
+        mean._add_error_of_weights(departure, by_kind, baseline)
         return mean
+
+    def _add_strata(
+        self,
+        strata: Sequence[Stratum],
+        weights: Array,
+        balance: Array,
+        everyone: Callable[[], Baseline],
+    ) -> None:
+        rows = np.flatnonzero(weights)
+        for stratum, located in zip(strata, self.view.located, strict=False):
+            term = stratum.term.scaled(weights).take(rows)
+            own = self._baseline(stratum.rows * balance)
+            self._add(term, rows, located[rows], _Spliced.of(own, everyone, stratum.needed.max()))
+
+    def _hazard_until_entry(self, baseline: _Spliced) -> Array:
+        """Each row's, in each kind of cell."""
+        line, hazard, own = self.timeline, self.timeline.hazard.copy(), baseline.by_cell("hazard")
+        # Rows that entered later show that a cell in which everyone left can be survived.
+        np.copyto(hazard[: len(own)], own, where=own != ALL_LEFT)
+        running = running_by_kind(hazard, line.kind, len(line.patterns))
+        return line.factors(self.view.scores[: self.view.n_own]) * running[self.spells.first]
+
+    def _add_error_of_weights(self, departure: Array, by_kind: Array, baseline: _Spliced) -> None:
+        """``departure`` is each row's derivative in its hazard until entry, by component."""
+        line, n_own, size = self.timeline, self.view.n_own, len(self.timeline.times)
+        slopes = departure[:, :, None] * (by_kind @ line.patterns)[:, None]
+        self.totals.linear[:n_own, :, : len(line.names)] += slopes
+        factors = line.factors(self.view.scores[:n_own]) * self.view.weight[:n_own, None]
+        on_hazard = np.zeros((size, departure.shape[1]))
+        for kind, factor in enumerate(factors.T):
+            entering = np.zeros((size + 1, departure.shape[1]))
+            np.add.at(entering, self.spells.first, departure * factor[:, None])
+            later = np.cumsum(entering[:0:-1], axis=0)[::-1]
+            on_hazard[line.kind == kind] = later[line.kind == kind]
+        ahead = np.zeros((departure.shape[1], len(line.patterns), len(line.patterns)))
+        baseline.add_error(on_hazard[: len(baseline.is_own)], ahead, self.totals)
 
     def _baseline(self, balance: Array) -> Baseline:
         raw = self.view.scores[: self.view.n_own]
@@ -124,6 +171,7 @@ class HazardMean:
 
         curves = read(term, schedule)
         self.totals.values[rows] += curves.values
+        self.plain[rows] += curves.values
         self.totals.linear[points] += curves.slopes
         on_hazard = curves.on_hazard[: schedule.n_seen]
         if tail.alternatives:
@@ -146,6 +194,8 @@ class HazardMean:
         )
 
     def _doubt(self, name: str, move: Array) -> None:
+        """The parts of a product are separate outcomes, whose errors must not cancel."""
+        name = f"{name} in part {self.view.part.name!r}"
         self.doubt[name] = self.doubt.get(name, 0.0) + move
 
     def _note_thin_cells(
@@ -161,7 +211,11 @@ class HazardMean:
         times, people = schedule.timeline.times, baseline.by_cell("people")
         slopes = np.abs(curves.on_hazard[: len(times)])
         is_read = slopes > 1e-9 * np.abs(curves.on_hazard).max(axis=0)
-        self.is_unseen = self.is_unseen | is_read[people == 0].any(axis=0)
+        is_empty = people == 0
+        if not np.ndim(term.start):
+            # A curve from the start is that of the rows who lasted until the earliest entry.
+            is_empty &= np.cumsum(people) > 0
+        self.is_unseen = self.is_unseen | is_read[is_empty].any(axis=0)
         # What one person is worth, where the hazard has no slope to tell it by.
         person = mass * np.exp(-schedule.running[: len(times)] @ typical) / people.clip(min=1)
         in_reach = times[:, None] <= np.max(term.start) + term.reach

@@ -15,6 +15,7 @@ from boostdml.estimators.spells.cohorts import Cohorts
 from boostdml.estimators.spells.directions import all_directions
 from boostdml.estimators.spells.follow_up import Stratum, standing_of
 from boostdml.estimators.spells.free_hazard import HazardMean
+from boostdml.estimators.spells.late_entry import Entrants
 from boostdml.estimators.view import View
 from boostdml.guards.unfollowed import warn_of_unfollowed
 from boostdml.learners.engine import CrossFit
@@ -45,6 +46,8 @@ class SpellMean:
     view: View
     strata: list[Stratum]
     candidates: Sequence[Cohorts]
+    entrants: Entrants | None
+    """Where the rows entered late, and the request is for their cohort."""
 
     def examine_censoring(self) -> None:
         # Young cohorts are unfollowed by design, and their intervals allow for it.
@@ -142,7 +145,9 @@ class SpellMean:
         doubts = Doubts(standing_of(self.strata), self._doubt_of_borrowing(linear))
         if isinstance(loss := view.part.loss, TimedHazard):
             weights = product_of(self.request.weights, view.n_own)
-            free = HazardMean.of(view, loss, self.strata, weights, balance[: view.n_own])
+            free = HazardMean.of(
+                view, loss, self.strata, weights, balance[: view.n_own], self.entrants
+            )
             values, linear = free.totals.values, free.totals.linear
             unseen = (Standing(no_interval=_UNSEEN * int(each)) for each in free.is_unseen)
             standing = tuple(map(Standing.of_all, zip(doubts.standing, unseen, strict=True)))
@@ -158,7 +163,8 @@ class SpellMean:
         moves = dict(doubts.moves)
         if doubts.least_variance is not None:
             missing = (doubts.least_variance - self._variance(found)).clip(min=0)
-            moves[f"few events in {[each.name for each in self.strata]}"] = np.sqrt(missing)
+            names = [each.name for each in self.strata]
+            moves[f"few events in {names} of part {self.at}"] = np.sqrt(missing)
         return replace(found, standing=doubts.standing, doubt=moves)
 
     def _variance(self, found: Linearized) -> Array:
