@@ -12,8 +12,22 @@ OUTPUTS = 32
 CAUSES = 12
 PERIODS = 1_000_000
 FOLDS = 100
+REPEATS = 200
 PEOPLE = 10**15
 
+TARGETS = 500
+TERMS = 2_000
+"""The targets that a fit's arithmetic, groups and effects are made of, counted at each use."""
+NESTING = 120
+"""Python stops following nested targets at a depth not far past this."""
+CHAINED_BY = 8
+CHAINED_GROUPS = 600
+"""Each group with rows needs a fit of its own."""
+ESTIMATES = 5_000
+"""Their covariance grows as their square."""
+
+LINE = 2_000_000
+"""The characters in one line of a text file."""
 UNPACKED = 2**32
 """The bytes that a compressed file may unpack to."""
 EXPANSION = 200

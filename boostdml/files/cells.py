@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -13,12 +12,22 @@ import pandas as pd
 
 from boostdml.data.table import label
 from objectives.base import Array
+from objectives.messages import warn
 
 Cell = str | float
 """Text, or a number that a workbook stored as one. An empty cell is empty text."""
 
 Row = tuple[int, Sequence[Cell]]
 """A row's number as an editor or a spreadsheet shows it, and its cells."""
+
+
+class Uncalculated(str):
+    """The text of a formula whose value the workbook does not store."""
+
+
+class Spanned(str):
+    """An empty cell that is merged with one to its left, whose value a spreadsheet shows in it."""
+
 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u200e\u200f\ufeff]")
 
@@ -43,7 +52,7 @@ def name_rows(numbers: Sequence[int] | Array) -> str:
 
 
 def tell(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=2)
+    warn(message)
 
 
 class Note(UserWarning):
@@ -51,7 +60,7 @@ class Note(UserWarning):
 
 
 def note(message: str) -> None:
-    warnings.warn(message, Note, stacklevel=2)
+    warn(message, Note)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ Source = Literal["text", "workbook", "parquet"]
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "."}
 _MISSING |= {"-", "--", "–", "—"}
 _MARKERS = _MISSING - {"", "none"}
-_ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
+# Such as #DIV/0!, #NAME? and their translations, and a number that was too wide for its column.
+_ERROR = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0_]{1,15}[!?]|#GETTING_DATA|#{4,}|Err:\d{3}")
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?[^\d-]+")
 # With more distinct numbers than this, a column is a measurement rather than a set of codes.
 _MOST_CODES = 10
@@ -111,7 +112,7 @@ def convert(
     shown = {mark for each in numeric.values() if len(each.by_mark) == 1 for mark in each.by_mark}
     columns = {name: frame[name] for name in frame}
     for name, each in cells.items():
-        _refuse_errors(each)
+        _refuse_errors(each, source)
         if name in stored_as_text and name not in roles.groups and name in readings:
             _check_stored_text(readings[name])
         if name in stored_as_text and source == "parquet":
@@ -164,8 +165,13 @@ def _as_numbers_or_codes(reading: _Reading, mark: str, roles: Roles) -> Array:
     return values
 
 
-def _refuse_errors(cells: Cells) -> None:
-    failed = [isinstance(value, str) and value.lower() in _ERRORS for value in cells.values]
+def _refuse_errors(cells: Cells, source: Source) -> None:
+    """In a text file #N/A is a usual word for missing, but in a workbook it is a failed lookup."""
+    failed = [
+        isinstance(value, str)
+        and (bool(_ERROR.fullmatch(value)) or (source == "workbook" and value == "#N/A"))
+        for value in cells.values
+    ]
     if any(failed):
         raise DataError(f"{cells.describe(failed)}; mend the formula, or leave the cell blank")
 
@@ -187,7 +193,7 @@ def _choose_mark(reading: _Reading, shown: set[str], usual_mark: str | None) -> 
         tell(f"{where}, read as thousands, going by the decimals in the other columns")
     elif reading.is_money:
         # Money is often formatted for its own country, whatever the other columns show.
-        tell(f"{where}, read with three decimals, which money seldom has; {remedy}")
+        raise DataError(f"{where}, with three decimals, which money seldom has; {remedy}")
     return mark
 
 
@@ -204,8 +210,7 @@ def _check_numbers(reading: _Reading, mark: str) -> None:
     bracketed = [text.startswith("(") for text in texts]
     if any(bracketed):
         tell(f"{cells.describe(bracketed)}, read as negative")
-    if not reading.missing.any():
-        _check_last_row(cells, values[cells.codes])
+    _refuse_unlabelled_total(cells, np.nan_to_num(values[cells.codes]))
 
 
 def _check_symbols(reading: _Reading) -> None:
@@ -225,16 +230,17 @@ def _check_symbols(reading: _Reading) -> None:
         note(f"{cells.name!r} is in {first}")
 
 
-def _check_last_row(cells: Cells, values: Array) -> None:
+def _refuse_unlabelled_total(cells: Cells, values: Array) -> None:
     """A total whose label is absent, or in a language that is not recognised."""
-    above, last = values[:-1], values[-1]
-    if np.count_nonzero(above) < 5 or not np.abs(values).max() < 1e100:
+    if np.count_nonzero(values) <= 5 or not np.abs(values).max() < 1e100:
         return
-    if abs(last) > np.abs(above).max() and np.isclose(last, above.sum(), rtol=1e-5, atol=0):
-        tell(
-            f"in column {cells.name!r}, row {cells.rows[-1]} is the sum of the rows above; it was "
-            "read as data, so remove it if it is a total"
-        )
+    for at, others in ((-1, values[:-1]), (0, values[1:])):
+        is_largest = abs(values[at]) > np.abs(others).max()
+        if is_largest and np.isclose(values[at], others.sum(), rtol=1e-4, atol=0):
+            raise DataError(
+                f"in column {cells.name!r}, row {cells.rows[at]} is the sum of the other rows; "
+                "remove it if it is a total, and move it among the others if it is data"
+            )
 
 
 def _as_categories(reading: _Reading, roles: Roles, decimal: str | None, is_stored: bool) -> Array:

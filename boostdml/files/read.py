@@ -64,32 +64,6 @@ class RawTable:
         return Cells.of(name, self.verbatim(name))
 
 
-def read_table(
-    data: bytes,
-    columns: Sequence[str],
-    *,
-    roles: Roles | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-) -> pd.DataFrame:
-    """Read some columns of a CSV, TSV, Parquet or Excel file, which may be gzipped.
-
-    Args:
-        data: The file's content.
-        columns: The names to read. They also serve to find the header, separator and sheet.
-        roles: What the columns are for. By default, all are features.
-        encoding: Of a text file. By default it is detected.
-        decimal: "point" or "comma". By default the values decide.
-        sheet: Of a workbook. By default the one that has the columns.
-
-    Returns:
-        A frame whose index is the rows' numbers in the file, so that later errors point there.
-    """
-    raw = read_cells(data, columns, encoding=encoding, sheet=sheet)
-    return raw.converted(list(raw.cells), roles or Roles(), decimal)
-
-
 def read_cells(
     data: bytes,
     columns: Sequence[str],
@@ -98,7 +72,17 @@ def read_cells(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> RawTable:
-    """The first half of ``read_table``. The ``optional`` columns are read if they are there."""
+    """Read some columns of a CSV, TSV, Parquet or Excel file, which may be gzipped.
+
+    The rows are indexed by their numbers in the file, so that later errors point there.
+
+    Args:
+        data: The file's content.
+        columns: The names to read. They also serve to find the header, separator and sheet.
+        optional: Columns that are read if they are there.
+        encoding: Of a text file. By default it is detected.
+        sheet: Of a workbook. By default the one that has the columns.
+    """
     limit = unpacked_limit(len(data))
     data = without_gzip(data, limit)
     wanted = list(dict.fromkeys(columns))

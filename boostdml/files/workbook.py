@@ -14,8 +14,9 @@ import pandas as pd
 from boostdml.data.table import label, nearest
 from boostdml.errors import DataError
 from boostdml.files.body import read_body
-from boostdml.files.cells import Cell, Row
+from boostdml.files.cells import Cell
 from boostdml.files.header import find_header
+from boostdml.files.layout import Layout
 from boostdml.files.unpacking import Allowance, measure_archive
 
 _FIX = "remove the sheets, rows and columns that are not needed, or save the table as CSV"
@@ -49,6 +50,7 @@ def read_workbook(
     title = max(headers, key=lambda each: headers[each].rank)
     with _as_data_error():
         rows = list(_rows(sheets[title], limit))
+        Layout.read(data, sheets[title]).fill([row for _, row in rows], Allowance(limit, _FIX))
     cells = read_body(rows, headers[title], wanted, optional, even=False)
     return cells, headers[title].names, book.epoch.date()
 
@@ -70,7 +72,7 @@ def _as_data_error() -> Iterator[None]:
             ) from error
 
 
-def _rows(sheet: Any, limit: int) -> Iterator[Row]:
+def _rows(sheet: Any, limit: int) -> Iterator[tuple[int, list[Cell]]]:
     # Some programs record a wrong size, which would cut the table short.
     sheet.reset_dimensions()
     # A file leaves out its empty rows and cells, so a few bytes can stand for a vast sheet.

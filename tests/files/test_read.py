@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 from boostdml.errors import DataError
-from boostdml.files import read_table
 from boostdml.files.roles import Roles
+from tests.files.reading import read_table
 
 CLEAN = """id,city,months,Total Paid,left
 a1,Zürich,3,29.85,No
@@ -62,10 +62,9 @@ def column(*values, separator=";", **options):
     return found["x"], said
 
 
-def test_money_with_three_decimals_is_questioned_unless_the_mark_is_named():
-    found, said = column("499 €", "1.299 €", separator=",")
-    assert found == [499, 1.299]
-    assert "'1.299 €' in row 3, read with three decimals" in said
+def test_money_with_three_decimals_is_refused_unless_the_mark_is_named():
+    with pytest.raises(DataError, match=r"'1\.299 €' in row 3, with three decimals"):
+        column("499 €", "1.299 €", separator=",")
     for decimal, expected in (("point", 1.299), ("comma", 1299)):
         found, said = column("499 €", "1.299 €", separator=",", decimal=decimal)
         assert found[1] == expected
@@ -166,7 +165,6 @@ def test_a_refusal_names_the_cause(form):
         (["EU", "NA", ""], ["EU", "NA", None], "'NA' in row 3, read as a category"),
         (["Yes", "NA", "No"], ["Yes", None, "No"], "read as missing"),
         (["AA", "Aa", "aa"], ["AA", "Aa", "aa"], "another category"),
-        ([1, 2, 3, 4, 5, 15], [1, 2, 3, 4, 5, 15], "sum of the rows above"),
     ],
 )
 def test_values_as_people_write_them(values, expected, notice):
@@ -180,6 +178,8 @@ def test_values_as_people_write_them(values, expected, notice):
     [
         (["1.234", "12"], "--decimal point or --decimal comma"),
         (["1,234", "12"], "--decimal point or --decimal comma"),
+        ([1, 2, 3, 4, 5, 15], "row 7 is the sum of the other rows"),
+        (["a", "b", "#WERT!"], "mend the formula"),
         (["$5", "€5"], "one unit"),
         (["5%", "5"], "one unit"),
         ([*range(20), *["refused"] * 30], "'refused' in 30 rows .* among numbers"),
@@ -231,14 +231,15 @@ def test_a_lone_column_keeps_its_commas_and_quoted_blanks():
     assert read('x\n1,5\n""\n2\n', ["x"])[0] == {"x": [1.5, None, 2]}
 
 
-def test_ditto_marks_that_join_two_rows_are_reported():
-    assert "read as one row" in read('x,y\n1,a\n2,"\n3,"\n', ["x"])[1]
+def test_ditto_marks_that_would_join_two_rows_are_refused():
+    with pytest.raises(DataError, match="row 3 joins it to row 4"):
+        read('x,y\n1,a\n2,"\n3,"\n', ["x"])
+    assert read('x,y\n1,"Main St\nParis, France"\n', ["x"])[0] == {"x": [1]}
 
 
 def test_a_category_called_total_is_data():
     found, said = read("plan,x\nTotal,1\nBasic,2\nTotal,4\n", ["plan", "x"])
-    assert found["x"] == [1, 2, 4]
-    assert "read as data" in said
+    assert (found["x"], said) == ([1, 2, 4], "")
 
 
 def test_a_workbook_keeps_its_own_types():

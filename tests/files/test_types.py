@@ -17,8 +17,8 @@ from boostdml.data import checks
 from boostdml.data.features import Feature
 from boostdml.data.table import Table
 from boostdml.errors import DataError
-from boostdml.files import read_table
 from boostdml.files.roles import Roles
+from tests.files.reading import read_table
 
 FEATURE, GROUP, AMOUNT = Roles(), Roles(groups=["x"]), Roles(numbers=["x"])
 CLUSTER = Roles(labels={"x": ()}, groups=["x"], identifiers=["x"])

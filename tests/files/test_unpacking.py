@@ -13,7 +13,7 @@ import pytest
 
 from boostdml import limits
 from boostdml.errors import DataError
-from boostdml.files import read_table
+from tests.files.reading import read_table
 
 LIMIT = 200_000
 
