@@ -30,6 +30,7 @@ FADER_HARDIE = Path(__file__).parents[2] / "shared" / "data" / "fader_hardie_200
         ("2024-01-01T23:00", "2024-01-04 01:00", "2024-01-04", "day", [3, 1]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*after as_of")
 def test_spells_worked_out_on_a_calendar(start, end, as_of, unit, expected):
     assert periods_from_dates([start], [end], as_of, unit=unit).to_numpy().tolist() == [expected]
 
@@ -73,6 +74,49 @@ def test_every_kind_of_column_gives_the_same_spells(column):
     assert spells.to_dict("list") == {"periods": [2, 3], "event": [1, 0]}
 
 
+@pytest.mark.parametrize("zone", ["America/Los_Angeles", "Asia/Tokyo", None])
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.Series,
+        pd.DatetimeIndex,
+        list,
+        pl.from_pandas,
+        pa.array,
+        lambda times: pa.chunked_array([pa.array(times)]),
+        lambda times: times.astype(pd.ArrowDtype(pa.array(times).type)),
+        lambda times: times.astype("category"),
+    ],
+)
+def test_a_time_is_on_its_day_in_its_own_zone(column, zone):
+    def times(*texts):
+        return column(pd.Series(pd.to_datetime(texts)).dt.tz_localize(zone))
+
+    start = times("2024-01-15 10:00", "2024-01-15 01:00", "2024-01-15 23:00")
+    end = times("2024-02-15 18:00", "2024-02-15 12:00", None)
+    as_of = times(*["2024-03-15 01:00"] * 3)
+    spells = periods_from_dates(start, end, as_of, unit="month")
+    assert spells.to_dict("list") == {"periods": [1, 1, 2], "event": [1, 1, 0]}
+
+
+@pytest.mark.parametrize("placeholder", ["1970-01-01", "1900-01-01", "9999-12-31"])
+def test_a_placeholder_for_an_end_means_still_there(placeholder):
+    with pytest.warns(UserWarning, match="read as still there") as caught:
+        spells = periods_from_dates(["2024-01-01"], [placeholder], "2024-06-30", unit="month")
+    assert spells.to_numpy().tolist() == [[5, 0]]
+    assert caught[0].filename == __file__
+
+
+def test_dates_that_would_overstate_retention_get_a_warning():
+    start = pd.Series(pd.date_range("2024-01-01", periods=200))
+    end = start + pd.DateOffset(months=1) + pd.Timedelta(days=3)
+    with pytest.warns(UserWarning, match="set grace_days = 3"):
+        periods_from_dates(start, end, end.max(), unit="month")
+    with pytest.warns(UserWarning, match="nobody starts or ends"):
+        spells = periods_from_dates(start, end, "2025-06-30", unit="month", grace_days=3)
+    assert spells.to_numpy().tolist() == [[1, 1]] * 200
+
+
 def test_the_index_is_kept():
     table = pd.DataFrame({"start": ["2024-01-01"] * 2, "end": np.nan}, index=["b", "a"])
     spells = periods_from_dates(table["start"], table["end"], "2024-01-08", unit="day")
@@ -85,9 +129,11 @@ def test_the_index_is_kept():
         (["01/02/2024"], [None], "'start' is not an unambiguous date.*'01/02/2024'"),
         (["2024-02-30"], [None], "not an unambiguous date"),
         ([45000], [None], "not an unambiguous date"),
-        ([None], [None], "'start' is missing"),
+        ([None], [None], "start holds a blank in row 0"),
+        (["1970-01-01", "2024-01-01"], [None, None], "'1970-01-01' in row 0.*stands for no date"),
+        (["0224-01-01"], [None], "centuries ago"),
         (["2025-01-01"], [None], "after as_of"),
-        (["2024-02-01"], ["2024-01-01"], "before the start"),
+        (["2024-02-01"], ["2024-01-01"], "before its start"),
         (["2024-02-01"], [None, None], "end has 2"),
         ("signup", [None], "must be a column"),
         (pd.Series(["2024-02-01"]), pd.Series([None], index=[5]), "different indexes"),

@@ -30,14 +30,11 @@ from boostdml.wording.meaning import listed
 from objectives.base import Array
 
 Named = tuple[str | None, Target]
-_FOR_SCORES = ("keep", "target", "interval", "from_now", "format", "as_of", "date_order")
-"""Scripts rely on the raw outputs where none of these options is given."""
 
 
 def predictions(model: Estimator, options: Namespace) -> pd.DataFrame:
     """The kept columns, then the raw outputs or the targets' values."""
-    wants_targets = not options.raw and any(getattr(options, flag) for flag in _FOR_SCORES)
-    targets = _chosen(model, options.target) if wants_targets else []
+    targets = [] if options.raw else _chosen(model, options.target)
     loss = _spell_loss(model) if options.from_now else None
     kept = list(dict.fromkeys(options.keep))
     needed, optional = _columns(model, [target for _, target in targets])
@@ -103,7 +100,7 @@ def _spell_loss(model: Estimator) -> SpellLoss:
 
 def _current(export: Export, table: pd.DataFrame, loss: SpellLoss) -> pd.DataFrame:
     if export.is_made(loss.event):
-        has_left = export.dates.has_ended()
+        has_left = export.dates.checked.has_ended()
         # A saved model's as_of is that of its own export, which this one may be newer than.
         note(f"scores count from {export.dates.as_of.max()} (--as-of changes that)")
     else:

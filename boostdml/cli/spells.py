@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import date, tzinfo
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from boostdml.data.spells import SpellColumns, cohort_labels, days_past_renewal, periods_from_dates
+from boostdml.data.spell_dates import NO_DATE, ZERO_DAYS, SpellDates
+from boostdml.data.spells import SpellColumns, cohort_labels
 from boostdml.errors import DataError
 from boostdml.files.cells import Cells, name_rows, note, quoted, tell, tidy
 from boostdml.files.date_columns import DateColumn, read_dates
@@ -19,25 +21,10 @@ from boostdml.files.read import RawTable
 from objectives.base import Array
 
 _STILL_THERE = (
-    *("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "(null)", "none", "nil", "\\n"),
+    *("na", "n/a", "n.a.", "<na>", "nan", "nat", "null", "(null)", "none", "nil", "\\n"),
     *("-", "--", "–", "—", ".", "(blank)", "infinity", "never", "present", "current", "ongoing"),
     *("active", "still active", "open", "not cancelled", "not canceled"),
 )
-# The day zero of databases, spreadsheets and Unix, the last as seen from either side of Greenwich.
-_ZERO_DAYS = np.array(
-    [
-        *("0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1904-01-01"),
-        *("1969-12-31", "1970-01-01"),
-    ],
-    dtype="datetime64[D]",
-)
-_YEAR = np.timedelta64(365, "D")
-_EARLIEST = np.datetime64("1800-01-01")
-_LONG_BEFORE = 10 * _YEAR
-"""A mistyped year is most often off by a decade or more."""
-_AS_OF_FIX = "set as_of, or --as-of, to the day of the export"
-_RETRY_DAYS = 14
-"""Billing systems give up on a failed payment within about two weeks."""
 
 
 def fixed_day(as_of: str) -> date | None:
@@ -104,7 +91,7 @@ class Dates:
         dates = cls(
             spells, cells, days, as_of, {each.cells.name: each.lacks_day() for each in columns}
         )
-        dates._check_starts()
+        dates.checked.check_starts()
         dates._check_months()
         return dates
 
@@ -116,19 +103,23 @@ class Dates:
         assert self.spells.cohort is not None
         return cohort_labels(self.start, self.spells.cohort)
 
-    def has_ended(self) -> Array:
-        """Unlike the event, it counts an end in the period under way."""
-        end = self.days[self.spells.end]
-        return (end >= self.start) & (end <= self.as_of)
+    @cached_property
+    def checked(self) -> SpellDates:
+        spells = self.spells
+        names = {"start": spells.start, "end": spells.end, "as_of": spells.as_of}
+        return SpellDates(
+            self.start,
+            self.days.get(spells.end, np.full_like(self.start, NO_DATE)),
+            self.as_of,
+            spells.unit,
+            spells.grace_days,
+            lambda role, rows: self.cells[names[role]].describe_rows(rows),
+            "as_of, or --as-of,",
+        )
 
     def periods_and_events(self) -> pd.DataFrame:
-        spells, start, end = self.spells, self.start, self._ends()
-        if spells.as_of in self.cells:
-            self._refuse(spells.as_of, np.isnat(self.as_of), "; give every row its as_of date")
-        fault = f", which is after as_of; {_AS_OF_FIX}, or remove those who had not yet started"
-        self._refuse(spells.start, start > self.as_of, fault)
-        # Whether a renewal failed is known only once the grace has run out.
-        grace = np.timedelta64(spells.grace_days, "D")
+        spells = self.spells
+        self._tell_of_words_for_still_there()
         known_until = self.as_of
         if self.lacks_day[spells.start].any():
             # A renewal may fall on any day of its month, so only whole months tell of it.
@@ -138,51 +129,19 @@ class Dates:
                 "start in January and an end in March is a stay of two months; if the month of the "
                 "end was paid for, give the month after it"
             )
-        shifted = (np.maximum(each - grace, start) for each in (end, known_until))
-        return periods_from_dates(start, *shifted, unit=spells.unit)
+        return pd.DataFrame(self.checked.periods_and_events(known_until))
 
     def examine(self, event: Array) -> None:
         """Says what was read, and warns of dates that would flatter retention."""
-        ended = self.has_ended()
-        too_late = np.count_nonzero(ended & (event == 0))
-        note(
+        ended = self.checked.has_ended()
+        read = (
             f"{len(ended):,} rows start from {self.start.min()} to {self.start.max()}, and "
             f"{ended.sum():,} end by {self.as_of.max()}"
-            + (
-                f" ({too_late:,} in an unfinished {self.spells.unit}, not counted yet)"
-                * bool(too_late)
-            )
         )
-        start, end = self.start[ended], self.days[self.spells.end][ended]
-        recent = np.unique(np.concatenate([self.start, end]))[-20:]
-        gap = (self.as_of.max() - recent[-1]).astype(int)
-        if len(recent) > 5 and gap > max(7, 3 * np.diff(recent).astype(int).max()):
-            tell(
-                f"nobody starts or ends in the {gap:,} days from {recent[-1]} to as_of; if the "
-                f"export stops there, retention is overstated, so {_AS_OF_FIX}"
-            )
-        counts = days_past_renewal(start, end, self.spells.unit)
-        if self.spells.grace_days or len(counts) == 0:
-            return
-        peaks = np.flatnonzero(counts[:_RETRY_DAYS] > 3 * np.median(counts) + 10)
-        if len(peaks):
-            tell(
-                f"{counts[peaks].sum():,} rows end within {peaks[-1] + 1} days after a renewal "
-                f"date, and count as having stayed for another {self.spells.unit}; if those "
-                f"renewals were never paid, set grace_days = {peaks[-1] + 1} in [spells]"
-            )
-
-    def _check_starts(self) -> None:
-        name, start = self.spells.start, self.start
-        self._refuse(name, np.isnat(start), "; fill in the start date, or remove the row")
-        is_zero = np.isin(start, _ZERO_DAYS)
-        is_alone = is_zero & (is_zero.all() or start < start[~is_zero].min() - _YEAR)
-        self._refuse(name, is_alone, ", which stands for no date; fill it in or remove the row")
-        self._refuse(name, start < _EARLIEST, ", which is centuries ago; correct its year")
-        days = np.unique(start)
-        for at in np.flatnonzero(np.diff(days) > _LONG_BEFORE)[-1:]:
-            fault = f", long before the next start on {days[at + 1]}; check the year"
-            self._tell(name, start <= days[at], fault)
+        if too_late := np.count_nonzero(ended & (event == 0)):
+            read += f" ({too_late:,} in an unfinished {self.spells.unit}, not counted yet)"
+        note(read)
+        self.checked.warn_of_overstated_retention()
 
     def _check_months(self) -> None:
         """Months alone serve only where no day is needed, and none is there to compare with."""
@@ -192,7 +151,7 @@ class Dates:
         dated = {spells.start: ~np.isnat(self.start)}
         if spells.end in self.cells:
             end = self.days[spells.end]
-            has_ended = (end <= self.as_of) & ~np.isin(end, _ZERO_DAYS)
+            has_ended = (end <= self.as_of) & ~np.isin(end, ZERO_DAYS)
             dated[spells.end] = self.lacks_day[spells.end] | has_ended
         if any((rows & ~self.lacks_day[name]).any() for name, rows in dated.items()):
             fault = "though other dates have one; give a day to all, or to none"
@@ -203,26 +162,16 @@ class Dates:
         for name in dated:
             self._refuse(name, self.lacks_day[name], f", with no day, {fault}")
 
-    def _ends(self) -> Array:
-        name, end = self.spells.end, self.days[self.spells.end]
-        is_zero = np.isin(end, _ZERO_DAYS) & (end < self.start)
-        end = np.where(is_zero, np.datetime64("NaT", "D"), end)
-        fault = f", which is before its {self.spells.start!r}; correct or remove the row"
-        self._refuse(name, end < self.start, fault)
-        cells = self.cells[name]
+    def _tell_of_words_for_still_there(self) -> None:
+        cells, end = self.cells[self.spells.end], self.days[self.spells.end]
         expected = {"", *(word.lower() for word in self.spells.active)}
-        is_odd = np.array([tidy(each).lower() not in expected for each in cells.values])
-        self._tell(name, np.isnat(end) & is_odd[cells.codes], ", read as still there")
-        self._tell(name, end > self.as_of, ", which is after as_of, so read as still there")
-        return end
+        is_odd = np.array([tidy(value).lower() not in expected for value in cells.values])
+        if (rows := np.isnat(end) & is_odd[cells.codes]).any():
+            tell(f"{cells.describe_rows(rows)}, read as still there")
 
     def _refuse(self, name: str, rows: Array, fault: str) -> None:
         if rows.any():
             raise DataError(self.cells[name].describe_rows(rows) + fault)
-
-    def _tell(self, name: str, rows: Array, fault: str) -> None:
-        if rows.any():
-            tell(self.cells[name].describe_rows(rows) + fault)
 
 
 def check_ids(ids: Cells, start: Array, *, is_cluster: bool) -> None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import datetime
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -18,15 +17,16 @@ import pandas as pd
 
 from boostdml.data import checks
 from boostdml.data.arguments import require_choice, require_whole
-from boostdml.data.table import Table
+from boostdml.data.series import from_arrow, from_narwhals, from_pandas
+from boostdml.data.spell_dates import DAYS, MONTHS, NO_DATE, SpellDates
+from boostdml.data.table import Table, time_label
 from boostdml.errors import DataError
 from objectives.base import Array
+from objectives.messages import brief_errors, warn
 
-_DAYS = {"day": 1, "week": 7}
-_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_UNITS = (*DAYS, *MONTHS)
 _LONGEST_GRACE = 365
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?!\d)")
-_NO_DATE = np.datetime64("NaT", "D")
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,10 @@ class SpellColumns:
     price_covers: Mapping[str, Mapping[str, float]] | None = None
 
     def __post_init__(self) -> None:
-        require_choice("unit", self.unit, (*_DAYS, *_MONTHS))
+        require_choice("unit", self.unit, _UNITS)
         if self.cohort is not None:
-            require_choice("cohort", self.cohort, (*_DAYS, *_MONTHS))
-        require_whole("grace_days", self.grace_days, 0)
-        if self.grace_days > _LONGEST_GRACE:
-            raise ValueError(f"grace_days must be at most {_LONGEST_GRACE}, not {self.grace_days}")
+            require_choice("cohort", self.cohort, _UNITS)
+        _require_grace(self.grace_days)
         if self.start == self.end:
             raise ValueError(f"start and end are both {self.start!r}; name two columns")
         covers = [*(self.price_covers or {}).values()]
@@ -88,39 +86,57 @@ class SpellColumns:
         return ["periods", "event", *(name for name, key in optional.items() if key is not None)]
 
 
-def periods_from_dates(start: Any, end: Any, as_of: Any, *, unit: str) -> pd.DataFrame:
+def _require_grace(days: Any) -> None:
+    require_whole("grace_days", days, 0)
+    if days > _LONGEST_GRACE:
+        raise ValueError(f"grace_days must be at most {_LONGEST_GRACE}, not {days}")
+
+
+@brief_errors
+def periods_from_dates(
+    start: Any, end: Any, as_of: Any, *, unit: str, grace_days: int = 0
+) -> pd.DataFrame:
     """Count each spell's periods from its own start date.
 
     A spell that ends on an anniversary of its start failed in the period that closes on that day.
-    Where a month lacks the anniversary, its last day serves. Times of day are ignored.
+    Where a month lacks the anniversary, its last day serves. Times of day are ignored, and a
+    time with a zone is on its day in that zone.
 
     Only periods that were complete on ``as_of`` count. A spell that ended in the period under way
     is censored at the last complete one, like the spells still running: counting that period's
     failures without its survivors would overstate the hazard.
+
+    The dates get the checks of a spec's ``[spells]``: a placeholder such as 1970-01-01 is refused
+    as a start, and dates that would overstate retention get a warning.
 
     Args:
         start: A column of dates, or of text such as ``"2024-01-31"``.
         end: The same, missing where the spell has not ended.
         as_of: The date up to which the data are complete: one for all rows, or a column.
         unit: "day", "week", "month", "quarter" or "year".
+        grace_days: An end up to so many days after a renewal date counts as on that date.
 
     Returns:
         The columns ``periods`` and ``event``, with the index of ``start`` if it has one.
     """
-    require_choice("unit", unit, (*_DAYS, *_MONTHS))
+    require_choice("unit", unit, _UNITS)
+    _require_grace(grace_days)
     table, index = _side_by_side({"start": start, "end": end, "as_of": as_of})
-    began, ended, observed = (_dates(table, name) for name in table.names)
-    table.refuse("start", np.isnat(began), "date", "is missing", "fill or remove those rows")
-    table.refuse("as_of", np.isnat(observed), "date", "is missing", "fill or remove those rows")
-    table.refuse("start", began > observed, "date", "is after as_of", "remove those rows")
-    table.refuse("end", ended < began, "date", "is before the start", "correct those rows")
 
-    complete = _complete_periods(began, observed, unit)
-    last_day = np.where(np.isnat(ended), observed, ended)
-    failed_in = _complete_periods(began, np.maximum(last_day - 1, began), unit) + 1
-    event = ~np.isnat(ended) & (failed_in <= complete)
-    periods = np.where(event, failed_in, complete)
-    return pd.DataFrame({"periods": periods, "event": event.astype(np.int64)}, index=index)
+    def describe(name: str, rows: Array) -> str:
+        first, count = table.series(name)[rows].iloc[:1], np.count_nonzero(rows)
+        shown = "a blank" if first.isna().all() else repr(time_label(first.iloc[0]))
+        where = f"row {first.index.tolist()[0]!r}"
+        if count > 1:
+            return f"{name} holds {shown} or the like in {count:,} rows (first: {where})"
+        return f"{name} holds {shown} in {where}"
+
+    began, ended, observed = (_dates(table, name) for name in table.names)
+    dates = SpellDates(began, ended, observed, unit, grace_days, describe)
+    dates.check_starts()
+    spells = pd.DataFrame(dates.periods_and_events(), index=index)
+    dates.warn_of_overstated_retention()
+    return spells
 
 
 def cohort_labels(start: Array, unit: str) -> Array:
@@ -131,16 +147,7 @@ def cohort_labels(start: Array, unit: str) -> Array:
     return np.array([str(each) for each in named], dtype=object)[codes]
 
 
-def days_past_renewal(start: Array, end: Array, unit: str) -> Array:
-    """How many spells end 1, 2, ... 27 days after an anniversary. Empty for days and weeks."""
-    if unit in _DAYS:
-        return np.zeros(0, dtype=int)
-    passed = [
-        _complete_periods(start, np.maximum(end - back, start), unit).sum() for back in range(1, 29)
-    ]
-    return -np.diff(passed)
-
-
+@brief_errors
 def rows_from_cohorts(table: Any, remaining: Sequence[Any]) -> pd.DataFrame:
     """Turn a retention table, with one row for each cohort, into counted rows.
 
@@ -185,7 +192,7 @@ def _side_by_side(given: dict[str, Any]) -> tuple[Table, pd.Index]:
             values = [values] * len(columns["start"])
         if isinstance(values, str) or not hasattr(values, "__len__") or np.ndim(values) != 1:
             raise DataError(f"{name} must be a column of dates, such as table['{name}']")
-        columns[name] = pd.Series(values.to_pylist() if hasattr(values, "to_pylist") else values)
+        columns[name] = _as_series(values)
     index = columns["start"].index
     for name, column in columns.items():
         if len(column) != len(index):
@@ -196,12 +203,26 @@ def _side_by_side(given: dict[str, Any]) -> tuple[Table, pd.Index]:
     return Table(list(columns), len(index), lambda name: columns[name].set_axis(index)), index
 
 
+def _as_series(values: Any) -> pd.Series:
+    """As a table's column would be read, which keeps its time zone."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "pyarrow":
+        import pyarrow
+
+        return from_arrow(pyarrow.chunked_array(getattr(values, "chunks", [values]), values.type))
+    if library == "polars":
+        import narwhals
+
+        return from_narwhals(narwhals.from_native(values, series_only=True))
+    return from_pandas(pd.Series(values))
+
+
 def _dates(table: Table, name: str) -> Array:
     series = table.series(name)
     if pd.api.types.is_datetime64_any_dtype(series.dtype) and series.dtype.kind == "M":
         return pd.DatetimeIndex(series).tz_localize(None).to_numpy().astype("datetime64[D]")
     codes, distinct = pd.factorize(series)
-    days = [*map(_date, distinct), _NO_DATE]
+    days = [*map(_date, distinct), NO_DATE]
     fix = "write dates as 2024-01-31, or convert them with pandas.to_datetime and its format"
     unread = np.array([day is None for day in days])[codes]
     table.refuse(name, unread, "date", "is not an unambiguous date", fix)
@@ -211,7 +232,7 @@ def _dates(table: Table, name: str) -> Array:
 def _date(value: Any) -> np.datetime64 | None:
     if isinstance(value, str):
         if not value.strip():
-            return _NO_DATE
+            return NO_DATE
         # Only the year-first form, because 01/02/2024 means two different days.
         found = _ISO_DATE.match(value.strip())
         try:
@@ -221,16 +242,6 @@ def _date(value: Any) -> np.datetime64 | None:
     if isinstance(value, datetime.date):
         return np.datetime64(datetime.date(value.year, value.month, value.day), "D")
     return value.astype("datetime64[D]") if isinstance(value, np.datetime64) else None
-
-
-def _complete_periods(start: Array, until: Array, unit: str) -> Array:
-    if unit in _DAYS:
-        return (until - start).astype(np.int64) // _DAYS[unit]
-    first_month, last_month = start.astype("datetime64[M]"), until.astype("datetime64[M]")
-    last_day = (last_month + 1).astype("datetime64[D]") - 1
-    anniversary = np.minimum(last_month + (start - first_month), last_day)
-    months = (last_month - first_month).astype(np.int64) - (until < anniversary)
-    return months // _MONTHS[unit]
 
 
 def _numbers_left(table: Table, names: list[Any]) -> Array:
@@ -251,10 +262,8 @@ def _numbers_left(table: Table, names: list[Any]) -> Array:
             fix_rise = "count those who have never left, and list the columns in order of time"
             table.refuse(name, left[:, period] > before, "cohort", fault, fix_rise)
     if (left[:, 0] == 100).all():
-        warnings.warn(
+        warn(
             "every cohort starts at 100; if these are percentages, multiply them by the cohorts' "
-            "sizes, because the intervals depend on the real counts",
-            UserWarning,
-            stacklevel=3,
+            "sizes, because the intervals depend on the real counts"
         )
     return left

@@ -138,7 +138,7 @@ def test_odd_rows_are_kept_and_named(prepare, row, expected, warning):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("2024-02-01,2024-01-31", "'2024-01-31' in row 3, which is before its 'start'"),
+        ("2024-02-01,2024-01-31", "'2024-01-31' in row 3, which is before its start"),
         ("2024-07-01,", "row 3, which is after as_of; set as_of"),
         (",2024-01-31", "'start' holds a blank in row 3"),
         ("1970-01-01,", "row 3, which stands for no date"),
