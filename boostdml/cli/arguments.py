@@ -6,7 +6,6 @@ import argparse
 from typing import NoReturn
 
 from boostdml.cli import commands, results
-from boostdml.estimators.dml.methods import METHODS
 from boostdml.files.dates import ORDERS
 
 _DATA = "a CSV, TSV, Parquet or .xlsx file, or - for standard input"
@@ -47,8 +46,8 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     _add_spec_and_data(parser)
     parser.add_argument(
         "--method",
-        choices=("all", *METHODS),
-        help="the estimates to print (default: those of the spec's method)",
+        metavar="NAME",
+        help="all, tml, one_step, stabilized, plugin or sieve (default: the model's own)",
     )
     parser.add_argument(
         "--details",
@@ -67,10 +66,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "It prints every target that has a value for a row, unless --target chooses. With no "
-        "option but --encoding, --decimal or --sheet, it prints the raw outputs, as --raw does."
-    )
+    parser.epilog = "It prints every target that has a value for a row, unless --target chooses."
     parser.add_argument("model", metavar="MODEL", help="a file written by --save or model.save")
     parser.add_argument("data", metavar="DATA", help=_DATA)
     for flag, metavar, about in (
@@ -93,7 +89,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--raw", action="store_true", help="give the model's raw outputs, such as log odds"
     )
-    parser.add_argument("--format", choices=("csv", "json"), help="default: csv")
+    parser.add_argument("--format", choices=("csv", "json"), default="csv", help="default: csv")
 
 
 def _backtest(parser: argparse.ArgumentParser) -> None:

@@ -9,10 +9,11 @@ from types import ModuleType
 from typing import Any, get_type_hints
 
 import boostdml
-from boostdml import losses, targets
+from boostdml import limits, losses, targets
 from boostdml.cli import formulas
 from boostdml.cli.shapes import fits, in_words
 from boostdml.data.table import nearest
+from boostdml.estimators.target_limits import require_few_terms
 from boostdml.targets.base import Target
 
 _NEED_PYTHON = ("Custom", "Nuisance")
@@ -112,6 +113,7 @@ class Builder:
         tables = tables if isinstance(tables, list) else [tables]
         if not tables:
             raise ValueError("the spec needs at least one [[target]]")
+        limits.require_within(len(tables), limits.TARGETS, "targets", "ask for fewer in one fit")
         found: dict[str, Target] = {}
         for number, table in enumerate(tables, start=1):
             where = f"target {number}"
@@ -123,6 +125,7 @@ class Builder:
             found[name] = target
             if given is not None:
                 self.named[name] = target
+        require_few_terms(list(found.values()))
         return found if self.named else list(found.values())
 
     def _target(self, table: Any, where: str, also: Sequence[str] = ()) -> Target:
@@ -148,6 +151,10 @@ class Builder:
             target = self.call(target.along, along, f"'along' of {where}")
         for column in groups:
             target = target.by(column)
+        try:
+            require_few_terms([target])
+        except ValueError as error:
+            raise ValueError(f"in {where}, {error}") from error
         return target
 
     def _formula(self, table: dict[str, Any], where: str, also: Sequence[str]) -> Target:

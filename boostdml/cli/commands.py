@@ -70,7 +70,7 @@ def predict(options: Namespace) -> str:
             raise ValueError("--level is that of --interval; add that, or leave it out")
     if options.raw and (options.target or options.interval or options.from_now):
         raise ValueError("--raw does not go with --target, --interval or --from-now")
-    return _FORMATS[options.format or "csv"](predictions(model, options))
+    return _FORMATS[options.format](predictions(model, options))
 
 
 def backtest(options: Namespace) -> str:
@@ -136,6 +136,8 @@ def _arguments_to_show(spec: Spec, options: Namespace) -> dict[str, object]:
         raise ValueError('the spec needs [sensitivity_benchmark] with without = ["a feature"]')
     arguments = spec.arguments.get(options.show, {}) | flags
     require_level(arguments.get("level", 0.95))
+    if "method" in arguments and isinstance(spec.model, Estimator):
+        require_choice("method", arguments["method"], [*spec.model._methods()[0], "all"])
     require_choice("population", arguments.get("population", "all"), ("all", "sample"))
     return arguments
 

@@ -12,6 +12,7 @@ from boostdml.cli.arguments import build_parser
 from boostdml.cli.output import one_line
 from boostdml.errors import how_to_install
 from boostdml.files.cells import Note
+from objectives.messages import brief
 
 _BAD_INPUT = 2
 # As shells report a death by SIGINT and by SIGPIPE.
@@ -67,14 +68,16 @@ def _run(arguments: Sequence[str] | None) -> int:
 
 
 def _say(kind: str, message: str) -> None:
-    print(f"boostdml: {kind}: {one_line(message)}", file=sys.stderr)
+    print(f"boostdml: {kind}: {one_line(brief(message))}", file=sys.stderr)
 
 
 def _write(text: str, *, for_people: bool) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Programs get UTF-8 whatever the locale, and people what their terminal can show.
         encoding = sys.stdout.encoding if for_people else "utf-8"
-        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+        # Line breaks inside a kept cell must not be translated.
+        newline = None if for_people else "\n"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace", newline=newline)
     # By lines, because an unbuffered stream drops the rest of a partial write without an error.
     sys.stdout.writelines(text.splitlines(keepends=True))
     sys.stdout.flush()

@@ -43,6 +43,8 @@ def read_spec(path: Path) -> Spec:
         raise ValueError(f"{path}: the spec must be TOML text, saved as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path}: the spec is not valid TOML: {error}") from None
+    except RecursionError:
+        raise ValueError(f"{path}: the spec's tables or lists are nested too deeply") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 

@@ -27,7 +27,7 @@ from boostdml.targets.smoothing import Smoother, Span, quantiles
 from objectives.base import Array
 
 _BULK = (0.05, 0.95)
-_GRID_POINTS = 21
+GRID_POINTS = 21
 
 
 class CurveTarget(Target):
@@ -61,10 +61,10 @@ class CurveTarget(Target):
         low, high = quantiles(values, weight, list(_BULK))
         if low == high:
             low, high = quantiles(values, weight, [0, 1])
-        step = (high - low) / (_GRID_POINTS - 1)
+        step = (high - low) / (GRID_POINTS - 1)
         is_whole = np.all(values == values.round())
         decimals = 0 if is_whole and step < 10 else 1 - int(np.floor(np.log10(step)))
-        grid = np.linspace(low, high, _GRID_POINTS).round(decimals).clip(values.min(), values.max())
+        grid = np.linspace(low, high, GRID_POINTS).round(decimals).clip(values.min(), values.max())
         return tuple((np.unique(grid) + 0.0).tolist())
 
     def values(self, scope: Scope) -> Array:

@@ -14,6 +14,7 @@ import pytest
 import boostdml as bd
 from benchmarks.designs.adoption import staggered
 from boostdml import limits
+from boostdml.cli import output
 
 ROOT = Path(__file__).parents[2]
 TELCO = ROOT.parent / "shared" / "data" / "Telco-Customer-Churn.csv"
@@ -96,7 +97,7 @@ def test_a_saved_model_predicts_from_the_features_alone(estimate, run, table):
     assert estimate(SPEC, "--save", "model").status == 0
     new = table[["offer", "age", "plan"]].head(6)
     new.assign(plan=new["plan"].str.upper()).to_csv("new.csv", index=False)
-    outcome = run("predict", "model", "new.csv")
+    outcome = run("predict", "model", "new.csv", "--raw")
     pd.testing.assert_frame_equal(
         read_csv(outcome.out), bd.load("model").predict(new, raw=True), check_exact=True
     )
@@ -214,7 +215,7 @@ def test_groups_are_those_that_python_finds(estimate, run, table, save, labels):
     outcome = estimate(spec, "--format", "csv", "--save", "model", data=name)
     pd.testing.assert_frame_equal(read_csv(outcome.out), model.summary())
     pd.testing.assert_frame_equal(
-        read_csv(run("predict", "model", name).out), model.predict(table, raw=True)
+        read_csv(run("predict", "model", name, "--raw").out), model.predict(table, raw=True)
     )
 
 
@@ -266,3 +267,44 @@ def test_never_among_years_needs_no_warning(estimate, never):
     outcome = estimate(spec, "--format", "json", data="panel.csv")
     assert "'since'" not in outcome.err
     assert {row["cohort"] for row in json.loads(outcome.out)} == set(table["since"]) - {0}
+
+
+def test_each_estimator_offers_its_own_methods(estimate):
+    sieve = 'type = "AutoSieve"\n' + SPEC
+    outcome = estimate(sieve, "--method", "sieve", "--format", "csv")
+    assert read_csv(outcome.out)["method"].tolist() == ["sieve"]
+    assert "unknown method 'sieve'" in estimate(SPEC, "--method", "sieve").err
+    assert "unknown method 'tml'" in estimate(sieve, "--method", "tml").err
+
+
+def test_an_unbounded_interval_can_be_read_in_every_format():
+    frame = pd.DataFrame({"estimate": [2.0], "ci_low": [-np.inf], "ci_high": [np.inf]})
+    strict = json.loads(output.as_json(frame), parse_constant=pytest.fail)
+    assert strict == [{"estimate": 2, "ci_low": None, "ci_high": None}]
+    pd.testing.assert_frame_equal(read_csv(output.as_csv(frame)), frame)
+    assert output.as_table(frame).split()[-2:] == ["-inf", "inf"]
+
+
+def chain(formula, length):
+    links = (f'name = "t{at + 1}"\nformula = "{formula.format(f"t{at}")}"' for at in range(length))
+    return SPEC + 'name = "t0"\n' + "".join(f"[[target]]\n{link}\n" for link in links)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        chain("{0}" + " - 1" * 40, 30),
+        chain("{0} * {0}", 100),
+        chain("{0}", 5000),
+        SPEC + f"by = {['plan'] * 3000}",
+        SPEC + "of = " + "{ of = " * 3000 + "1" + " }" * 3000,
+        SPEC + "of." * 3000 + "type = 'Mean'",
+        "n_repeats = 100000\n" + SPEC,
+        SPEC.replace("age", "age" * 100_000),
+    ],
+    ids=["deep", "doubling", "many", "by", "nested", "dotted", "repeats", "long name"],
+)
+def test_a_vast_spec_gets_a_short_refusal(estimate, spec):
+    outcome = estimate(spec)
+    assert outcome.is_refusal
+    assert len(outcome.err) < 400

@@ -75,14 +75,14 @@ def test_each_arm_gets_its_interval_without_a_column_of_arms(run, table):
 
 @pytest.mark.usefixtures("arms")
 def test_kept_columns_are_copied_as_they_are(run):
-    ids = ["007", "7", "123456789012345678901", "1.10", "NA", "", "-5", "=1+1"]
+    ids = ["007", "7", "123456789012345678901", "1.10", "NA", "", "-5", " 7 ", "a\r\nb", "=1+1"]
     pd.DataFrame({"id": ids, "age": "$30.50"}).to_csv("new.csv", index=False)
     command = ("predict", "model", "new.csv", "--keep", "id", "--keep", "age", "--target", "lift")
     outcome = run(*command)
     found = pd.read_csv(io.StringIO(outcome.out), dtype=str, keep_default_na=False)
     assert found["id"].tolist() == [*ids[:-1], "'=1+1"]
     assert set(found["age"]) == {"$30.50"}
-    assert "'=1+1' in row 9, written after an apostrophe" in outcome.err
+    assert "'=1+1' in row 12, written after an apostrophe" in outcome.err
     assert [row["id"] for row in json.loads(run(*command, "--format", "json").out)] == ids
 
     long = pd.array([2**62 + 1, None], dtype="Int64")
@@ -95,11 +95,10 @@ def test_a_model_scores_the_raw_export_that_it_was_fitted_on(run, export):
     model = bd.load("model")
     # A model that passes through Python keeps its way of reading dates.
     model.save("model")
-    np.testing.assert_allclose(
-        frame(run("predict", "model", "export.csv")), model.predict(export, raw=True)
-    )
     command = ("predict", "model", "export.csv", "--keep", "Plan")
     expected = model.predict(export, target=Survival([3, 12]))
+    for flags in ([], ["--format", "csv"], ["--decimal", "point"]):
+        np.testing.assert_allclose(frame(run("predict", "model", "export.csv", *flags)), expected)
     np.testing.assert_allclose(frame(run(*command)).set_index("Plan"), expected)
     np.testing.assert_allclose(
         frame(run(*command, "--raw")).set_index("Plan"), model.predict(export, raw=True)
@@ -135,7 +134,7 @@ def test_every_key_of_spells_survives_saving(estimate, run):
 
 
 def test_current_customers_are_scored_from_their_tenure(run, export):
-    raw = frame(run("predict", "model", "export.csv"))
+    raw = frame(run("predict", "model", "export.csv", "--raw"))
     alpha, beta = np.exp(raw["log_alpha"]), np.exp(raw["log_beta"]) + export["periods"]
     expected = np.prod([(beta + t) / (alpha + beta + t) for t in range(3)], axis=0)
     outcome = run("predict", "model", "export.csv", "--from-now")
