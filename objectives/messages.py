@@ -25,6 +25,7 @@ _QUOTATIONS = (
     (re.compile(r"\n(?:.*+\n){2,}+"), 0),
 )
 _LONGEST = 1_000
+_CONSTRUCTORS = ("__init__", "__post_init__")
 _PACKAGES = ("boostdml", "objectives")
 
 
@@ -76,7 +77,7 @@ def brief_errors(door: _Callable) -> _Callable:
     """Shortens the built-in errors that leave a function, or a class's public methods."""
     if inspect.isclass(door):
         for name, member in list(vars(door).items()):
-            is_public = not name.startswith("_") or name in ("__init__", "__post_init__")
+            is_public = not name.startswith("_") or name in _CONSTRUCTORS
             if is_public and inspect.isfunction(member):
                 setattr(door, name, brief_errors(member))
         return door
@@ -93,3 +94,13 @@ def brief_errors(door: _Callable) -> _Callable:
             raise
 
     return cast(_Callable, call)
+
+
+class BriefConstructor:
+    """A base for losses and targets, whose constructors quote the arguments that they refuse."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        for name in _CONSTRUCTORS:
+            if name in vars(cls):
+                setattr(cls, name, brief_errors(vars(cls)[name]))

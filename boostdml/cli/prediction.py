@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from boostdml.cli import roles
@@ -16,18 +16,13 @@ from boostdml.cli.tables import Export, opened, with_options
 from boostdml.data.spells import SpellColumns
 from boostdml.data.table import Table, nearest
 from boostdml.errors import DataError
-from boostdml.estimators import resources
 from boostdml.estimators.base import Estimator
-from boostdml.estimators.fitted import RowReader
 from boostdml.estimators.problem import named_targets
-from boostdml.estimators.rows.intervals import row_intervals_by_key
-from boostdml.estimators.summary_rows import summary_rows, target_name
+from boostdml.estimators.summary_rows import target_name
 from boostdml.files.cells import note, tell
 from boostdml.losses.spells import SpellLoss
 from boostdml.targets.base import Target
-from boostdml.targets.linearized import Key
 from boostdml.wording.meaning import listed
-from objectives.base import Array
 
 Named = tuple[str | None, Target]
 
@@ -47,10 +42,11 @@ def predictions(model: Estimator, options: Namespace) -> pd.DataFrame:
         current = _current(export, table, loss) if loss else table
     if loss and spells:
         _check_prepaid(spells, targets)
-    if targets:
-        values = pd.DataFrame(_values(model, current, targets, loss, options), current.index)
-    else:
-        values = model.predict(table, raw=True)
+    values = (
+        model.predict(table, raw=True)
+        if options.raw
+        else _values(model, current, targets, loss, options)
+    )
     for name in (name for name in kept if name in values):
         raise ValueError(f"--keep {name!r} has the name of an output; rename it in the file")
     return pd.DataFrame(own, table.index).join(values)
@@ -141,44 +137,26 @@ def _values(
     targets: Sequence[Named],
     loss: SpellLoss | None,
     options: Namespace,
-) -> dict[str, Array]:
-    table, level = Table.of(frame), (options.level or 0.95) if options.interval else None
-    found: dict[str, dict[str, Array]] = {}
-    faults: dict[str, ValueError] = {}
-    for given, asked in targets:
+) -> pd.DataFrame:
+    if loss:
+        targets = _from_now(targets, loss.time, may_leave_out=not options.target)
+    is_named = targets[0][0] is not None
+    asked = dict(targets) if is_named else [target for _, target in targets]
+    arguments = {"interval": options.interval, "level": options.level or 0.95}
+    if options.target:
+        return model.predict(frame, target=asked, **arguments)
+    # Of a model's own targets, those that have no value for a row are left out.
+    return copy.copy(model).set_params(target=asked).predict(frame, **arguments)
+
+
+def _from_now(targets: Sequence[Named], time: str, *, may_leave_out: bool) -> list[Named]:
+    moved, faults = [], []
+    for name, target in targets:
         try:
-            target = _after(asked, loss.time) if loss else asked
-            by_key = _of_target(model, table, target, level)
+            moved.append((name, _after(target, time)))
         except ValueError as error:
-            if options.target or isinstance(error, DataError):
-                raise
-            faults[target_name(given, asked)] = error
-            continue
-        rows = summary_rows([(given, target)], [list(by_key)])
-        found |= {row.name: by_key[row.key] for row in rows}
-    if not found:
-        fault = next(iter(faults.values()))
-        if options.interval or options.from_now:
-            raise fault
-        raise ValueError(f"{fault}; --raw gives the model's raw outputs") from fault
-    for name, fault in faults.items():
-        tell(f"left out the target {name!r}: {fault}")
-    if options.interval and len(found) == 1:
-        return next(iter(found.values()))
-    return {
-        name if part == "estimate" else f"{name} {part}": values
-        for name, parts in found.items()
-        for part, values in parts.items()
-    }
-
-
-def _of_target(
-    model: Estimator, table: Table, target: Target, level: float | None
-) -> dict[Key, dict[str, Array]]:
-    fitted = model._fitted
-    with resources.serial_algebra():
-        if level is not None:
-            return row_intervals_by_key(fitted, table, model.loss, target, level)
-        found = fitted.values(target, RowReader(fitted, table, fitted.loss or model.loss))
-    columns = zip(found.keys, np.transpose(found.value), strict=True)
-    return {key: {"estimate": values} for key, values in columns}
+            faults.append(error)
+            tell(f"left out the target {target_name(name, target)!r}: {error}")
+    if faults and not (moved and may_leave_out):
+        raise faults[0]
+    return moved
