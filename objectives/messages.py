@@ -65,7 +65,8 @@ def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     level = 1
     while frame and _is_ours(frame):
         frame, level = frame.f_back, level + 1
-    warning = category(brief(message)) if isinstance(message, str) else message
+    warning = category(message) if isinstance(message, str) else message
+    warning.args = _brief_arguments(warning.args)
     warnings.warn(warning, stacklevel=level)
 
 
