@@ -22,6 +22,8 @@ _QUOTATIONS = (
     (re.compile(r"\S++"), 200),
     (re.compile(rf"(?<![^\s(\[{{])(?:{_ITEM}, ){{6,}}+{_ITEM}?"), 200),
     (re.compile(r"\[[^\[\]]*+\]"), 200),
+    # A group is named column=level, with no closing mark, so the last words are left alone.
+    (re.compile(r"(?<==)[^=]{500,}(?=[^=]{160})"), 60),
     (re.compile(r"\n(?:.*+\n){2,}+"), 0),
 )
 _LONGEST = 1_000
