@@ -20,8 +20,10 @@ from boostdml.estimators.problem import named_targets
 from boostdml.losses.hazard import Hazard
 from boostdml.losses.spells import SpellLoss
 from boostdml.targets.survival import Survival
+from objectives.messages import brief_errors
 
 
+@brief_errors
 def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int]) -> pd.DataFrame:
     """Refits with the follow-up cut at ``cutoff``, and sets the forecasts beside Kaplan-Meier.
 
@@ -31,6 +33,7 @@ def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int])
     """
     if not isinstance(model, Estimator):
         raise TypeError(f"model must be an AutoDML or an AutoSieve, not {type(model).__name__}")
+    model._check_arguments()
     loss = model.loss
     if not isinstance(loss, SpellLoss):
         raise ValueError(

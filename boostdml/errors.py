@@ -1,11 +1,13 @@
 """The errors and warnings that users meet."""
 
+from objectives.messages import Brief
 
-class DataError(ValueError):
+
+class DataError(Brief, ValueError):
     """The table cannot support what was asked. The message says where, and what to do."""
 
 
-class InferenceWarning(UserWarning):
+class InferenceWarning(Brief, UserWarning):
     """The interval may not hold. Each such warning is also kept in ``result_.warnings``."""
 
 

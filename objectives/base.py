@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from objectives import boosters
+from objectives.messages import BriefConstructor
 from objectives.start import minimise_constant
 from objectives.validation import Array as Array
 from objectives.validation import non_negative
@@ -21,7 +22,7 @@ Mean = Callable[[Array], Array]
 """Averages terms over all the rows of a sample, under its weights."""
 
 
-class Objective(ABC):
+class Objective(BriefConstructor, ABC):
     """A loss on fixed rows, as a function of raw scores of shape ``(rows, outputs)``.
 
     A subclass gives the unweighted ``_value`` and ``_derivatives``, and ``_hessian`` where the

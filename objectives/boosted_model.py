@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any, Self
@@ -18,6 +17,7 @@ from objectives.base import Objective
 from objectives.building import built
 from objectives.constraints import groups_of
 from objectives.custom import Custom
+from objectives.messages import brief_errors, warn
 from objectives.trees import export
 from objectives.trees import parameters as given
 from objectives.trees.fitting import Fit, Plan, boost
@@ -35,6 +35,7 @@ _REFUSED = {
 _LARGEST = float(np.finfo(np.float32).max)
 
 
+@brief_errors
 class BoostedModel(RegressorMixin, BaseEstimator):
     """Boosted trees under an objective, from its best constant and with its outputs whitened.
 
@@ -205,7 +206,7 @@ class BoostedModel(RegressorMixin, BaseEstimator):
         found = given.checked(self.learner, self.parameters, _REFUSED)
         if self.learner == "lightgbm":
             for message in given.ignored_by_lightgbm(found):
-                warnings.warn(message, UserWarning, stacklevel=3)
+                warn(message)
         signs = _signs(found.pop("monotone_constraints", None), names)
         for name, sign, levels in zip(names, signs, shape.n_levels, strict=True):
             if sign and levels:

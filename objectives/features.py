@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from objectives.messages import warn
 from objectives.validation import Array
 
 _SAMPLED, _BINS = 1000, 255
@@ -75,14 +75,14 @@ class Seen:
             message = (
                 f"{self.names[at]!r} was never missing in fitting, so its missing values {fate}"
             )
-            warnings.warn(f"feature {message}", UserWarning, stacklevel=4)
+            warn(f"feature {message}")
         for at, codes in self.unused.items():
             if count := np.isin(matrix[:, at], codes).sum():
                 message = (
                     f"feature {self.names[at]!r} has a level that fitting did not see in {count:,} "
                     "rows; it shares the scores of some other level"
                 )
-                warnings.warn(message, UserWarning, stacklevel=4)
+                warn(message)
 
 
 def warn_of_lost_digits(matrix: Array, names: list[str]) -> None:
@@ -91,7 +91,7 @@ def warn_of_lost_digits(matrix: Array, names: list[str]) -> None:
         kept, had = (len(np.unique(each)) for each in (column.astype(np.float32), column))
         if 2 * kept < min(had, _BINS):
             message = f"feature {name!r} has too many digits for XGBoost; subtract a typical value"
-            warnings.warn(f"{message} from it", UserWarning, stacklevel=3)
+            warn(f"{message} from it")
 
 
 def _codes(name: Any, column: pd.Series, levels: list[Any]) -> Array:
@@ -102,7 +102,7 @@ def _codes(name: Any, column: pd.Series, levels: list[Any]) -> Array:
             f"feature {name!r} has a level that fitting did not see in {len(unseen):,} rows "
             f"(first: {unseen.iloc[0]!r}); it counts as missing"
         )
-        warnings.warn(message, UserWarning, stacklevel=2)
+        warn(message)
     return np.where(codes < 0, np.nan, codes)
 
 

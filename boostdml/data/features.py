@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from boostdml.data.sums import each_in_step, in_step, shared_between, total
 from boostdml.data.table import Column, Table, flag, label, nearest
 from boostdml.errors import DataError
 from objectives.base import Array
+from objectives.messages import warn
 
 FEW_VALUES = 10
 """A numeric column with no more distinct values than this has levels, not a range."""
@@ -61,7 +61,7 @@ class Feature:
             lambda: table.describe(self.name, lost, "feature", "has an unseen level"),
         )
         if unseen is not None:
-            warnings.warn(f"{unseen}; it counts as missing", UserWarning, stacklevel=2)
+            warn(f"{unseen}; it counts as missing")
         return values
 
     def name_of(self, code: float) -> str:

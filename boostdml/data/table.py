@@ -27,10 +27,13 @@ from boostdml.data.series import (
 from boostdml.data.sums import gather, total
 from boostdml.errors import DataError
 from objectives.base import Array
+from objectives.messages import shorten
 
 _FLAGS = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
 # With more distinct values than this, and fewer than two rows for each, a column has no groups.
 _MOST_SINGLE_LEVELS = 50
+_LONGEST_NAME = 90
+"""Comparing two spellings takes the square of their length."""
 
 
 def label(value: Any) -> str:
@@ -61,9 +64,9 @@ def flag(level: str) -> float:
 
 def nearest(name: object, known: Iterable[object]) -> str:
     """A hint that names the closest known spelling, or else the choices."""
-    names = [str(each) for each in known]
+    names = [shorten(str(each), _LONGEST_NAME) for each in known]
     by_lowercase = {each.lower(): each for each in names}
-    close = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1)
+    close = difflib.get_close_matches(shorten(str(name), _LONGEST_NAME).lower(), by_lowercase, n=1)
     if close:
         return f"did you mean {by_lowercase[close[0]]!r}?"
     return f"choose from {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else ''}"

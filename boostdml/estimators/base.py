@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -32,15 +31,18 @@ from boostdml.estimators.rows.effects import EffectStudy
 from boostdml.estimators.rows.intervals import has_effect
 from boostdml.estimators.rows.prediction import raw_outputs, target_columns
 from boostdml.estimators.sensitivity.benchmark import benchmark
+from boostdml.estimators.target_limits import require_few_estimates, require_few_terms
 from boostdml.inference import markup
 from boostdml.inference.result import Result
 from boostdml.inference.sensitivity import sensitivity
 from boostdml.losses.base import Loss, column_list
 from boostdml.targets.base import Target
+from objectives.messages import brief_errors, warn
 from objectives.trees.threads import thread_count
 
 
 # Not a dataclass: Dask would know a model by its arguments alone, and mix up two fits.
+@brief_errors
 class Estimator(BaseEstimator):
     loss: Loss
     target: Any
@@ -109,7 +111,7 @@ class Estimator(BaseEstimator):
             message = "train is the table itself, not an independent sample; leave it out"
             self.result_.warnings.append(ModelWarning(message))
         for warning in self.result_.warnings:
-            warnings.warn(warning, stacklevel=2)
+            warn(warning)
         return self
 
     def _fit_table(self, table: Any, train: Any) -> None:
@@ -222,6 +224,7 @@ class Estimator(BaseEstimator):
                 "for target=Mean(output=...)"
             )
         targets = [] if raw else named_targets(self.target if target is None else target)
+        require_few_terms([each for _, each in targets])
         if any(has_effect(each) for _, each in targets):
             self._with_row_effects()
         if is_partitioned(table):
@@ -372,6 +375,8 @@ class Estimator(BaseEstimator):
         limits.require_within(self.n_folds, limits.FOLDS, "n_folds", "use fewer")
         limits.require_within(len(self.loss.output_names), limits.OUTPUTS, "outputs", "use fewer")
         require_whole("n_repeats", self.n_repeats, 1)
+        limits.require_within(self.n_repeats, limits.REPEATS, "n_repeats", "use fewer")
+        require_few_terms([target for _, target in named_targets(self.target)])
         if self.random_state is not None:
             require_whole("random_state", self.random_state, 0)
         thread_count(self.n_jobs)
@@ -393,12 +398,14 @@ class Estimator(BaseEstimator):
                 self.clusters,
             )
 
+        sample = sample_of(table)
+        require_few_estimates(targets, sample.table)
         return Problem.of(
             self.loss,
             targets,
             column_list(self.features, "features"),
             self.structure,
-            sample_of(table),
+            sample,
             None if train is None else sample_of(train),
             self._keeps_missing(),
             self._assignment(),

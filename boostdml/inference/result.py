@@ -21,8 +21,10 @@ from boostdml.inference.rows import RowResults
 from boostdml.inference.summary import joint_test, summary_of
 from boostdml.targets.linearized import Key
 from objectives.base import Array
+from objectives.messages import brief_errors
 
 
+@brief_errors
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     names: list[str]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ from boostdml.data.arguments import require_level
 from boostdml.errors import OverlapWarning
 from boostdml.inference import intervals
 from objectives.base import Array
+from objectives.messages import warn
 
 if TYPE_CHECKING:
     from boostdml.inference.result import Result
@@ -146,7 +146,7 @@ def sensitivity(
     check_strength(model_share, representer_share, correlation)
     strength, claimed = strength_of(model_share, representer_share, correlation), bounds.null(null)
     for at in np.flatnonzero(np.isnan(bounds.scale))[:1]:
-        warnings.warn(OverlapWarning(no_norm(result.names[at])), stacklevel=3)
+        warn(OverlapWarning(no_norm(result.names[at])))
     return pd.DataFrame(
         {
             "target": result.names,

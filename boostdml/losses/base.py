@@ -17,6 +17,7 @@ from boostdml.describe import call_of
 from boostdml.guards.arms import numbers_in
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
+from objectives.messages import BriefConstructor
 
 if TYPE_CHECKING:
     from boostdml.learners.structure import Structure
@@ -45,7 +46,7 @@ class Workspace:
     """The columns within whose groups some target is asked for."""
 
 
-class Loss:
+class Loss(BriefConstructor):
     """The model's loss.
 
     A subclass is a frozen dataclass that names its ``outputs`` and its ``column_fields``, and

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -13,6 +12,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from boostdml import limits
 from boostdml.data.arguments import require_choice, require_whole
 from boostdml.data.table import Table, label
 from boostdml.guards.panels import usable_cells
@@ -27,6 +27,7 @@ from boostdml.panels.panel import Panel
 from boostdml.wording.meaning import Meaning, no_and_yes
 from boostdml.wording.of_losses import of_column
 from objectives.base import Array
+from objectives.messages import brief_errors, warn
 
 AVERAGES = ("overall", "event", "cohort", "cell", "event_average")
 _OWN_ARGUMENTS = ("outcome", "unit", "period", "first_treated", "features", "comparison")
@@ -41,6 +42,7 @@ class PanelFacts:
     is_dated: bool
 
 
+@brief_errors
 class DifferenceInDifferences(BaseEstimator):
     """Effects on the treated in a long panel with staggered adoption.
 
@@ -120,6 +122,7 @@ class DifferenceInDifferences(BaseEstimator):
             as_learner(learner)
         require_whole("n_folds", self.n_folds, 2)
         require_whole("n_repeats", self.n_repeats, 1)
+        limits.require_within(self.n_repeats, limits.REPEATS, "n_repeats", "use fewer")
         features, notes = column_list(self.features, "features"), Notes()
         columns = (self.outcome, self.unit, self.period, self.first_treated)
         panel = Panel.of(Table.of(table), *columns, features, self.weights, self.clusters)
@@ -134,7 +137,7 @@ class DifferenceInDifferences(BaseEstimator):
         cohorts = pd.DataFrame({"cohort": names, "units": sizes})
         self._fitted = PanelFacts(cohorts, panel.changing, panel.periods.is_dated)
         for warning in self.result_.warnings:
-            warnings.warn(warning, stacklevel=2)
+            warn(warning)
         return self
 
     def summary(

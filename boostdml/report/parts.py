@@ -11,6 +11,7 @@ from typing import Any
 
 from boostdml.inference import markup
 from boostdml.plots import canvas
+from objectives.messages import warn
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PHONE = "(max-width: 600px)"
@@ -139,7 +140,7 @@ def attempted(what: str, pieces: Iterator[str]) -> Iterator[str]:
 def _failure(what: str, error: Exception) -> str:
     """It is told both to whoever writes the page and to whoever reads it."""
     message = f"The report could not make {what} ({type(error).__name__}: {error})"
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    warn(message, RuntimeWarning)
     return warning(f"{message}.")
 
 

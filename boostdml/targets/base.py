@@ -17,6 +17,7 @@ from boostdml.guards.denominators import warn_of_weak_denominator
 from boostdml.targets.functional import Functional
 from boostdml.targets.linearized import Key, Linearized, side_by_side
 from boostdml.targets.scope import Scope
+from objectives.messages import BriefConstructor, brief_errors
 
 _OPERATIONS = {
     "+": operator.add,
@@ -27,7 +28,7 @@ _OPERATIONS = {
 }
 
 
-class Target:
+class Target(BriefConstructor):
     """A quantity to estimate.
 
     A subclass is a frozen dataclass that gives ``functional``, if it is the mean of a value for
@@ -39,6 +40,7 @@ class Target:
     # NumPy's numbers would otherwise broadcast over a target instead of deferring to it.
     __array_ufunc__ = None
 
+    @brief_errors
     def __post_init__(self) -> None:
         inner = getattr(self, "of", self)
         if not isinstance(inner, Target):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +24,7 @@ from boostdml.uplift.question import Question
 from boostdml.uplift.ranking import N_FOLDS, Scored, importance
 from boostdml.uplift.rule import Rule, learn_rule
 from objectives.base import Array
+from objectives.messages import brief_errors, warn
 
 _SHARES = np.arange(21) / 20
 _LEVEL = 0.95
@@ -72,6 +72,7 @@ class Heterogeneity:
         return markup.tables([*self._tables(), pd.DataFrame({"rule": [str(self.rule)]})])
 
 
+@brief_errors
 def heterogeneity(
     model: Estimator,
     table: Any,
@@ -111,7 +112,7 @@ def heterogeneity(
     ranks, net = Ranks.of(predicted, scored.sample), scored.scores - cost
     thin = thin_groups_warning(scored.scores, ranks, scored.sample, n_groups)
     for warning in filter(None, [thin, *question.blind_spots()]):
-        warnings.warn(warning, stacklevel=2)
+        warn(warning)
     gain, test = _gain_and_test(net, ranks, errors)
     return Heterogeneity(
         groups=_groups(scored.scores, ranks, errors, n_groups, fitted),

@@ -17,6 +17,7 @@ from boostdml.data.table import Table
 from boostdml.errors import DataError, ModelWarning
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.base import Estimator
+from boostdml.estimators.target_limits import require_few_terms
 from boostdml.learners.engine import Engine
 from boostdml.learners.trees.config import as_learner
 from boostdml.targets.base import Arithmetic, By, Target
@@ -143,6 +144,7 @@ def _effect_of(model: Estimator, given: Target | None) -> tuple[Target, Target]:
     target = model._one_target("heterogeneity") if given is None else given
     if not isinstance(target, Target):
         raise TypeError(f"target must be one of boostdml.targets, not {target!r}")
+    require_few_terms([target])
     while given is None and isinstance(target, By | Along | Projection):
         target = target.of
     effect = target

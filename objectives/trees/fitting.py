@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -13,6 +12,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from objectives.base import Objective
+from objectives.messages import warn
 from objectives.trees.growers import GROWERS, Grower, Shape, Trees, TreeSettings
 from objectives.trees.schedule import (
     LARGEST_LOG_STEP,
@@ -111,7 +111,7 @@ def _warn_of_counts(objective: Objective, n_held_out: int) -> None:
             f"the rounds are chosen on only {n_held_out} rows, which the trees never see; if each "
             "row counts many people, that stops far too soon, so give n_rounds="
         )
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warn(message)
 
 
 def _settings(plan: Plan, training: Objective, row: float, to_raw: Array) -> TreeSettings:
@@ -184,7 +184,7 @@ def _best_round(steps: Iterator[Array], held_out: Objective, start: Array, rate:
     # Where the features fix the outcome, the loss falls for ever, by ever less.
     if curve[best // 2] - curve[best] > 1e-3 * (curve[0] - curve[best]):
         message = f"the held-out loss was still falling after {limit} rounds; give n_rounds="
-        warnings.warn(f"{message}, or deeper trees", ConvergenceWarning, stacklevel=4)
+        warn(f"{message}, or deeper trees", ConvergenceWarning)
     return best
 
 

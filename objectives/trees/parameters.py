@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from functools import cache
 from typing import Any
+
+from objectives.messages import warn
 
 _XGBOOST_NAMES = {
     "eta": "learning_rate",
@@ -73,7 +74,7 @@ def checked(
             message = f"parameters sets {name!r} twice, once as {given!r}; keep one"
             if not allows_twice:
                 raise ValueError(message)
-            warnings.warn(message, UserWarning, stacklevel=4)
+            warn(message)
         primary[name] = parameters.get(name, value)
     return primary
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -28,6 +27,7 @@ from boostdml.targets.linearized import Key, Linearized
 from boostdml.targets.quantiles import Quantile
 from boostdml.targets.scope import Request
 from objectives.base import Array
+from objectives.messages import warn
 
 Kept = TypeVar("Kept", RowEffect, LevelVariance)
 
@@ -59,7 +59,7 @@ def row_intervals_by_key(
     reader = IntervalReader(fitted, table, fitted.loss or loss)
     columns = reader.columns(target, level)
     for warning in reader.warnings.values():
-        warnings.warn(warning, stacklevel=3)
+        warn(warning)
     return columns
 
 

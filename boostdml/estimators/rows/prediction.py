@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -15,6 +14,7 @@ from boostdml.estimators.summary_rows import summary_rows, target_name
 from boostdml.losses.base import Loss
 from boostdml.targets.base import Target
 from objectives.base import Array
+from objectives.messages import warn
 
 
 def raw_outputs(fitted: Predictor, table: Table, loss: Loss) -> dict[str, Array]:
@@ -68,7 +68,7 @@ def target_columns(
 
 def _warn(raised: Iterable[UserWarning]) -> None:
     for warning in raised:
-        warnings.warn(warning, stacklevel=4)
+        warn(warning)
 
 
 def _unfamiliar_features(reader: RowReader) -> Iterator[UserWarning]:
