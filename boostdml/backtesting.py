@@ -12,7 +12,6 @@ from sklearn.base import clone
 
 from boostdml.data.arguments import require_whole
 from boostdml.data.life_table import Spells, kaplan_meier
-from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.estimators.base import Estimator
@@ -45,7 +44,7 @@ def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int])
     whole = Table.of(table).with_labels(
         [n for _, t in named_targets(model.target) for n in t.grouped_by()]
     )
-    sample = Sample.of(whole, model.weights, model.counts, model.clusters)
+    sample = model._sample(whole)
     spells = loss.spells(whole)
     last = spells.time[sample.weight > 0].max()
     if cutoff >= last or periods.max() > last:

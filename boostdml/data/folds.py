@@ -30,7 +30,7 @@ def given_folds(sample: Sample, column: str) -> Sample:
             f"folds column {column!r} has one label ({names[0]!r}) in all rows that carry "
             "weight; cross-fitting needs at least two"
         )
-    if sample.cluster is not None:
+    if sample.cluster is not None and not sample.has_copies:
         fold_of_cluster = np.zeros(sample.n_rows, dtype=np.intp)
         fold_of_cluster[sample.cluster] = fold
         split = fold_of_cluster[sample.cluster] != fold

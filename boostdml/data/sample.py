@@ -93,6 +93,11 @@ class Sample:
         return int(self.sizes.people) if self.cluster is None else self.units_among(self.weight > 0)
 
     @property
+    def has_copies(self) -> bool:
+        """Whether the clusters are sets of identical rows, and not the user's own."""
+        return self.cluster is not None and self.cluster_column is None
+
+    @property
     def has_counts(self) -> bool:
         """Whether some row that is learned from stands for several people."""
         return bool(self.sizes.learning_people > self.sizes.learning_rows)
@@ -185,8 +190,13 @@ class Sample:
     def learning_from(self, train: Sample) -> Sample:
         """These rows, in no fold, followed by an independent sample's rows in their folds."""
         cluster = None
-        if self.cluster is not None and train.cluster is not None:
-            cluster = np.concatenate([self.cluster, train.cluster + self.n_rows])
+        if self.cluster is not None or train.cluster is not None:
+            # Only one of the two may hold copies.
+            first, second = (
+                np.arange(part.n_rows) if part.cluster is None else part.cluster
+                for part in (self, train)
+            )
+            cluster = np.concatenate([first, second + self.n_rows])
         return Sample(
             self.table.followed_by(train.table),
             np.concatenate([self.count, train.count]),

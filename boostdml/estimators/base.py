@@ -17,6 +17,7 @@ from sklearn.exceptions import NotFittedError
 from boostdml import limits
 from boostdml.data.arguments import require_level, require_whole
 from boostdml.data.assignment import Assignment
+from boostdml.data.copies import with_copies_clustered
 from boostdml.data.folds import require_enough
 from boostdml.data.ranges import learn_ranges
 from boostdml.data.sample import Sample
@@ -386,20 +387,24 @@ class Estimator(BaseEstimator):
         if self.folds is not None and self.n_repeats > 1:
             raise ValueError("n_repeats draws new folds each time, so it cannot go with folds=")
 
+    def _sample(self, table: Table) -> Sample:
+        """The table's rows with their weights, and with copies of a row in one cluster."""
+        sample = Sample.of(table, self.weights, self.counts, self.clusters)
+        features = column_list(self.features, "features")
+        names = features + self.loss.named_columns()
+        for _, target in named_targets(self.target):
+            # Asking for groups must not change which rows the other targets take for copies.
+            names += [name for name in target.named_columns() if name not in target.grouped_by()]
+        outcomes = self.loss.outcome_columns() or set(self.loss.named_columns()) - set(features)
+        return with_copies_clustered(sample, names, outcomes)
+
     def _problem(self, table: Any, train: Any) -> Problem:
         targets = [target for _, target in named_targets(self.target)]
         grouped_by = [name for target in targets for name in target.grouped_by()]
 
         def sample_of(frame: Any) -> Sample:
-            return Sample.of(
-                Table.of(frame).with_labels(grouped_by),
-                self.weights,
-                self.counts,
-                self.clusters,
-            )
+            return self._sample(Table.of(frame).with_labels(grouped_by))
 
-        sample = sample_of(table)
-        require_few_estimates(targets, sample.table)
         return Problem.of(
             self.loss,
             targets,

@@ -83,7 +83,7 @@ class Problem:
     ) -> Problem:
         whole = sample if train is None else sample.learning_from(train)
         loss = with_timelines(loss, whole)
-        divided = sample.cluster is None and sample.has_counts
+        divided = sample.cluster_column is None and sample.has_counts
         rehearse = partial(_rehearse, loss, targets, features, missing)
         rehearsal = rehearse(sample, rows_will_change=divided or train is not None)
         requests = rehearsal.requests

@@ -104,7 +104,10 @@ class Split:
         if n_folds == 1:
             sample = replace(folded, fold=np.where(folded.fold == NO_FOLD, NO_FOLD, 0), n_folds=1)
         points = Points.of(problem.encoder, matrix)
-        return cls(problem, folded, sample, origin, points, Notes(), Absorption(sample))
+        notes = Notes()
+        if folded.has_copies:
+            notes.record("copies", rows=int(folded.sizes.people), clusters=folded.n_units)
+        return cls(problem, folded, sample, origin, points, notes, Absorption(sample))
 
     @cached_property
     def assigned(self) -> dict[str, dict[float, Array]]:

@@ -76,6 +76,8 @@ class Diagnostics:
     """The held-out loss of each structure, where the data chose one."""
     fixed_effects: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The columns that have them, and the share of rows in levels where a treatment varies."""
+    copies: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Where rows were copies of each other, the number of rows and of the clusters they formed."""
 
     @classmethod
     def of(cls, notes: Notes) -> Diagnostics:

@@ -49,6 +49,11 @@ _EXPLAINED = {
         "Fixed effects",
         "The columns that have them, and the share of rows in levels where the treatment varies.",
     ),
+    "copies": (
+        "Copies",
+        "Some rows were identical in continuous columns, as after a join that repeats rows. Each "
+        "set of them was counted as one cluster.",
+    ),
     "clipping": (
         "Clipping",
         "Rows whose nuisance was moved away from an extreme value. Many of them mean poor overlap.",

@@ -59,7 +59,7 @@ class Fit:
         grouped_by = [name for _, target, _ in asked for name in target.grouped_by()]
         table = Table.of(frame).with_labels(grouped_by)
         _require_same_shape(model, table)
-        sample = Sample.of(table, model.weights, model.counts, model.clusters)
+        sample = model._sample(table)
         rows = [
             SummaryRow(e.name, e.family, target, e.key) for _, target, own in asked for e in own
         ]

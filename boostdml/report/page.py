@@ -71,6 +71,8 @@ def _scope(fit: Fit) -> str:
         text += f", weighted by {model.weights}"
     if model.clusters is not None:
         text += f", in {sample.n_units:,} clusters by {model.clusters}"
+    if sample.has_copies:
+        text += f", of which {sample.n_units:,} are independent and the rest are copies"
     text += f". {grounds.INTERVALS}"
     if getattr(model, "missing", None) == "at_random":
         text += " Missing outcomes are taken to be like those of rows with the same features."

@@ -73,8 +73,7 @@ class Question:
 
     @cached_property
     def sample(self) -> Sample:
-        model = self.fitted
-        return Sample.of(self.table, model.weights, model.counts, model.clusters)
+        return self.fitted._sample(self.table)
 
     @cached_property
     def _small_levels(self) -> dict[str, int]:

@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 
 import boostdml as bd
 from boostdml import losses
+from boostdml.data.copies import with_copies_clustered
+from boostdml.data.sample import Sample
+from boostdml.data.table import Table
 from boostdml.targets import AverageDerivative, Effect, Mean, Policy, Projection, Survival
 
 SQUARED, SPELLS = losses.SquaredError("y"), losses.BetaGeometric("time", "event")
@@ -147,3 +150,115 @@ def test_choices_that_cannot_follow_the_rows_are_refused(trial, design, target):
     model = bd.AutoDML(SQUARED, target, ["x"], counts="n" if design == "counts" else None)
     with pytest.raises(ValueError, match=r"cannot follow the rows.*in a column"):
         model.fit(trial(), train=trial(seed=1) if design == "train" else None)
+
+
+def in_copies(table, random, share=1.0):
+    """Shuffled, with a share of the rows two to five times, and a column that the join brought."""
+    times = np.where(random.random(len(table)) < share, random.integers(2, 6, len(table)), 1)
+    joined = expanded(table.assign(n=times, person=range(len(table)))).sample(
+        frac=1, random_state=0
+    )
+    return joined.assign(order=range(len(joined)), channel=random.integers(3, size=len(joined)))
+
+
+@pytest.mark.parametrize("share", [0.3, 1.0])
+@pytest.mark.parametrize(
+    ("loss", "features"),
+    [
+        (SQUARED, []),
+        (SQUARED, ["x", "channel"]),
+        (losses.Logistic("b"), ["x"]),
+        (losses.SquaredError("cents"), ["g"]),
+    ],
+)
+def test_copies_get_the_errors_of_their_people(classical, trial, share, loss, features):
+    table = in_copies(
+        trial().eval("cents = 20 * y").round({"cents": 2}), np.random.default_rng(0), share
+    )
+    found = classical(loss, Effect("a"), features, table)
+    named = classical(loss, Effect("a"), features, table, clusters="person")
+    assert_allclose(numbers(found), numbers(named), rtol=0.01)
+    assert found.result_.diagnostics.copies.rows[0] == len(table)
+    assert found.result_.diagnostics.copies.clusters[0] == pytest.approx(400, abs=5)
+    assert named.result_.diagnostics.copies.empty
+
+
+def test_copies_of_rows_that_spent_nothing_are_not_one_cluster(classical, trial):
+    table = trial().assign(y=lambda rows: rows.b * np.exp(rows.z))
+    alone, copies = (
+        classical(SQUARED, Effect("a"), [], rows) for rows in (table, pd.concat([table] * 3))
+    )
+    assert_allclose(numbers(copies), numbers(alone), rtol=0.01)
+
+
+def test_copies_share_a_fold_unless_the_user_gives_the_folds(trial):
+    table = in_copies(trial(200), np.random.default_rng(0)).assign(fold=lambda t: t.order % 2)
+    model = bd.AutoDML(SQUARED, Effect("a"), ["x"], learner=bd.XGBoost(rounds=0))
+    assert (model.fit(table).result_.folds[0].groupby(level=0).nunique() == 1).all()
+    given = model.set_params(folds="fold").fit(table).result_
+    assert given.folds[0].tolist() == table.fold.tolist()
+    assert given.diagnostics.copies.clusters[0] == 200
+
+
+def test_copies_in_the_training_sample_alone_leave_the_errors_alone(trial):
+    model = bd.AutoDML(SQUARED, Effect("a"), ["x", "z"])
+    plain = numbers(model.fit(trial(), train=trial(seed=1)))
+    assert_close(numbers(model.fit(trial(), train=pd.concat([trial(seed=1)] * 3))), plain, 0.5, 0.1)
+
+
+@pytest.mark.parametrize("most", [3, 60])
+def test_trees_do_not_memorise_counted_measurements(trial, most):
+    table = trial().assign(n=np.random.default_rng(0).integers(1, most + 1, 400))
+    model = bd.AutoDML(SQUARED, Effect("a"), ["x", "z"], counts="n").fit(table)
+    # The noise has a variance of 1, which no honest prediction can go below.
+    assert np.mean((table.y - model.result_.theta.iloc[:, 0]) ** 2) > 0.9
+    estimate, error = numbers(model)[0]
+    assert abs(estimate - 1) < 3 * error
+
+
+def honest_ties(size):
+    random = np.random.default_rng(size)
+    a, (x, z) = random.integers(2, size=size), random.normal(size=(2, size))
+    price = random.uniform(5, 200, 150).round(2)[random.integers(150, size=size)]
+    income, of_shop = np.exp(10 + z), x[np.arange(size) // 4]
+    visits = random.integers(1, 50, size)
+    yield "nothing spent", {"a": a, "y": income * (x > 0.5)}
+    yield "nothing spent in either year", {"a": a, "x": np.exp(x) * (z > 0), "y": income * (z > 0)}
+    yield "top code", {"a": a, "y": z.clip(max=0.5)}
+    yield "heaps", {"a": a, "y": np.where(x > 0, income.round(-3), income)}
+    yield "cents", {"a": a, "y": (20 + 3 * z).round(2)}
+    yield "cents alone", {"y": (20 + 3 * z).round(2)}
+    yield "a close fit", {"x": x.round(2), "y": (x + z / 10).round(2)}
+    yield "prices", {"a": a, "y": price}
+    yield "log prices alone", {"y": np.log(price)}
+    yield "revenue", {"a": a, "x": price, "y": price * random.integers(1, 5, size)}
+    yield "rates", {"y": random.binomial(visits, 0.3) / visits}
+    yield "counts", {"a": a, "y": random.negative_binomial(1, 0.02, size)}
+    yield "a shop's features", {"a": of_shop > 0, "x": of_shop, "y": z > of_shop}
+    yield "a shop's features and a rare outcome", {"x": of_shop, "y": z > 2}
+
+
+@pytest.mark.parametrize("size", [300, 3_000, 30_000])
+def test_ties_between_independent_rows_are_no_copies(size):
+    for name, columns in honest_ties(size):
+        sample = Sample.of(Table.of(pd.DataFrame(columns)))
+        assert with_copies_clustered(sample, list(columns), ["y"]).cluster is None, name
+
+
+@pytest.mark.parametrize(
+    ("file", "columns"),
+    [
+        ("Telco-Customer-Churn.csv", ["Churn", "tenure", "MonthlyCharges", "Contract"]),
+        ("hillstrom.csv.gz", ["spend", "segment", "history", "recency"]),
+        ("sipp1991_401k.csv", ["net_tfa", "e401", "inc", "age"]),
+    ],
+)
+def test_a_public_table_has_copies_only_once_it_is_doubled(public, file, columns):
+    table = public(file)
+    once, twice = (
+        with_copies_clustered(Sample.of(Table.of(rows)), columns, columns[:1])
+        for rows in (table, pd.concat([table, table]))
+    )
+    assert once.cluster is None
+    # A few customers tie by chance, and share a cluster.
+    assert 0.95 * len(table) < twice.n_units <= 1.01 * len(table)
