@@ -237,7 +237,7 @@ def _agreement(run: Array, left: Array, right: Array, people: Array) -> tuple[fl
 
 
 def _fills_a_grid(rows: _DistinctRows, outcome: _Field) -> bool:
-    """Whether rows with equal features have evenly spaced outcomes, as a price times a count has."""
+    """Whether rows with equal features have evenly spaced outcomes, as price times count has."""
     features = [field.code[rows.first] for field in rows.fields if not field.is_outcome]
     cell, values = _groups(features, len(rows.first)), outcome.values[outcome.code[rows.first]]
     order = np.lexsort((values, cell))

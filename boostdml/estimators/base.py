@@ -405,6 +405,8 @@ class Estimator(BaseEstimator):
         def sample_of(frame: Any) -> Sample:
             return self._sample(Table.of(frame).with_labels(grouped_by))
 
+        sample = sample_of(table)
+        require_few_estimates(targets, sample.table)
         return Problem.of(
             self.loss,
             targets,
