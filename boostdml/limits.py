@@ -25,6 +25,10 @@ CHAINED_GROUPS = 600
 """Each group with rows needs a fit of its own."""
 ESTIMATES = 5_000
 """Their covariance grows as their square."""
+CELLS = 8_000
+"""A panel's cohorts times its periods. Their covariance too grows as their square."""
+UNIT_CELLS = 10**9
+"""Each unit of a panel has an influence on each cell."""
 
 LINE = 2_000_000
 """The characters in one line of a text file."""
