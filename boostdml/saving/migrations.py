@@ -26,6 +26,12 @@ def _objects(node: Any, name: str) -> Iterator[dict[str, Any]]:
 def _from_1_to_2(manifest: dict[str, Any]) -> None:
     for term in _objects(manifest["fitted"], "term"):
         term["kind"] = term.pop("family")
+    # Format 1 could hold one of XGBoost's parameters under both of its names.
+    aliases = {"lambda": "reg_lambda", "alpha": "reg_alpha", "gamma": "min_split_loss"}
+    for learner in _objects(manifest, "XGBoost"):
+        if items := (learner.get("parameters") or {}).get("items"):
+            names = [name for name, _ in items]
+            items[:] = [item for item in items if aliases.get(item[0]) not in names]
 
 
 _STEPS_BY_VERSION = (_from_1_to_2,)

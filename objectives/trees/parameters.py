@@ -8,8 +8,6 @@ from difflib import get_close_matches
 from functools import cache
 from typing import Any
 
-from objectives.messages import warn
-
 _XGBOOST_NAMES = {
     "eta": "learning_rate",
     "lambda": "reg_lambda",
@@ -50,9 +48,7 @@ _NO_GPU = (
 )
 
 
-def checked(
-    library: str, parameters: Any, refused: Mapping[str, str], *, allows_twice: bool = False
-) -> dict[str, Any]:
+def checked(library: str, parameters: Any, refused: Mapping[str, str]) -> dict[str, Any]:
     """Under their primary names, since a library would prefer our defaults to a user's alias.
 
     ``refused`` gives the reasons against further parameters, by their primary names.
@@ -71,11 +67,8 @@ def checked(
         if is_refused and not (isinstance(value, str) and value == _DEFAULTS.get(name)):
             raise ValueError(f"the parameter {given!r} {reasons[name]}")
         if name in primary:
-            message = f"parameters sets {name!r} twice, once as {given!r}; keep one"
-            if not allows_twice:
-                raise ValueError(message)
-            warn(message)
-        primary[name] = parameters.get(name, value)
+            raise ValueError(f"parameters sets {name!r} twice, once as {given!r}; keep one")
+        primary[name] = value
     return primary
 
 

@@ -121,13 +121,9 @@ def test_unusable_settings_are_refused(arguments, message):
         bd.LightGBM(**arguments)
 
 
-@pytest.mark.parametrize(
-    ("learner", "parameters"),
-    [(bd.XGBoost, {"lambda": 2, "reg_lambda": 3}), (bd.LightGBM, {"base_score": 0.5})],
-)
-def test_settings_that_a_saved_model_may_hold_only_warn(learner, parameters):
-    with pytest.warns(UserWarning, match="twice|has no parameter"):
-        assert (
-            list(learner(parameters=parameters).parameters.values()) == [*parameters.values()][-1:]
-        )
+def test_a_repeated_parameter_is_refused_and_an_unknown_one_warns():
+    with pytest.raises(ValueError, match="twice"):
+        bd.XGBoost(parameters={"lambda": 2, "reg_lambda": 3})
+    with pytest.warns(UserWarning, match="has no parameter"):
+        assert bd.LightGBM(parameters={"base_score": 0.5}).parameters == {"base_score": 0.5}
     assert bd.XGBoost(parameters={"num_threads": 1}).parameters == {"num_threads": 1}

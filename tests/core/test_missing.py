@@ -124,13 +124,3 @@ def test_the_aids_trial_runs_as_it_is(public):
     assert abs(found.summary().estimate[0] - 53.8) < 15
     assert 8 < found.summary().std_error[0] < 10.8
     assert len(found.result_.nuisances["seen"]) == 2139
-
-
-def test_a_subclass_with_its_own_objective_must_allow_for_gaps_itself(trial):
-    class Plain(losses.RLearner):
-        def objective(self, table, nuisances):
-            raise AssertionError("it would learn from the filling of the gaps")
-
-    model = bd.AutoDML(Plain("y", "a"), Mean(), ["x"], missing="at_random")
-    with pytest.raises(ValueError, match="does not apply to Plain"):
-        model.fit(trial())

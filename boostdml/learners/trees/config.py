@@ -76,10 +76,7 @@ class Learner:
         for name in ("penalty", "learning_rate"):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))
-        # Saved models may hold one of XGBoost's under two names.
-        primary = checked(
-            self.library, self.parameters, _REFUSED, allows_twice=self.library == "xgboost"
-        )
+        primary = checked(self.library, self.parameters, _REFUSED)
         if primary:
             object.__setattr__(self, "parameters", primary)
         # Not errors, which would stop a saved model from loading under another LightGBM.
