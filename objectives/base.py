@@ -74,6 +74,10 @@ class Objective(BriefConstructor, ABC):
         """
         return _LOG_SCALE_ANCHOR * self.log_outputs, np.zeros(self.n_outputs)
 
+    def _response(self, raw: Array) -> Array:
+        """Raw scores on the outcome's scale, if it has one."""
+        return raw
+
     def _smallest_event(self) -> float:
         """On a log scale, the curvature that one small event adds, in the outcome's units."""
         return 1.0

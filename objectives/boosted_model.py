@@ -8,8 +8,10 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array, check_random_state
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from objectives import features
@@ -18,11 +20,13 @@ from objectives.building import built
 from objectives.constraints import groups_of
 from objectives.custom import Custom
 from objectives.messages import brief_errors, warn
+from objectives.regression import Logistic
 from objectives.trees import export
 from objectives.trees import parameters as given
 from objectives.trees.fitting import Fit, Plan, boost
 from objectives.trees.growers import GROWERS, Shape
 from objectives.trees.libraries import using
+from objectives.trees.origins import origin_of
 from objectives.trees.threads import thread_count
 from objectives.validation import Array
 
@@ -39,17 +43,21 @@ _LARGEST = float(np.finfo(np.float32).max)
 class BoostedModel(RegressorMixin, BaseEstimator):
     """Boosted trees under an objective, from its best constant and with its outputs whitened.
 
-    Without ``n_rounds`` a fifth of the rows is held out, falling to a tenth from 50,000 rows to
-    100,000. The learning rate (0.1 to 0.3) and the depth (3 to 6) rise with the rows. Limits and
-    penalties on a leaf count in rows of average curvature. The seed, threads, rounds, objective and
-    interaction constraints are refused in ``parameters``. A grid may name one of those that remain,
-    as in ``parameters__max_depth``. Under a monotone constraint, correlated outputs cannot be
-    whitened together, and need more rounds.
+    Without ``n_rounds``, a fifth of the rows (a tenth from 100,000) is held out to choose the
+    rounds, and the trees are then grown again on all rows. The learning rate (0.1 to 0.3) and the
+    depth (3 to 6) rise with the rows. Limits and penalties on a leaf count in rows of average
+    curvature. The seed, threads, rounds, objective and interaction constraints are refused in
+    ``parameters``. A grid may name one of those that remain, as in ``parameters__max_depth``. Under
+    a monotone constraint, correlated outputs cannot be whitened together, and need more rounds.
 
-    Categories are read by name, an ordered one by its rank, and an unseen level warns. A weight of
-    3 is not three rows, since rows are held out, binned and counted as rows; that is the one check
-    of scikit-learn's that it fails. XGBoost's file keeps about seven digits of a score. Where
-    outputs are whitened together, ``booster_`` has as many times the rounds as there are outputs.
+    Weights count people in a table of cells: one that repeats no row where chance would, or that
+    has under 50 rows, with a mean weight of 10 or more. Elsewhere they are sampling weights on any
+    scale, so a weight of 3 is not three rows; that is the one check of scikit-learn's that it
+    fails. A table with one row for each level is fitted as it stands.
+
+    Categories are read by name, an ordered one by its rank, and an unseen level warns. XGBoost's
+    file keeps about seven digits of a score. Where outputs are whitened together, ``booster_`` has
+    as many times the rounds as there are outputs.
 
     Args:
         objective: A class such as ``BetaGeometric``, or a function that builds an objective. The
@@ -61,10 +69,11 @@ class BoostedModel(RegressorMixin, BaseEstimator):
         n_jobs: Threads. By default, one for each core.
 
     Attributes:
-        booster_: The library's own model, whose margins are those of ``predict``.
+        booster_: The library's own model, whose margins are those of ``predict_raw``.
         n_rounds_: The rounds that were kept.
         start_: The best constant, ``(outputs,)``.
         categories_: The levels of each categorical feature, in the order of their codes.
+        origins_: What ``encode`` subtracts from each feature that has too many digits for XGBoost.
         objective_: The training objective without its rows, such as for ``Hazard.survival``.
     """
 
@@ -111,7 +120,8 @@ class BoostedModel(RegressorMixin, BaseEstimator):
             self.parameters = {**(self.parameters or {}), **inner}
         return self
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """``groups`` labels rows that are held out together, such as one customer's."""
         # A fit that fails must not leave the last one's trees beside its own features.
         if hasattr(self, "_fit"):
             del self._fit
@@ -128,8 +138,10 @@ class BoostedModel(RegressorMixin, BaseEstimator):
         if isinstance(objective, Custom):
             objective.check()
         names = [str(each) for each in (range(matrix.shape[1]) if frame is None else frame.columns)]
+        self._origins = np.zeros(len(names))
         if self.learner == "xgboost":
-            features.warn_of_lost_digits(matrix, names)
+            self._origins[:] = [origin_of(column) for column in matrix.T]
+        matrix = self._centred(matrix)
         unordered = {
             at: len(levels)
             for at, levels in self._levels.items()
@@ -149,18 +161,34 @@ class BoostedModel(RegressorMixin, BaseEstimator):
             threads=thread_count(self.n_jobs),
         )
         with using(self.learner):
-            fit = boost(objective, matrix, plan)
+            fit = boost(objective, matrix, plan, _group_codes(groups, len(matrix)))
         self.n_rounds_, self.start_ = fit.rounds, fit.start
         self.categories_ = {names[at]: levels for at, levels in self._levels.items()}
+        self.origins_ = {
+            names[at]: float(self._origins[at]) for at in np.flatnonzero(self._origins)
+        }
         self.objective_ = objective.take(np.arange(0))
         self._seen, self._exported = features.Seen.of(matrix, names, self._levels), list[Any]()
         self._fit = fit
         return self
 
     def predict(self, X: Any) -> Array:
-        """Raw scores, with the start: ``(rows,)`` for one output, or else ``(rows, outputs)``."""
+        """On the outcome's scale, such as a chance or a rate, or else the raw scores.
+
+        It is ``(rows,)`` for one output, or else ``(rows, outputs)``.
+        """
         raw = self._raw(self.encode(X))
-        return raw[:, 0] if raw.shape[1] == 1 else raw
+        return _without_lone_axis(self.objective_._response(raw))
+
+    def predict_raw(self, X: Any) -> Array:
+        """Raw scores, such as log odds, with the start and in the shape of ``predict``."""
+        return _without_lone_axis(self._raw(self.encode(X)))
+
+    @available_if(lambda self: isinstance(getattr(self, "objective_", None), Logistic))
+    def predict_proba(self, X: Any) -> Array:
+        """The chances of 0 and of 1, ``(rows, 2)``, once fitted under ``Logistic``."""
+        chance = self.predict(X)
+        return np.column_stack([1 - chance, chance])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Minus the mean loss."""
@@ -169,24 +197,34 @@ class BoostedModel(RegressorMixin, BaseEstimator):
         return -objective.mean_value(self._raw(matrix))
 
     def encode(self, X: Any) -> Array:
-        """The features as the trees read them, with each level as its code."""
+        """The features as the trees read them, with each level as its code, less ``origins_``."""
         check_is_fitted(self)
-        return self._matrix(X, reset=False)
+        return self._centred(self._matrix(X, reset=False))
 
     @property
     def booster_(self) -> Any:
         check_is_fitted(self)
         if not self._exported:
-            fit, names = self._fit, getattr(self, "feature_names_in_", None)
-            rewrite = export.xgboost_model if fit.library == "xgboost" else export.lightgbm_model
-            listed = None if names is None else list(names)
-            found = rewrite(fit.trees.booster, fit.to_raw, fit.start, listed, self.categories_)
-            self._exported.append(found)
+            fit, names = self._fit, None
+            if hasattr(self, "feature_names_in_"):
+                # Under a new name, XGBoost refuses a frame that still holds the feature as it was.
+                names = [
+                    f"{name}{-origin:+}" if origin else name
+                    for name, origin in zip(self.feature_names_in_, self._origins, strict=True)
+                ]
+            parts = fit.trees.booster, fit.to_raw, fit.start, names, self.categories_
+            if fit.library == "xgboost":
+                self._exported.append(export.xgboost_model(*parts, self._seen.names, self.origins_))
+            else:
+                self._exported.append(export.lightgbm_model(*parts))
         return self._exported[0]
 
     def _raw(self, matrix: Array) -> Array:
         self._seen.warn_of_new(matrix, self._fit.library)
         return self._fit.predict(matrix)
+
+    def _centred(self, matrix: Array) -> Array:
+        return matrix - self._origins if self._origins.any() else matrix
 
     def _matrix(self, X: Any, *, reset: bool) -> Array:
         frame = features.as_pandas(X)
@@ -212,6 +250,21 @@ class BoostedModel(RegressorMixin, BaseEstimator):
             if sign and levels:
                 raise ValueError(f"{name!r} has no order to be monotone in; make it ordered")
         return found | ({"monotone_constraints": tuple(signs)} if any(signs) else {})
+
+
+def _without_lone_axis(scores: Array) -> Array:
+    return scores[:, 0] if scores.shape[1] == 1 else scores
+
+
+def _group_codes(groups: Any, n_rows: int) -> Array | None:
+    if groups is None:
+        return None
+    labels = np.asarray(groups)
+    if labels.shape != (n_rows,) or pd.isna(labels).any():
+        raise ValueError(
+            f"groups must hold one label for each of the {n_rows:,} rows, none missing"
+        )
+    return np.asarray(pd.factorize(labels)[0])
 
 
 def _signs(constraints: Any, names: list[str]) -> list[int]:

@@ -13,8 +13,6 @@ import pandas as pd
 from objectives.messages import warn
 from objectives.validation import Array
 
-_SAMPLED, _BINS = 1000, 255
-
 
 def as_pandas(table: Any) -> pd.DataFrame | None:
     """Any data frame, or None for what is not one."""
@@ -24,11 +22,18 @@ def as_pandas(table: Any) -> pd.DataFrame | None:
     if not isinstance(frame, nw.DataFrame):
         return None
     # By columns, since a whole frame's conversion needs PyArrow.
-    columns = {
-        name: frame[name].to_numpy() if kind.is_numeric() else pd.Series(frame[name].to_list())
-        for name, kind in frame.schema.items()
-    }
-    return pd.DataFrame(columns)
+    return pd.DataFrame({name: _as_series(frame[name]) for name in frame.columns})
+
+
+def _as_series(column: Any) -> Any:
+    if column.dtype.is_numeric():
+        return column.to_numpy()
+    values, order = pd.Series(column.to_list()), None
+    if column.dtype == nw.Enum:
+        order = column.dtype.categories
+    elif column.implementation.is_pyarrow() and nw.is_ordered_categorical(column):
+        order = column.to_native().unify_dictionaries().combine_chunks().dictionary.to_pylist()
+    return values if order is None else values.astype(pd.CategoricalDtype(list(order), True))
 
 
 def levels_of(frame: pd.DataFrame) -> dict[int, list[Any]]:
@@ -83,15 +88,6 @@ class Seen:
                     "rows; it shares the scores of some other level"
                 )
                 warn(message)
-
-
-def warn_of_lost_digits(matrix: Array, names: list[str]) -> None:
-    """XGBoost reads single precision, which merges close values far from zero, such as times."""
-    for name, column in zip(names, matrix[:: max(len(matrix) // _SAMPLED, 1)].T, strict=True):
-        kept, had = (len(np.unique(each)) for each in (column.astype(np.float32), column))
-        if 2 * kept < min(had, _BINS):
-            message = f"feature {name!r} has too many digits for XGBoost; subtract a typical value"
-            warn(f"{message} from it")
 
 
 def _codes(name: Any, column: pd.Series, levels: list[Any]) -> Array:

@@ -78,6 +78,9 @@ class Product(Objective):
         by_part = [part._booster_labels() for part in self.parts]
         return sum(by_part, ()) if all(by_part) else ()
 
+    def _response(self, raw: Array) -> Array:
+        return np.hstack([part._response(raw[:, outputs]) for part, outputs in self._blocks()])
+
     def _as_in(self, training: Self) -> Self:
         parts = (own._as_in(other) for own, other in zip(self.parts, training.parts, strict=True))
         return type(self)(list(parts), weights=self.weights)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from objectives.base import Array, Mean, Objective, read_only
 from objectives.validation import column, non_negative, proportion, require
@@ -88,6 +88,9 @@ class Logistic(Objective):
         mean, slope = sigmoid_and_slope(raw[:, 0])
         return (mean - self.y)[:, None], slope[:, None, None]
 
+    def _response(self, raw: Array) -> Array:
+        return np.asarray(expit(raw))
+
     def first_guess(self) -> Array:
         return np.array([logit(self._smoothed_mean(self.y, 0.5))])
 
@@ -123,6 +126,9 @@ class Poisson(Objective):
     def _derivatives(self, raw: Array) -> tuple[Array, Array]:
         expected = self._expected(raw)
         return (expected - self.y)[:, None], expected[:, None, None]
+
+    def _response(self, raw: Array) -> Array:
+        return np.exp(raw)
 
     def first_guess(self) -> Array:
         count = self._mean(self.y) or self._smoothed_mean(self.y, 0.5)

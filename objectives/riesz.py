@@ -98,7 +98,8 @@ class Representer(Riesz):
 class DensityRatio(Objective):
     """The ratio of the density where ``sample`` is 1 to the density where it is 0.
 
-    θ is the ratio in the "squared" form and its logarithm in the "logistic" form. ``share`` is the
+    θ is the ratio's logarithm in the "logistic" form, and the ratio in the "squared" form.
+    ``share`` is the
     probability that ``sample`` is 1: by default its weighted mean, which ``take`` leaves as it is.
     """
 
@@ -106,7 +107,7 @@ class DensityRatio(Objective):
         self,
         sample: ArrayLike,
         *,
-        form: str = "squared",
+        form: str = "logistic",
         share: float | None = None,
         weights: ArrayLike | None = None,
     ) -> None:
@@ -142,6 +143,9 @@ class DensityRatio(Objective):
         mean, slope = sigmoid_and_slope(raw[:, 0])
         weight = self.numerator + self.denominator
         return (weight * mean - self.numerator)[:, None], (weight * slope)[:, None, None]
+
+    def _response(self, raw: Array) -> Array:
+        return raw if self.quadratic else np.exp(raw)
 
     def _weighted_by(self, weights: Array) -> Self:
         share = None if self._has_own_share else self.share

@@ -152,6 +152,11 @@ def find_rows(
             other: Any = objective.take(np.zeros(batch.n_rows, dtype=np.intp))
             other.y = batch.labels[:, 0].astype(float)
             return other, None
+    if trains and has_all and batch.has_labels and outcomes.size:
+        raise ValueError(
+            f"the booster's labels are not the outcomes that {type(objective).__name__} was built "
+            f"on, in the same order; give those, or {_LABEL_THEM}"
+        )
     can_name = not trains and batch.matrix is not None
     raise ValueError(
         f"{type(objective).__name__} was built on {objective.n_rows} rows, and cannot tell from "
@@ -169,8 +174,10 @@ def weighted(objective: Objective, batch: Batch) -> Objective:
     if any(np.ptp(each) for each in by_part):
         scaled = ((weights * own.sum(), own * weights.sum()) for own in by_part)
         if not all(np.allclose(*each, rtol=1e-4, atol=0) for each in scaled):
-            message = "the booster's weights differ from the objective's own, and are not used"
-            warnings.warn(f"{message}; give one set of weights", UserWarning, stacklevel=2)
+            raise ValueError(
+                "the booster's weights differ from the objective's own; give the objective the "
+                "weights that you mean, and the booster the same or none"
+            )
         return objective
     if np.ptp(weights) and not batch.is_wrapped:
         message = (
@@ -205,6 +212,9 @@ def _are_outcomes(labels: Array, outcomes: Array) -> bool:
 
 def _is_whole(objective: Objective, batch: Batch, trains: bool, beside: Sequence[Batch]) -> bool:
     """Whether as many rows as the objective has, with other labels, are its own."""
+    if batch.has_labels and objective._booster_labels():
+        # It has outcomes that can be labels, and these are not they.
+        return False
     trained, held = _known_of(objective).trained, _columns_of(objective)
     if batch.has_labels and any(_move_together(batch.labels[:, 0], each) for each in held):
         return True
@@ -213,15 +223,6 @@ def _is_whole(objective: Objective, batch: Batch, trains: bool, beside: Sequence
     in_order = np.sort(batch.labels[:, :1].ravel())
     if batch.has_labels and any(np.array_equal(in_order, np.sort(each)) for each in held):
         return False
-    if batch.has_labels and objective._booster_labels():
-        if trains and not batch.is_wrapped:
-            # One matrix may serve several objectives, whatever its own labels are.
-            message = (
-                "the matrix's labels are not the objective's outcomes, and are not used; check "
-                "that both hold the same rows in the same order"
-            )
-            warnings.warn(message, UserWarning, stacklevel=2)
-        return trains and not batch.is_wrapped
     if not trains:
         return all(_are_same(batch, each) for each in beside)
     # A wrapper that is fitted again, on other labels, has other rows.
@@ -231,8 +232,7 @@ def _is_whole(objective: Objective, batch: Batch, trains: bool, beside: Sequence
 
 def _columns_of(objective: Objective) -> list[Array]:
     """All that it holds for each row, and that labels might be."""
-    held = [*objective._booster_labels(), *vars(objective).values()]
-    held += getattr(objective, "columns", {}).values()
+    held = [*vars(objective).values(), *getattr(objective, "columns", {}).values()]
     columns = (
         a for a in held if isinstance(a, np.ndarray) and a.ndim == 1 and a.dtype.kind in "biuf"
     )
@@ -262,19 +262,20 @@ def _are_same(batch: Batch, whole: Batch) -> bool:
     return features[0].shape == features[1].shape and not (features[0] != features[1]).nnz
 
 
-def _losses(objective: Objective) -> Array:
+def probed_losses(objective: Objective, *, weighted: bool = True) -> Array:
     """Each row's loss at two arbitrary scores. Rows that agree there are alike."""
     steps = np.sin(np.arange(1, 2 * objective.n_outputs + 1)).reshape(2, -1) / 10
     shape = (objective.n_rows, objective.n_outputs)
     with np.errstate(all="ignore"):
         scores = (np.broadcast_to(objective.first_guess() + each, shape) for each in steps)
-        return np.column_stack([objective.value(each) for each in scores])
+        value = objective.value if weighted else objective._value
+        return np.column_stack([value(each) for each in scores])
 
 
 def _first_code(objective: Objective) -> np.int32:
     """It depends on the rows, so that one objective's labels do not pass for another's."""
     with np.errstate(over="ignore"):
-        digest = zlib.crc32(_losses(objective).astype(np.float32).tobytes())
+        digest = zlib.crc32(probed_losses(objective).astype(np.float32).tobytes())
     return _SMALLEST_CODE.view(np.int32) + np.int32(digest % _STARTS)
 
 
@@ -298,7 +299,7 @@ def _look_up(objective: Objective, offset: Array, labels: Array, *, once: bool) 
         return None
     row = np.zeros(len(had), dtype=np.intp)
     row[own] = np.arange(len(own))
-    losses = _losses(objective)
+    losses = probed_losses(objective)
     # Outcomes that are one label in single precision are as alike as a booster can tell.
     alike = np.allclose(losses, losses[row[own]], rtol=1e-4, atol=1e-6 * np.abs(losses).mean())
     alike &= offset.ndim < 2 or np.array_equal(offset, offset[row[own]])

@@ -62,7 +62,7 @@ class Representer(Loss):
 class DensityRatio(Loss):
     """The density of the features where ``sample`` is 1, over their density where it is 0.
 
-    θ is the ratio in the "squared" form and its logarithm in the "logistic" form. In both,
+    θ is the ratio's logarithm in the "logistic" form, and the ratio in the "squared" form. In both,
     ``Mean()`` averages the ratio over all the table's rows.
 
     With s for ``sample`` and p for its mean, whose error the intervals allow for, the losses are:
@@ -73,7 +73,7 @@ class DensityRatio(Loss):
 
     sample: str
     _: KW_ONLY
-    form: str = "squared"
+    form: str = "logistic"
 
     column_fields = outcome_fields = ("sample",)
 

@@ -9,10 +9,11 @@ from __future__ import annotations
 import copy
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from objectives.validation import Array
 
@@ -21,8 +22,15 @@ Levels = dict[str, list[Any]]
 
 
 def xgboost_model(
-    booster: Any, to_raw: Array, start: Array, names: Sequence[str] | None, levels: Levels
+    booster: Any,
+    to_raw: Array,
+    start: Array,
+    names: Sequence[str] | None,
+    levels: Levels,
+    features: Sequence[str],
+    origins: Mapping[str, float],
 ) -> Any:
+    """``features`` are the keys of ``levels`` and ``origins``, and ``names`` those for the file."""
     import xgboost
 
     whole = json.loads(bytes(booster.save_raw("json")))
@@ -43,11 +51,15 @@ def xgboost_model(
         model["iteration_indptr"] = list(range(0, len(trees) + 1, size))
         model["gbtree_model_param"] = {"num_parallel_tree": "1", "num_trees": str(len(trees))}
     model["trees"] = [tree | {"id": at} for at, tree in enumerate(trees)]
+    if levels and "cats" in model:
+        model["cats"] = _xgboost_categories([levels.get(name) for name in features])
     found = xgboost.Booster(model_file=bytearray(json.dumps(whole).encode()))
     if names is not None and not any(re.search(r"[\[\]<]", name) for name in names):
         found.feature_names = list(names)
     if levels:
         found.set_attr(categories=json.dumps({k: [*map(str, own)] for k, own in levels.items()}))
+    if origins:
+        found.set_attr(origins=json.dumps(origins))
     return found
 
 
@@ -82,6 +94,25 @@ def _copies(
         for sources, factors in mixed if is_mixed else [(list(trees), np.diag(to_raw))]:
             yield from zip(sources, factors, shift, strict=True)
             shift = np.zeros(len(start))
+
+
+def _xgboost_categories(by_feature: Sequence[list[Any] | None]) -> Any:
+    """The record by which XGBoost, from 3.1, reads a frame's categories by name.
+
+    Its layout is private, so it is taken from a model that XGBoost fits to such a frame.
+    """
+    import xgboost
+
+    def column(levels: list[Any] | None) -> Any:
+        if not levels:
+            return [0.0]
+        is_whole = all(type(each) is int for each in levels)
+        return pd.Categorical.from_codes([0], pd.Index(levels if is_whole else [*map(str, levels)]))
+
+    frame = pd.DataFrame({at: column(levels) for at, levels in enumerate(by_feature)})
+    data = xgboost.DMatrix(frame, [0.0], enable_categorical=True, nthread=1)
+    saved = json.loads(bytes(xgboost.train({"nthread": 1}, data, 1).save_raw("json")))
+    return saved["learner"]["gradient_booster"]["model"]["cats"]
 
 
 def _xgboost_tree(tree: dict[str, Any], factor: float, shift: float) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from objectives.base import Objective
 from objectives.messages import warn
 from objectives.trees.growers import GROWERS, Grower, Shape, Trees, TreeSettings
+from objectives.trees.holdout import Part, hold_out
 from objectives.trees.schedule import (
     LARGEST_LOG_STEP,
     LARGEST_STEP,
@@ -29,9 +30,8 @@ _MOST_ROUNDS = 1000
 """At the usual rate or above. A slower one gets more in proportion."""
 _LEAVES = 20
 """Even a small table may be cut into this many."""
-_FEW_HELD_OUT, _MANY_IN_ROW = 200, 10
-_FEWEST_TO_HOLD_OUT = 10
-_ENOUGH_HELD_OUT = 10_000
+_FOR_CELLS = {"min_data_in_bin": 1, "cat_smooth": 0.0}
+"""LightGBM counts rows and not people, so it would pass over a value that has only a row or two."""
 _PATIENCE = 2
 """Over the learning rate. One part's loss is noisier than that of pooled folds."""
 
@@ -61,62 +61,72 @@ class Fit:
         return self.start + self.trees.predict(matrix) @ self.to_raw.T
 
 
-def boost(objective: Objective, matrix: Array, plan: Plan) -> Fit:
+@dataclass(frozen=True)
+class _Run:
+    """One booster, which grows as ``steps`` is read."""
+
+    grower: Grower
+    settings: TreeSettings
+    to_raw: Array
+    steps: Iterator[Array]
+
+
+def boost(objective: Objective, matrix: Array, plan: Plan, groups: Array | None = None) -> Fit:
+    """Held-out rows choose the rounds, unless the plan does. Then all rows are learned from."""
     objective._total_weight()
-    weights = objective.weights
-    rows = np.arange(len(matrix)) if weights is None else np.flatnonzero(weights)
-    n_held_out = 0 if plan.rounds is not None else _held_out_of(len(rows))
-    if n_held_out:
-        _warn_of_counts(objective, n_held_out)
-        rows = np.random.default_rng(plan.seed).permutation(rows)
-    # Held-out rows come first. The booster holds them too, but gets no derivatives for them.
-    held_out, training = objective.take(rows[:n_held_out]), objective.take(rows[n_held_out:])
-    if training.weights is not None:
-        training.weights = training.weights / training.weights.mean()
-    start = objective.best_constant()
-    gradient, curvature = training.derivatives(np.tile(start, (training.n_rows, 1)))
-    # A mixture of monotone functions with either sign is not monotone.
-    rotation = whitening(
-        curvature.mean(axis=0), mixes="monotone_constraints" not in plan.parameters
-    )
-    scale = gradient_scale(rotation, gradient.T @ gradient / len(gradient))
-    settings = _settings(plan, training, np.diag(curvature.mean(axis=0)).min(), rotation * scale)
-    grower = GROWERS[plan.library](matrix[rows], plan.shape, settings)
-    steps = _rounds(grower, training, n_held_out, start, rotation, scale)
-    if plan.rounds is None:
-        rounds = _best_round(steps, held_out, start, settings.learning_rate)
-    else:
-        rounds = sum(1 for _ in islice(steps, plan.rounds))
-    trees, to_raw = grower.keep(rounds), rotation * scale
+    whole = Part.whole(objective, matrix, plan.shape.n_levels)
+    start, rounds = objective.best_constant(), plan.rounds
+    if rounds is None:
+        held_out, training = hold_out(whole, objective, matrix, groups, plan.seed)
+        trial = _run(objective, matrix, plan, start, training, held_out.rows, whole.size)
+        rate = trial.settings.learning_rate
+        rounds = _best_round(trial.steps, held_out.of(objective), start, rate)
+        del trial
+    run = _run(objective, matrix, plan, start, whole, whole.rows[:0], whole.size)
+    rounds = sum(1 for _ in islice(run.steps, rounds))
+    trees, to_raw = run.grower.keep(rounds), run.to_raw
     if trees is None:
-        trees, to_raw, rounds = _blank(plan, settings), np.zeros(to_raw.shape), 0
+        trees, to_raw, rounds = _blank(plan, run.settings), np.zeros(to_raw.shape), 0
     return Fit(plan.library, start, trees, to_raw, rounds)
 
 
-def _held_out_of(n_rows: int) -> int:
-    """A fifth, falling to a tenth of a large table."""
-    if n_rows < _FEWEST_TO_HOLD_OUT:
-        raise ValueError(
-            f"n_samples = {n_rows} with weight is too few to hold some out; give n_rounds="
-        )
-    return max(min(n_rows // 5, _ENOUGH_HELD_OUT), n_rows // 10)
+def _run(
+    objective: Objective,
+    matrix: Array,
+    plan: Plan,
+    start: Array,
+    part: Part,
+    held_out: Array,
+    whole_size: float,
+) -> _Run:
+    training = part.of(objective)
+    gradient, curvature = training.derivatives(np.tile(start, (training.n_rows, 1)))
+    mean_curvature = curvature.sum(axis=0) / part.size
+    # A mixture of monotone functions with either sign is not monotone.
+    rotation = whitening(mean_curvature, mixes="monotone_constraints" not in plan.parameters)
+    # A cell's gradient is the sum over its people, who each have the same.
+    of_one = gradient.T / training.weights if part.are_people else gradient.T
+    scale = gradient_scale(rotation, of_one @ gradient / part.size)
+    to_raw, row = rotation * scale, np.diag(mean_curvature).min()
+    if part.are_people and plan.library == "lightgbm":
+        bins = {"max_bin": max(TreeSettings.bins, max(plan.shape.n_levels) + 1)}
+        plan = replace(plan, parameters={**_FOR_CELLS, **bins, **plan.parameters})
+    settings = _settings(plan, training, whole_size, row, to_raw)
+    # Held-out rows come first. The booster holds them too, but gets no derivatives for them.
+    # Without a missing level, LightGBM gives its bin to the rarest real one, so a spare row has it.
+    n_spare = int(plan.library == "lightgbm" and any(plan.shape.n_levels))
+    features = matrix[np.concatenate([part.rows[:n_spare], held_out, part.rows])]
+    features[:n_spare, np.flatnonzero(plan.shape.n_levels)] = np.nan
+    grower = GROWERS[plan.library](features, plan.shape, settings)
+    steps = _rounds(grower, training, n_spare + len(held_out), start, rotation, scale)
+    return _Run(grower, settings, to_raw, (raw[n_spare:] for raw in steps))
 
 
-def _warn_of_counts(objective: Objective, n_held_out: int) -> None:
-    weights = objective.weights
-    if weights is None or n_held_out >= _FEW_HELD_OUT or np.any(weights % 1):
-        return
-    if weights[weights > 0].mean() >= _MANY_IN_ROW:
-        message = (
-            f"the rounds are chosen on only {n_held_out} rows, which the trees never see; if each "
-            "row counts many people, that stops far too soon, so give n_rounds="
-        )
-        warn(message)
-
-
-def _settings(plan: Plan, training: Objective, row: float, to_raw: Array) -> TreeSettings:
+def _settings(
+    plan: Plan, training: Objective, n_rows: float, row: float, to_raw: Array
+) -> TreeSettings:
     """``row`` is the mean curvature."""
-    parameters, n_rows = dict(plan.parameters), training.n_rows
+    parameters = dict(plan.parameters)
     leaf, penalty = leaf_limits(training, row)
     # Neither library tells apart the levels that are too small to be a leaf.
     if any(plan.shape.n_levels):

@@ -116,9 +116,10 @@ def test_a_ratio_over_a_product_is_walds_instrumental_estimate(classical, trial)
     )
 
 
-def test_a_density_ratios_error_allows_for_the_estimated_share(classical, trial):
+@pytest.mark.parametrize("form", ["logistic", "squared"])
+def test_a_density_ratios_error_allows_for_the_estimated_share(classical, trial, form):
     table = trial().assign(east=lambda rows: rows.g == "east")
-    loss, target = losses.DensityRatio("a"), targets.Mean(at={"east": True})
+    loss, target = losses.DensityRatio("a", form=form), targets.Mean(at={"east": True})
     row = classical(loss, target, [], table).summary().iloc[0]
     shares, sizes = table.groupby("a").east.mean(), table.a.value_counts()
     ratio = shares[1] / shares[0]

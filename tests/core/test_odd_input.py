@@ -27,7 +27,7 @@ LOSSES = [
     losses.DRIV("y", "b", "a", controls=["z"]),
     losses.Representer(Effect("a")),
     losses.DensityRatio("b"),
-    losses.DensityRatio("b", form="logistic"),
+    losses.DensityRatio("b", form="squared"),
     losses.Product({"one": losses.SquaredError("y"), "two": losses.Logistic("b")}),
     losses.Custom(lambda theta, row: (theta[:, 0] - row["y"]) ** 2, ["y"], ["mean"]),
 ]

@@ -68,7 +68,7 @@ def arguments(c):
         "Riesz-indefinite": ([c["matrices"] - 0.3 * np.eye(3), c["linear"]], {}),
         "Representer": ([c["treatment"], c["real"]], {}),
         "DensityRatio": ([c["binary"]], {"share": 0.5}),
-        "DensityRatio-logistic": ([c["binary"]], {"share": 0.5, "form": "logistic"}),
+        "DensityRatio-squared": ([c["binary"]], {"share": 0.5, "form": "squared"}),
         "Product": ([parts], {}),
         "Custom": ([location_and_scale, {"y": c["real"]}, 2], {}),
     }

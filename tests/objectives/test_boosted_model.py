@@ -9,6 +9,7 @@ import lightgbm
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xgboost
 from numpy.testing import assert_allclose, assert_array_equal
@@ -58,7 +59,7 @@ def test_scikit_learns_checks(model):
 def test_every_objective_is_learned_and_exported(example, columns, model):
     whole, features, rows = example.build(), columns["features"], np.arange(400)
     fitted = model(whole.take, n_rounds=5).fit(features, rows, sample_weight=columns["positive"])
-    loss, raw = example.build(columns["positive"]), fitted.predict(features)
+    loss, raw = example.build(columns["positive"]), fitted.predict_raw(features)
     assert raw.shape == ((400,) if loss.n_outputs == 1 else (400, loss.n_outputs))
     assert_allclose(fitted.start_, loss.best_constant(), atol=1e-8)
     assert loss.mean_value(raw) < loss.mean_value(np.tile(fitted.start_, (400, 1)))
@@ -91,7 +92,7 @@ def test_it_matches_the_librarys_own_objective(columns, model, kind, outcome, na
         data = lightgbm.Dataset(features, y, init_score=start)
         booster = lightgbm.train(own | {"verbose": -1, "num_threads": 1}, data, 5)
         theirs = start + native_margins(booster, features)
-    assert_allclose(ours.predict(features), theirs, atol=1e-4)
+    assert_allclose(ours.predict_raw(features), theirs, atol=1e-4)
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1e12, 0), (1, 1e9)])
@@ -272,7 +273,7 @@ def test_low_rates_are_learned_beside_high_ones(model):
     random = np.random.default_rng(0)
     x = random.uniform(-1, 1, (2000, 1))
     fitted = model(objectives.Poisson).fit(x, random.poisson(np.exp(4 + 4 * x[:, 0])))
-    assert np.sqrt(np.mean((fitted.predict(x) - 4 - 4 * x[:, 0]) ** 2)) < 0.15
+    assert np.sqrt(np.mean((fitted.predict_raw(x) - 4 - 4 * x[:, 0]) ** 2)) < 0.15
 
 
 def test_many_small_levels_are_learned(model):
@@ -290,17 +291,14 @@ def test_weights_move_a_density_ratios_share(columns, model):
     fitted = model(objectives.DensityRatio, n_rounds=0).fit(
         columns["features"], marks, 1 + 3 * marks
     )
-    assert_allclose(fitted.start_, 1)
+    assert_allclose(fitted.predict(columns["features"]), 1)
 
 
-def test_what_may_mislead_is_named(columns, model):
+def test_a_declared_level_that_no_row_had_is_named(columns, model):
     y, table = columns["real"], pd.DataFrame({"band": pd.cut(columns["real"], [-9, 0, 9, 99])})
-    with pytest.warns(UserWarning, match="counts many people"):
-        fitted = model(SquaredError).fit(table, y, sample_weight=np.full(400, 1000))
+    fitted = model(SquaredError).fit(table, y)
     with pytest.warns(UserWarning, match="did not see in 400 rows"):
         fitted.predict(pd.DataFrame({"band": pd.cut(y + 50, [-9, 0, 9, 99])}))
-    with pytest.warns(UserWarning, match="too many digits"):
-        BoostedModel(SquaredError, n_rounds=1).fit(1.7e9 + 100 * columns["features"], y)
 
 
 def test_levels_that_are_not_text_are_exported(columns, model, tmp_path):
@@ -322,3 +320,122 @@ def test_arguments_that_would_meet_the_wrong_rows_or_names_are_refused(subscribe
 def test_a_grid_sets_one_of_the_librarys_parameters(model):
     changed = model(SquaredError, parameters={"eta": 0.5}).set_params(parameters__max_depth=2)
     assert changed.parameters == {"eta": 0.5, "max_depth": 2}
+
+
+def test_predictions_are_on_the_outcomes_scale(model):
+    """With one binary feature, the best model gives each side's own mean."""
+    side = np.arange(800)[:, None] % 2
+    y = (np.arange(800) % 10 < 2 + 4 * side[:, 0]) * 1.0
+    means = np.where(side[:, 0], 0.6, 0.2)
+    logistic, poisson = (
+        model(kind, n_rounds=150).fit(side, y) for kind in (objectives.Logistic, objectives.Poisson)
+    )
+    assert_allclose(logistic.predict_proba(side), np.c_[1 - means, means], atol=1e-3)
+    assert_allclose(logistic.predict_raw(side), np.log(means / (1 - means)), atol=1e-2)
+    assert_allclose(poisson.predict(side), means, atol=1e-3)
+    assert not hasattr(poisson, "predict_proba")
+
+    def both(first, second):
+        return objectives.Product([objectives.Logistic(first), objectives.Poisson(second)])
+
+    product = model(both, n_rounds=150).fit(side, np.c_[y, 9 * y])
+    assert_allclose(product.predict(side), np.c_[means, 9 * means], atol=1e-2)
+    for form in ("logistic", "squared"):
+        ratio = model(partial(objectives.DensityRatio, form=form), n_rounds=150).fit(side, y)
+        assert_allclose(ratio.predict(side), means / (1 - means) * 1.5, atol=1e-2)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_rate_follows_the_units_of_its_outcome_and_weights(columns, model, unit):
+    features, y, weights = columns["features"], columns["count"], columns["positive"]
+    plain = model(objectives.Poisson).fit(features, y, weights).predict(features)
+    moved = model(objectives.Poisson).fit(features, unit * y, unit * weights).predict(features)
+    assert_allclose(moved / unit, plain, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("n_cells", "kind"), [(2, int), (12, int), (12, str), (280, str)])
+def test_cells_give_back_their_own_shares(model, n_cells, kind):
+    random = np.random.default_rng(0)
+    chance, size = random.uniform(0.1, 0.9, n_cells), random.integers(2000, 6000, n_cells)
+    cells = pd.DataFrame({"cell": np.arange(n_cells).astype(kind)})
+    counts = np.r_[size * chance, size * (1 - chance)]
+    counted = model(objectives.Logistic).fit(
+        pd.concat([cells, cells]), np.repeat([1, 0], n_cells), counts
+    )
+    averaged = model(SquaredError).fit(cells, chance, size)
+    for fitted in (counted, averaged):
+        assert_allclose(fitted.predict(cells), chance, atol=0.03)
+
+
+def test_a_counted_life_table_gives_the_model_of_its_people(model):
+    random = np.random.default_rng(0)
+    plan = random.integers(4, size=40_000)
+    life = random.geometric(random.beta(1, 2 + 2 * plan))
+    people = pd.DataFrame({"plan": plan, "time": life.clip(max=12), "event": life <= 12})
+    cells = people.value_counts().reset_index()
+    fitted = model(BetaGeometric).fit(cells[["plan"]], cells[["time", "event"]], cells["count"])
+    alpha, beta = np.exp(fitted.predict(pd.DataFrame({"plan": range(4)}))).T
+    assert_allclose(alpha / (alpha + beta), 1 / (3 + 2 * np.arange(4)), atol=0.015)
+
+
+def test_weights_copies_and_groups_do_not_let_noise_be_memorised(model):
+    random = np.random.default_rng(0)
+    features, y = random.normal(size=(600, 5)), random.normal(size=600)
+    again = np.arange(2400) % 600
+    visits = y[again] + random.normal(0, 0.1, 2400)
+    for fitted in (
+        model(SquaredError).fit(features, y, random.integers(500, 5000, 600)),
+        model(SquaredError).fit(features[again], y[again]),
+        model(SquaredError).fit(features[again], visits, groups=again.astype(str)),
+    ):
+        assert fitted.predict(features).std() < 0.2
+    with pytest.raises(ValueError, match="one label for each of the 600 rows"):
+        model(SquaredError).fit(features, y, groups=again)
+
+
+def test_held_out_rows_are_learned_from_too(columns, model):
+    features, y = columns["features"], columns["real"]
+    stopped = model(SquaredError).fit(features, y)
+    fixed = model(SquaredError, n_rounds=stopped.n_rounds_).fit(features, y)
+    assert_array_equal(stopped.predict(features), fixed.predict(features))
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(1.7e9, 1), (1.7e18, 1e9), (-1, 1e-9)])
+def test_a_feature_far_from_zero_keeps_its_digits(model, origin, unit):
+    seconds = np.random.default_rng(0).uniform(0, 100, 1000)
+    table, y = pd.DataFrame({"time": origin + unit * seconds}), np.sin(seconds / 10)
+    table.loc[0, "time"] = 0.0
+    fitted = model(SquaredError, n_rounds=60).fit(table, y)
+    assert np.std(fitted.predict(table) - y) < 0.05
+    exported = native_margins(fitted.booster_, fitted.encode(table))
+    assert_allclose(exported, fitted.predict(table), atol=1e-5)
+    if fitted.learner == "xgboost":
+        assert json.loads(fitted.booster_.attr("origins")) == fitted.origins_
+        with pytest.raises(ValueError, match="feature_names mismatch"):
+            fitted.booster_.predict(xgboost.DMatrix(table))
+
+
+@pytest.mark.parametrize("is_ordered", [False, True])
+@pytest.mark.parametrize("levels", [["low", "mid", "high"], [7, 3, 5]])
+def test_a_saved_native_model_reads_levels_by_name(model, levels, is_ordered, tmp_path):
+    table = pd.DataFrame({"x": 0.0, "band": pd.Categorical(levels * 100, levels, is_ordered)})
+    fitted = model(SquaredError, n_rounds=80).fit(table, [0, 10, 20] * 100)
+    fitted.booster_.save_model(tmp_path / "model.json")
+    booster = type(fitted.booster_)(model_file=tmp_path / "model.json")
+    new = pd.DataFrame({"x": 0.0, "band": pd.Categorical(levels[1:])})
+    if fitted.learner == "xgboost":
+        pytest.importorskip("xgboost", minversion="3.1")
+        new = xgboost.DMatrix(new, enable_categorical=True)
+    assert_allclose(booster.predict(new), [10, 20], atol=0.05)
+
+
+def test_an_order_of_levels_is_kept_from_any_frame(model):
+    order, rank = ["low", "mid", "high"], [2, 0, 1] * 30
+    named = [order[at] for at in rank]
+    for table in (
+        pl.DataFrame({"band": pl.Series(named, dtype=pl.Enum(order))}),
+        pa.table({"band": pa.DictionaryArray.from_arrays(rank, order, ordered=True)}),
+    ):
+        rising = model(SquaredError, parameters={"monotone_constraints": {"band": 1}})
+        assert_allclose(rising.fit(table, rank).predict(table), rank, atol=0.01)
+        assert rising.categories_ == {"band": order}

@@ -214,12 +214,21 @@ def test_other_rows_in_place_of_the_objectives_own_are_noticed(columns, library)
         train(library, objectives.SquaredError(y), matrix(library, features[::-1], y[::-1].copy()))
     with pytest.raises(ValueError, match="row_labels"):
         wrapped(library, objectives.SquaredError(y[FIRST]), features[SECOND], y[SECOND])
-    with pytest.warns(UserWarning, match="not the objective's outcomes"):
-        train(library, objectives.SquaredError(y), matrix(library, features, columns["count"]))
     loss = objectives.RLearner(y[FIRST], columns["positive"][FIRST])
     wrapped(library, loss, features[FIRST], y[FIRST])
     with pytest.raises(ValueError, match="row_labels"):
         wrapped(library, loss, features[SECOND], y[SECOND])
+
+
+@pytest.mark.parametrize(
+    "labels", [lambda c: c["treatment"], lambda c: 1 - c["binary"], lambda c: 9 * c["binary"]]
+)
+def test_labels_that_contradict_the_objective_are_refused(columns, library, labels):
+    loss, features = objectives.Logistic(columns["binary"]), columns["features"]
+    with pytest.raises(ValueError, match="labels are not the outcomes"):
+        train(library, loss, matrix(library, features, labels(columns)))
+    with pytest.raises(ValueError, match="labels are not the outcomes"):
+        wrapped(library, loss, features, labels(columns))
 
 
 def test_an_offset_for_each_row_follows_its_row(columns, library):
@@ -241,7 +250,7 @@ def test_the_matrixs_weights_count_once(columns, library, recwarn):
     assert not [each for each in recwarn if "weight" in str(each.message)]
     with pytest.warns(UserWarning, match="weights that the objective lacks"):
         assert_allclose(fitted(None), both, atol=1e-5)
-    with pytest.warns(UserWarning, match="weights differ"):
+    with pytest.raises(ValueError, match="weights differ"):
         fitted(1 / weights)
 
 
@@ -356,7 +365,7 @@ def test_any_column_that_an_objective_holds_shows_its_rows_to_be_shuffled(column
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_labels_on_another_scale_show_the_same_rows(columns):
     features, y = columns["features"], columns["positive"]
-    loss, data = objectives.SquaredError(np.log(y)), xgboost.DMatrix(features, y)
+    loss, data = objectives.PseudoOutcome(np.log(y)), xgboost.DMatrix(features, y)
     model, found = train("xgboost", loss, data, valid=xgboost.DMatrix(features, y))
     assert found == pytest.approx(loss.mean_value(margins(model, features)), abs=1e-5)
 
