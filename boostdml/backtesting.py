@@ -67,7 +67,7 @@ def backtest(model: Estimator, table: Any, cutoff: int, horizons: Sequence[int])
         replaced[loss.entry] = seen.entry
     # A row that entered after the cutoff would pass for one that had only to last until it.
     cut = whole.with_columns(replaced).take(np.flatnonzero(spells.entry <= cutoff))
-    features = model._problem(whole, None).encoder.names
+    features = model._plan(whole, None).features
     if isinstance(loss, Hazard):
         # Survival counts every cause alike.
         loss = replace(loss, censored=None)

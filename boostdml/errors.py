@@ -7,6 +7,10 @@ class DataError(Brief, ValueError):
     """The table cannot support what was asked. The message says where, and what to do."""
 
 
+class TooFewRows(DataError):
+    """One target's group or arm is too small. Any other targets can still be answered."""
+
+
 class InferenceWarning(Brief, UserWarning):
     """The interval may not hold. Each such warning is also kept in ``result_.warnings``."""
 

@@ -53,10 +53,9 @@ def estimate(options: Namespace) -> str:
         write_report(model, table, options.report, reading)
     shown = results.show(options.show, model, arguments, table=table, train=train)
     if options.show == "summary" and options.format == "table":
-        # A reader needs to see what each p-value tests, and a level such as retention has no test.
-        nulls = model.result_._displayed().set_index("target")["null"].to_dict()
-        shown["null"] = shown["target"].map(nulls).astype(float)
-        shown["p_value"] = shown["p_value"].where(shown["null"].notna())
+        # A reader needs to see what each p-value tests.
+        nulls = dict(zip(model.result_.names, model.result_.nulls, strict=True))
+        shown["null"] = shown["target"].map(nulls)
     return _FORMATS[options.format](shown)
 
 

@@ -76,13 +76,15 @@ def _chosen(model: Estimator, names: Sequence[str]) -> list[Named]:
 
 def _columns(model: Estimator, targets: Sequence[Target]) -> tuple[list[str], list[str]]:
     """Those that the file must have, and features that a target may set, such as a treatment."""
-    features = model._fitted.encoder.names
+    features = model._fitted.features
     named = [name for each in targets for name in each.named_columns()]
     groups = {name for each in targets for name in each.grouped_by()}
     read = groups | {name for each in targets for name in each.weighted_by()}
     spells = model._fitted.spell_columns
     read |= set(spells.made if spells else ())
     optional = [name for name in features if name in named and name not in read]
+    # Only the models of other targets may need the columns that those added.
+    optional += [name for name in features if name not in (*named, *read, *model.features)]
     others = [name for name in named if name not in features and name not in groups]
     return [name for name in features if name not in optional] + others, optional
 

@@ -69,7 +69,7 @@ def in_panel(model: DifferenceInDifferences) -> Roles:
 
 
 def in_prediction(model: Estimator) -> Roles:
-    features = model._fitted.encoder.features
+    features = model._fitted.features.values()
     return Roles(
         labels={each.name: each.levels for each in features if each.levels is not None},
         numbers={each.name for each in features if each.levels is None},

@@ -179,6 +179,13 @@ def many_levels(encoder: Encoder, matrix: Array, sample: Sample) -> list[ManyLev
     return list(filter(None, each_in_step(examine, range(len(encoder.features)))))
 
 
+def has_small_levels(name: str, sample: Sample) -> bool:
+    """Whether a column is text, with so few rows a level that fixed effects would hide it."""
+    levels = sample.table.column(name).levels or ()
+    n_levels = len({level for part in gather(list(levels)) for level in part})
+    return sample.sizes.people < _ROWS_FOR_INTERACTIONS * n_levels
+
+
 def _is_measured(column: Array) -> bool:
     """Fractions that seldom repeat. Ids that have been rescaled are fractions too, but do."""
     first = column[:_GLANCE][~np.isnan(column[:_GLANCE])]

@@ -14,7 +14,7 @@ from boostdml.data import checks
 from boostdml.data.fixed_effects import FixedEffects
 from boostdml.data.sums import gather, preceding, total, totals, weighted_mean
 from boostdml.data.table import Table
-from boostdml.errors import DataError
+from boostdml.errors import DataError, TooFewRows
 from objectives.base import Array
 
 NO_FOLD = -1
@@ -150,7 +150,7 @@ class Sample:
         units = self.units_among(rows & (self.weight > 0))
         if units < 2:
             kind = "rows" if self.cluster is None else "clusters"
-            raise DataError(
+            raise TooFewRows(
                 f"{role} column {column!r} has the level {level!r} in {units} of {self.n_units:,} "
                 f"{kind} that carry weight; an effect needs several {kind} at both levels"
             )

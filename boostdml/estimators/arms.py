@@ -14,10 +14,10 @@ from boostdml.notes import Comparison
 from objectives.base import Array
 
 
-def named_propensities(split: Split) -> dict[str, Array]:
+def named_propensities(split: Split, has_one_treatment: bool) -> dict[str, Array]:
     """For ``result_.nuisances``. That of a lone 0/1 treatment is just "propensity"."""
     encoder, known = split.points.encoder, split.notes.propensities
-    is_alone = len({column for column, _ in known}) == 1 and not split.problem.loss.has_nuisances
+    is_alone = has_one_treatment and not split.problem.loss.has_nuisances
     found = {}
     for (column, code), chance in sorted(
         known.items(), key=lambda item: (str(item[0][0]), item[0][1])

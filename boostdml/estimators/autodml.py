@@ -14,8 +14,9 @@ from boostdml.estimators.base import Estimator
 from boostdml.estimators.dml.debiasing import Debiaser
 from boostdml.estimators.dml.methods import METHODS
 from boostdml.estimators.dml.model import learn_model
+from boostdml.estimators.model_fit import ModelFit, estimate_targets
 from boostdml.estimators.problem import Problem
-from boostdml.estimators.repeats import Repeat, is_first
+from boostdml.estimators.repeats import is_first
 from boostdml.estimators.rows.effects import studies_of
 from boostdml.estimators.rows.levels import level_variances
 from boostdml.estimators.split import Split
@@ -41,7 +42,8 @@ class AutoDML(Estimator):
     Args:
         loss: One of ``boostdml.losses``.
         target: One of ``boostdml.targets``, a list of them, or ``{name: target}``.
-        features: The columns that θ depends on. Those that a target sets or groups by are added.
+        features: The columns that θ depends on. A target that sets or groups by further columns
+            gets a model that has those too.
         structure: "full", "additive", "linear", "auto", a list of groups of features that may
             interact, or ``{output: structure}``. Under "additive" and "linear" a treatment's effect
             is one constant on the model's scale, which changes what an effect estimates.
@@ -108,9 +110,9 @@ class AutoDML(Estimator):
         self.n_jobs = n_jobs
         self.progress = progress
 
-    def _repeat(
+    def _fit_model(
         self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]
-    ) -> Repeat:
+    ) -> ModelFit:
         generator = np.random.default_rng(seed)
         engine = Engine(
             as_learner(self.learner),
@@ -126,8 +128,7 @@ class AutoDML(Estimator):
         for part in split.parts(debiaser, engine):
             model = learn_model(split, part, engine, choose_structure=self.structure == "auto")
             debiaser.models.append((part, model))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            found = [split.scope(debiaser).estimate(target) for target in problem.targets]
+        found = estimate_targets(split, debiaser)
 
         models = []
         for part, model in debiaser.models:
@@ -137,13 +138,11 @@ class AutoDML(Estimator):
                 learned = held_out, model.structure, model.draft, split.treatments
                 function = with_spread(function, risk, part.points, *learned)
             models.append((part, function, held_out))
-        repeat = Repeat.of(split, found, debiaser.means, models)
+        fit = ModelFit(split, found, debiaser.means, models)
         if not is_first(seed):
-            return repeat
+            return fit
         studies = studies_of(split, debiaser.models, engine)
-        return replace(
-            repeat, studies=studies, between_levels=level_variances(split, debiaser.models)
-        )
+        return replace(fit, studies=studies, between_levels=level_variances(split, debiaser.models))
 
     def _assignment(self) -> tuple[Assignment, ...]:
         return Assignment.all_of(self.assignment)

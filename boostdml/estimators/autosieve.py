@@ -9,8 +9,9 @@ import numpy as np
 
 from boostdml.data.arguments import require_choice
 from boostdml.estimators.base import Estimator
+from boostdml.estimators.model_fit import ModelFit, estimate_targets
 from boostdml.estimators.problem import Problem
-from boostdml.estimators.repeats import Repeat, is_first
+from boostdml.estimators.repeats import is_first
 from boostdml.estimators.sieve.builders import BUILDERS
 from boostdml.estimators.sieve.model import SieveModel
 from boostdml.estimators.sieve.plug_in import METHODS, SieveReader
@@ -99,9 +100,9 @@ class AutoSieve(Estimator):
         self.n_jobs = n_jobs
         self.progress = progress
 
-    def _repeat(
+    def _fit_model(
         self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]
-    ) -> Repeat:
+    ) -> ModelFit:
         generator = np.random.default_rng(seed)
         nuisance_engine = Engine(
             as_learner("xgboost"), int(generator.integers(2**31)), thread_count(self.n_jobs), tick
@@ -112,8 +113,7 @@ class AutoSieve(Estimator):
         for part in split.parts(reader, nuisance_engine):
             builder = BUILDERS[self.basis](split.sample, part.structure)
             reader.models.append(SieveModel(split, part, builder, tick))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            found = [split.scope(reader).estimate(target) for target in problem.targets]
+        found = estimate_targets(split, reader)
 
         models = []
         for model in reader.models:
@@ -124,7 +124,7 @@ class AutoSieve(Estimator):
                 risk = split.risk(part, split.sample.estimating_weight)
                 function = with_spread(function, risk, part.points, scores, part.structure, None)
             models.append((part, function, scores))
-        return Repeat.of(split, found, reader.means, models)
+        return ModelFit(split, found, reader.means, models)
 
     def _methods(self) -> tuple[Sequence[str], str]:
         return METHODS, "sieve"

@@ -26,8 +26,11 @@ from boostdml.data.table import Table, is_partitioned
 from boostdml.errors import ModelWarning
 from boostdml.estimators import resources
 from boostdml.estimators.fitted import Predictor, like
+from boostdml.estimators.model_fit import ModelFit
+from boostdml.estimators.plan import Plan
+from boostdml.estimators.pooling import pool
 from boostdml.estimators.problem import Problem, named_targets
-from boostdml.estimators.repeats import Repeat, pool
+from boostdml.estimators.repeats import Repeat
 from boostdml.estimators.rows.effects import EffectStudy
 from boostdml.estimators.rows.intervals import has_effect
 from boostdml.estimators.rows.prediction import raw_outputs, target_columns
@@ -61,8 +64,8 @@ class Estimator(BaseEstimator):
 
     result_: Result
     _fitted: Predictor
-    _studies: Sequence[EffectStudy] = ()
-    """What ``_fitted.effects`` is yet to be learned from."""
+    _studies: Sequence[Sequence[EffectStudy]] = ()
+    """For each model, what its ``effects`` are yet to be learned from."""
 
     def _methods(self) -> tuple[Sequence[str], str]:
         """The methods that a fit gives, and the one that is reported."""
@@ -82,10 +85,19 @@ class Estimator(BaseEstimator):
     def _assignment(self) -> tuple[Assignment, ...]:
         return ()
 
-    def _repeat(
+    def _fit_model(
         self, problem: Problem, seed: np.random.SeedSequence, tick: Callable[[], object]
-    ) -> Repeat:
+    ) -> ModelFit:
         raise NotImplementedError
+
+    def _repeat(
+        self, plan: Plan, seed: np.random.SeedSequence, tick: Callable[[], object]
+    ) -> Repeat:
+        fits: list[ModelFit] = []
+        for problem in plan.problems:
+            first_source = sum(len(fit.means) for fit in fits)
+            fits.append(replace(self._fit_model(problem, seed, tick), first_source=first_source))
+        return Repeat.of(plan, fits, len(self._methods()[0]))
 
     def fit(self, table: Any, y: Any = None, *, train: Any = None) -> Self:
         """Fits the model, and estimates every target.
@@ -117,38 +129,46 @@ class Estimator(BaseEstimator):
 
     def _fit_table(self, table: Any, train: Any) -> None:
         with resources.serial_algebra():
-            problem = self._problem(table, train)
-            self._check(problem)
-            repeats = self._repeats(problem)
+            plan = self._plan(table, train)
+            for problem in plan.problems:
+                self._check(problem)
+            repeats = self._repeats(plan)
             if any(each.has_narrowed_structure for each in repeats):
                 # A narrow class extrapolates, so only the widest shows where overlap fails.
                 widest = copy.copy(self).set_params(structure="full", n_repeats=1)
-                repeats[0] = repeats[0].with_overlap_of(widest._repeats(problem)[0])
+                repeats[0] = repeats[0].with_overlap_of(widest._repeats(plan)[0])
             index = pd.RangeIndex(problem.sample.n_rows)
             index = table.index if isinstance(table, pd.DataFrame) else index
             targets = named_targets(self.target)
-            self.result_ = pool(repeats, problem, targets, *self._methods(), index)
-        functions = tuple(each.functions for each in repeats)
-        loss = None if problem.loss is self.loss else problem.loss
+            self.result_ = pool(repeats, plan, targets, *self._methods(), index)
+        first, *others = (self._predictor(plan, at, repeats) for at in range(len(plan.problems)))
+        self._fitted = replace(first, others=tuple(others))
+        self._studies = [model.studies for model in repeats[0].models]
+
+    def _predictor(self, plan: Plan, at: int, repeats: Sequence[Repeat]) -> Predictor:
+        problem = plan.problems[at]
         samples = [each for each in (problem.sample, problem.train) if each is not None]
-        self._fitted = Predictor(
+        return Predictor(
             problem.encoder,
-            functions,
+            tuple(repeat.models[at].functions for repeat in repeats),
             problem.steps,
-            loss,
+            None if problem.loss is self.loss else problem.loss,
             problem.chosen,
             degrees_of_freedom=self.result_.degrees_of_freedom,
             n_rows=int(problem.sample.sizes.rows),
-            between_levels=repeats[0].between_levels,
+            between_levels=repeats[0].models[at].between_levels,
             ranges=learn_ranges(problem.encoder.features, [each.table for each in samples]),
+            set_columns=problem.set_columns,
         )
-        self._studies = repeats[0].studies
 
     def _with_row_effects(self) -> Predictor:
-        if studies := self._studies:
+        if any(self._studies):
             with resources.serial_algebra():
-                effects = tuple(each for study in studies for each in study.learn())
-            self._fitted, self._studies = replace(self._fitted, effects=effects), ()
+                first, *others = (
+                    replace(model, effects=tuple(e for study in studies for e in study.learn()))
+                    for model, studies in zip(self._fitted.models, self._studies, strict=True)
+                )
+            self._fitted, self._studies = replace(first, others=tuple(others)), ()
         return self._fitted
 
     def summary(
@@ -167,7 +187,7 @@ class Estimator(BaseEstimator):
             level: The coverage of the intervals.
             simultaneous: Widen the intervals to hold for all the targets at once.
             details: Add a column for the horizon and for each group, and ``null`` (what the p-value
-                tests), ``basis`` ("observed" or "forecast") and ``warning``.
+                tests; a level has neither), ``basis`` ("observed" or "forecast") and ``warning``.
             population: "all" for the population that the rows were drawn from, or "sample" for
                 these rows' own mean, given their features and treatments.
         """
@@ -278,7 +298,7 @@ class Estimator(BaseEstimator):
             representer_share: The share of the full representer's squared norm that is due to them.
             correlation: Between what they add to the model and to the representer. 1 is the worst.
             level: Of the interval around the bounds. With no strength, it is that of ``summary``.
-            null: One value, or one for each estimate. By default 0, or 1 for a ratio.
+            null: One value, or one for each estimate. By default the summary's, or 0 for a level.
         """
         self._require_fitted()
         return sensitivity(self.result_, model_share, representer_share, correlation, level, null)
@@ -341,7 +361,7 @@ class Estimator(BaseEstimator):
     def feature_names_in_(self) -> np.ndarray:
         """The features, followed by the columns that the targets added."""
         self._require_fitted()
-        return np.array(self._fitted.encoder.names, dtype=object)
+        return np.array([*self._fitted.features], dtype=object)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
@@ -398,7 +418,7 @@ class Estimator(BaseEstimator):
         outcomes = self.loss.outcome_columns() or set(self.loss.named_columns()) - set(features)
         return with_copies_clustered(sample, names, outcomes)
 
-    def _problem(self, table: Any, train: Any) -> Problem:
+    def _plan(self, table: Any, train: Any) -> Plan:
         targets = [target for _, target in named_targets(self.target)]
         grouped_by = [name for target in targets for name in target.grouped_by()]
 
@@ -407,7 +427,7 @@ class Estimator(BaseEstimator):
 
         sample = sample_of(table)
         require_few_estimates(targets, sample.table)
-        return Problem.of(
+        return Plan.of(
             self.loss,
             targets,
             column_list(self.features, "features"),
@@ -418,15 +438,15 @@ class Estimator(BaseEstimator):
             self._assignment(),
         )
 
-    def _repeats(self, problem: Problem) -> list[Repeat]:
+    def _repeats(self, plan: Plan) -> list[Repeat]:
         seeds = np.random.SeedSequence(self.random_state).spawn(self.n_repeats)
         with resources.progress_display(self.progress) as tick:
             # Workers that share their sums must take the repeats together, one after another.
             if len(seeds) > 1 and not is_shared() and resources.has_parallel_backend():
-                repeat = partial(self._repeat, problem)
+                repeat = partial(self._repeat, plan)
                 _require_sendable(repeat)
                 return resources.through_joblib(repeat, seeds)
-            return [self._repeat(problem, seed, tick) for seed in seeds]
+            return [self._repeat(plan, seed, tick) for seed in seeds]
 
 
 def _require_sendable(repeat: Callable[..., Repeat]) -> None:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from boostdml.data.features import Encoder
+from boostdml.data.features import Encoder, Feature
 from boostdml.data.points import Points, Setting
 from boostdml.data.ranges import FeatureRange
 from boostdml.data.spells import SpellColumns
 from boostdml.data.table import Table
 from boostdml.errors import DataError
+from boostdml.estimators.rehearsal import Rehearsal
 from boostdml.estimators.rows.effects import RowEffect
 from boostdml.estimators.rows.levels import LevelVariance
 from boostdml.learners.function import Ensemble
@@ -45,6 +47,39 @@ class Predictor:
     spell_columns: SpellColumns | None = None
     """How the command line made the fit's periods and cohorts from dates, if it did."""
     ranges: tuple[FeatureRange, ...] = ()
+    set_columns: tuple[str, ...] = ()
+    """Those that this model's targets set."""
+    others: tuple[Predictor, ...] = ()
+    """The fit's further models, for targets that need other columns or set other treatments."""
+
+    @property
+    def models(self) -> tuple[Predictor, ...]:
+        return (self, *self.others)
+
+    @property
+    def features(self) -> dict[str, Feature]:
+        """Those of all the models, by name."""
+        return {each.name: each for model in self.models for each in model.encoder.features}
+
+    def model_for(self, target: Target, table: Table, loss: Loss) -> tuple[Predictor, bool]:
+        """The model nearest to the target's own columns, and whether it has them all."""
+        if not self.others:
+            return self, True
+        rehearsal = Rehearsal()
+        scope = Scope(self.loss or loss, table, rehearsal, None, chosen=self.chosen)
+        # Whatever is wrong with the target or the table is reported when the model is read.
+        with suppress(ValueError):
+            rehearsal.run(target.estimate, scope)
+        treatments = set(rehearsal.set_columns)
+        wanted = {*treatments, *rehearsal.read, *target.named_columns()} & {*self.features}
+
+        def distance(model: Predictor) -> tuple[int, ...]:
+            names = set(model.encoder.names)
+            other_treatments = treatments ^ set(model.set_columns)
+            return len(treatments - names), len(wanted - names), len(names), len(other_treatments)
+
+        nearest = min(self.models, key=distance)
+        return nearest, wanted <= set(nearest.encoder.names)
 
     def scores(self, points: Points, indices: Array) -> Array:
         """The mean over folds and repeats, ``(points, outputs)``."""
@@ -58,12 +93,16 @@ class Predictor:
         scope = Scope(reader.loss, reader.table, reader, None, steps=self.steps, chosen=self.chosen)
         with np.errstate(all="ignore"):
             found = target.estimate(scope)
-        if count := np.count_nonzero(~np.isfinite(found.value).all(axis=1)):
-            raise DataError(
-                f"{target!r} is infinite or NaN in {count:,} rows; look for missing values in the "
-                "columns that it reads, or a division by zero"
-            )
+        require_finite(target, found)
         return found
+
+
+def require_finite(target: Target, rows: Linearized) -> None:
+    if count := np.count_nonzero(~np.isfinite(rows.value).all(axis=1)):
+        raise DataError(
+            f"{target!r} is infinite or NaN in {count:,} rows; look for missing values in the "
+            "columns that it reads, or a division by zero"
+        )
 
 
 class RowReader:

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from boostdml.data.assignment import Assignment
 from boostdml.data.features import Encoder, refuse_identifier
 from boostdml.data.sample import Sample
 from boostdml.data.sums import each_in_step
-from boostdml.data.watched import WatchedTable
-from boostdml.errors import DataError
-from boostdml.estimators.rule_columns import rule_columns
+from boostdml.estimators.rehearsal import Rehearsal
 from boostdml.guards.controls import require_controls
 from boostdml.guards.forced_constants import (
     refuse_forced_constant,
@@ -24,13 +19,11 @@ from boostdml.guards.forced_constants import (
 )
 from boostdml.guards.leaks import refuse_leaks
 from boostdml.guards.unseen_columns import unseen_columns
-from boostdml.learners.structure import NAMES, Structure
+from boostdml.learners.structure import NAMES, Structure, is_auto
 from boostdml.losses.base import Loss
-from boostdml.losses.hazard import with_timelines
-from boostdml.losses.missing import fold_strata
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Linearized
-from boostdml.targets.scope import Request, RuleReading, Scope
+from boostdml.targets.scope import RuleReading
 
 _STEP = 0.125
 """Of a column's mean absolute deviation: a tenth of a normal column's standard deviation."""
@@ -38,7 +31,27 @@ _LINEAR_STEP = 1e-4
 
 
 @dataclass(frozen=True)
+class Term:
+    """A target, or a side of one's formula, with what it needs of its model."""
+
+    target: Target
+    rehearsal: Rehearsal
+    features: list[str]
+    """The user's, followed by the columns that this target adds."""
+    known: set[str]
+    """The columns that its rules read, and that tell the model nothing new."""
+    blank: Linearized
+    """Its answer's shape, without numbers."""
+
+    @property
+    def named_rules(self) -> list[RuleReading]:
+        return [rule for rule in self.rehearsal.rules if not rule.is_whole_table]
+
+
+@dataclass(frozen=True)
 class Problem:
+    """One model, and the targets that are read from it."""
+
     loss: Loss
     targets: list[Target]
     sample: Sample
@@ -73,32 +86,18 @@ class Problem:
     def of(
         cls,
         loss: Loss,
-        targets: list[Target],
+        terms: list[Term],
         features: list[str],
         structure: Any,
         sample: Sample,
         train: Sample | None,
-        missing: bool = False,
-        assignment: tuple[Assignment, ...] = (),
+        whole: Sample,
+        missing: bool,
+        assignment: tuple[Assignment, ...],
+        chosen: dict[str, tuple[Any, ...]],
     ) -> Problem:
-        whole = sample if train is None else sample.learning_from(train)
-        loss = with_timelines(loss, whole)
-        divided = sample.cluster_column is None and sample.has_counts
-        rehearse = partial(_rehearse, loss, targets, features, missing)
-        rehearsal = rehearse(sample, rows_will_change=divided or train is not None)
-        requests = rehearsal.requests
-        if train is not None:
-            try:
-                rehearse(train, rows_will_change=True)
-            except DataError as error:
-                raise DataError(f"in train, {error}") from None
-        of_rules, known = rule_columns(rehearsal.rules, loss, sample)
-        set_columns = tuple(dict.fromkeys(c for each in requests for c, _ in each.set_values))
-        for each in assignment:
-            each.chances(whole.table)
-        asked = [each for each in assignment if each.column in set_columns]
-        of_chances = {name for each in asked for name in each.varying_columns(whole.table)}
-        names = _with_added_columns(features, requests, loss, of_rules | of_chances)
+        """``whole`` is the sample followed by ``train``. The terms all need the same model."""
+        names = terms[0].features
         refuse_leaks(loss, names)
         require_controls(loss, features, [each.column for each in assignment])
         controls = [name for part in loss.leaves().values() for name in part.control_columns()]
@@ -107,11 +106,10 @@ class Problem:
             dict.fromkeys(names + controls),
         )
         encoder = Encoder.learn(whole.table, names)
-        is_auto = isinstance(structure, str) and structure == "auto"
-        parsed = Structure.parse("full" if is_auto else structure, names, loss.output_names)
-        refuse = partial(_refuse_forced, targets, requests, loss, names)
-        refuse(parsed)
-        for request in requests:
+        spec = "full" if is_auto(structure) else structure
+        parsed = Structure.parse(spec, names, loss.output_names)
+        _refuse_forced(loss, terms, parsed)
+        for request in (request for term in terms for request in term.rehearsal.requests):
             for column, value in request.set_values:
                 encoder.features[names.index(column)].encode_setting(value, sample.n_rows)
         step = _LINEAR_STEP if parsed.is_linear else _STEP
@@ -119,23 +117,29 @@ class Problem:
         steps = dict(each_in_step(lambda name: (name, step * sample.deviation(name)), numeric))
         return cls(
             loss,
-            targets,
+            [term.target for term in terms],
             sample,
             train,
             encoder,
             parsed,
             steps,
             missing,
-            set_columns=set_columns,
-            apart=tuple(_kept_apart(rules, names, parsed) for _, rules in rehearsal.read),
-            read=tuple(tuple(read) for read, _ in rehearsal.read),
+            set_columns=tuple(terms[0].rehearsal.set_columns),
+            apart=tuple(_kept_apart(term.named_rules, names, parsed) for term in terms),
+            read=tuple(tuple(term.rehearsal.read) for term in terms),
             unseen=tuple(
-                unseen_columns(read, _names_in(rules), [*names, *known], loss, sample)
-                for read, rules in rehearsal.read
+                unseen_columns(
+                    term.rehearsal.read,
+                    _names_in(term.named_rules),
+                    [*names, *term.known],
+                    loss,
+                    sample,
+                )
+                for term in terms
             ),
-            candidates=_candidates(loss, names, refuse) if is_auto else {},
+            candidates=candidate_structures(loss, terms) if is_auto(structure) else {},
             assignment=assignment,
-            chosen=rehearsal.chosen,
+            chosen=chosen,
         )
 
 
@@ -154,19 +158,15 @@ def _kept_apart(rules: list[RuleReading], names: list[str], given: Structure) ->
     )
 
 
-def _refuse_forced(
-    targets: list[Target], requests: list[Request], loss: Loss, names: list[str], given: Structure
-) -> None:
+def _refuse_forced(loss: Loss, terms: list[Term], given: Structure) -> None:
     refuse_forced_shape(loss, given)
-    for target in targets:
-        refuse_forced_ratio(target, loss, given, names)
-    for request in requests:
-        refuse_forced_constant(request, loss, given, names)
+    for term in terms:
+        refuse_forced_ratio(term.target, loss, given, term.features)
+        for request in term.rehearsal.requests:
+            refuse_forced_constant(request, loss, given, term.features)
 
 
-def _candidates(
-    loss: Loss, names: list[str], refuse: Callable[[Structure], None]
-) -> dict[str, tuple[str, ...]]:
+def candidate_structures(loss: Loss, terms: list[Term]) -> dict[str, tuple[str, ...]]:
     """From the simplest to the widest."""
     outputs = loss.output_names
 
@@ -174,64 +174,12 @@ def _candidates(
         spec = dict.fromkeys(outputs, "full")
         spec |= dict.fromkeys(outputs[loss.part(part or None)[1]], name)
         try:
-            refuse(Structure.parse(spec, names, outputs))
+            _refuse_forced(loss, terms, Structure.parse(spec, terms[0].features, outputs))
         except ValueError:
             return False
         return True
 
     return {p: tuple(each for each in NAMES[::-1] if is_allowed(p, each)) for p in loss.leaves()}
-
-
-@dataclass
-class _Rehearsal:
-    """Collects the requests, and answers with a number that every target accepts."""
-
-    requests: list[Request] = field(default_factory=list)
-    rules: list[RuleReading] = field(default_factory=list)
-    read: list[tuple[list[str], list[RuleReading]]] = field(default_factory=list)
-    """For each target, every column that it read, and its rules that name theirs."""
-    chosen: dict[str, tuple[Any, ...]] = field(default_factory=dict)
-
-    def mean(self, request: Request) -> Linearized:
-        self.requests.append(request)
-        keys = request.functional.keys
-        return Linearized(np.full((1, len(keys)), np.nan), np.zeros((1, 1, len(keys))), keys)
-
-
-def _rehearse(
-    loss: Loss,
-    targets: list[Target],
-    features: list[str],
-    missing: bool,
-    sample: Sample,
-    rows_will_change: bool,
-) -> _Rehearsal:
-    """Checks the columns, and collects every request that the fit will make of the model."""
-    for name in [*features, *loss.named_columns()]:
-        sample.table.series(name)
-    fold_strata(loss, sample, features, missing)
-    rehearsal = _Rehearsal()
-    scope = Scope(loss, sample.table, rehearsal, sample, rows_will_change=rows_will_change)
-    scope = replace(scope, rule_readings=rehearsal.rules, chosen=rehearsal.chosen)
-    loss.rehearse(scope)
-    with np.errstate(all="ignore"):
-        for target in targets:
-            watched, earlier = WatchedTable(sample.table), len(rehearsal.rules)
-            target.estimate(replace(scope, observed=watched))
-            rules = [each for each in rehearsal.rules[earlier:] if not each.is_whole_table]
-            rehearsal.read.append((watched.read, rules))
-    return rehearsal
-
-
-def _with_added_columns(
-    features: list[str], requests: list[Request], loss: Loss, further: set[str]
-) -> list[str]:
-    """Sorted, so that the order of the targets does not matter."""
-    added = further | {column for request in requests for column, _ in request.set_values}
-    grouped = {name for request in requests for each in request.weights for name in each.columns}
-    grouped |= {name for request in requests for name in request.target.weighted_by()}
-    added |= grouped - set(loss.own_columns())
-    return features + sorted(added - set(features), key=str)
 
 
 def named_targets(given: Any) -> list[tuple[str | None, Target]]:

@@ -205,7 +205,8 @@ class Split:
         values = values[: len(self.origin)]
         if len(self.origin) == self.problem.sample.n_rows:
             return values
-        return (self._merging @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        merged = self._merging @ values.reshape(len(values), -1)
+        return merged.reshape(len(merged), *values.shape[1:])
 
     @cached_property
     def _merging(self) -> sparse.csr_array:

@@ -12,8 +12,9 @@ from boostdml.data.table import label
 from boostdml.losses.base import Loss
 from boostdml.losses.regression import Logistic
 from boostdml.targets.base import Arithmetic, By, Target
+from boostdml.targets.contrasts import Contrasts, Ratio
 from boostdml.targets.curves import CurveTarget
-from boostdml.targets.effects import Policy
+from boostdml.targets.effects import Effect, Policy
 from boostdml.targets.linearized import Key
 from boostdml.targets.means import Mean
 from boostdml.targets.survival import CurveSum, Incidence, Survival
@@ -25,6 +26,7 @@ class SummaryRow:
     target_name: str
     target: Target
     key: Key
+    has_failed: bool = False
 
     @property
     def groups(self) -> Key:
@@ -53,6 +55,8 @@ class SummaryRow:
     @property
     def survival(self) -> Survival | None:
         """The target, if it is survival from the start, in the table or in a group."""
+        if self.has_failed:
+            return None
         inner = self.target
         while isinstance(inner, By):
             inner = inner.of
@@ -83,6 +87,19 @@ def target_name(given: str | None, target: Target) -> str:
 def _curves(target: Target) -> list[CurveSum]:
     own = [target] if isinstance(target, CurveSum) else []
     return own + [curve for each in target.inner() for curve in _curves(each)]
+
+
+def has_positive_divisors(target: Target, loss: Loss) -> bool:
+    """Whether all that it divides by is positive by its nature, as a share or a rate is."""
+    divisor: Target | float = 1.0
+    if isinstance(target, Arithmetic) and target.operation in ("/", "**"):
+        divisor = target.right if target.operation == "/" else target.left
+    elif isinstance(target, Ratio):
+        divisor = target.denominator
+    elif isinstance(target, Effect | Contrasts) and target.scale == "ratio":
+        divisor = target.of
+    is_positive = not isinstance(divisor, Target) or bool(range_of(divisor, loss))
+    return is_positive and all(has_positive_divisors(inner, loss) for inner in target.inner())
 
 
 def range_of(target: Target, loss: Loss) -> str:

@@ -15,10 +15,14 @@ from boostdml.data.sums import each_in_step, total
 from boostdml.errors import DataError
 from boostdml.estimators.loss_terms import LossTerms
 from boostdml.estimators.split import Part
+from boostdml.learners.algebra import quotient
 from boostdml.learners.within import Within
 from boostdml.targets.functional import Reading
 from boostdml.targets.scope import Request, RowWeight, product_of
 from objectives.base import Array
+
+_SIDE_SCALES = (0.25, 4.0)
+"""A side that is mere noise, as the negative one of a plain mean is, can ask for any scale."""
 
 
 @dataclass(frozen=True)
@@ -183,12 +187,29 @@ class Debiased:
     """The target's derivative along its representer, ``(rows, components)``."""
     noise: Array
     """The part of the refined estimate's influence that is due to the outcomes, in that shape."""
+    balanced: Array | None = None
+    """Where there are clusters, the representer with each of its two signs at its own best scale.
+
+    A rare arm's weights are learned too small, which would hide how few clusters carry them.
+    """
 
     @classmethod
-    def empty(cls, reading: Reading, noise: Array) -> Debiased:
-        return cls(np.zeros_like(reading[1][0], float), np.zeros_like(reading[0], float), noise)
+    def empty(cls, reading: Reading, noise: Array, sample: Sample) -> Debiased:
+        representer = np.zeros_like(reading[1][0], float)
+        balanced = None if sample.cluster is None else representer.copy()
+        return cls(representer, np.zeros_like(reading[0], float), noise, balanced)
 
     def add(self, view: View, representer: Array, linear: Array) -> None:
         """Both arrays are ``(points, components, outputs)``."""
         self.representer[:, :, view.part.outputs] = representer[: view.sample.n_rows]
-        self.pairing[:] += view.by_row(np.einsum("pco,pco->pc", representer, linear))
+        pairing = np.einsum("pco,pco->pc", representer, linear)
+        self.pairing[:] += view.by_row(pairing)
+        if self.balanced is None:
+            return
+        own, n_rows = representer[: view.n_own], view.sample.n_rows
+        information = np.sum(own @ view.loss.curvature * own, axis=2)
+        is_positive = representer.sum(axis=2) > 0
+        for side in (is_positive, ~is_positive):
+            norm = view.weight[: view.n_own] @ (information * side[: view.n_own])
+            scale = quotient(view.weight @ (pairing * side), norm).clip(*_SIDE_SCALES) * side
+            self.balanced[:, :, view.part.outputs] += own[:n_rows] * scale[:n_rows, :, None]

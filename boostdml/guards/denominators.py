@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,36 +11,33 @@ from boostdml.errors import ModelWarning
 from boostdml.notes import Notes
 from objectives.base import Array
 
-if TYPE_CHECKING:
-    from boostdml.targets.linearized import Linearized
-    from boostdml.targets.scope import Scope
-
 _WEAK = 10.0
 """A squared z-score: the usual bar for a strong instrument."""
 
 
-def warn_of_weak_denominator(denominator: Linearized, name: str, scope: Scope) -> None:
-    if scope.sample is None or not scope.has_influence(denominator):
-        return
-    if _may_be_zero(scope.sample, *denominator.refined):
+def warn_of_weak_denominators(
+    names: Sequence[str], relative_variance: Array, critical: Array, notes: Notes
+) -> None:
+    """The arrays have an entry for each estimate. ``critical`` is that of its 95% interval."""
+    for at in np.flatnonzero(relative_variance * np.maximum(critical**2, _WEAK) >= 1).tolist():
+        if relative_variance[at] * critical[at] ** 2 >= 1:
+            fault = "may be zero, so its 95% interval is unbounded"
+        else:
+            fault = "is within about three standard errors of zero, so its interval is lopsided"
         message = (
-            f"the denominator {name} is within about three standard errors of zero, so the "
-            "ratio's interval may be far too narrow; report the two sides separately"
+            f"the denominator of {names[at]} {fault}, and std_error understates the doubt; quote "
+            "the interval, or report the two sides separately"
         )
-        scope.notes.warn("weak denominator", ModelWarning(message))
+        notes.warn("weak denominator", ModelWarning(message), [at])
 
 
 def warn_of_weak_instrument(sample: Sample, name: str, product: Array, notes: Notes) -> None:
     """``product`` is each row's residual of the instrument times that of the treatment."""
     strength = sample.mean(product)
-    if _may_be_zero(sample, strength, product[:, None] - strength):
+    if strength**2 < _WEAK * sample.covariance_of_mean(product[:, None] - strength)[0, 0]:
         message = (
             f"the instrument {name!r} is weak: its covariance with the treatment is within about "
             "three standard errors of zero, so the interval may not hold; report the instrument's "
             "own effect instead"
         )
         notes.warn("weak instrument", ModelWarning(message))
-
-
-def _may_be_zero(sample: Sample, value: Array, influence: Array) -> bool:
-    return bool(np.any(value**2 < _WEAK * np.diag(sample.covariance_of_mean(influence))))

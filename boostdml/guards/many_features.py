@@ -25,7 +25,7 @@ _UNITS_PER_FEATURE = 7
 _REMEDY = "keep those that matter most, or combine them into a few scores"
 
 
-def warn_of_many_features(problem: Problem, places: Sequence[Array], notes: Notes) -> None:
+def warn_of_many_features(problem: Problem, places: Sequence[list[int]], notes: Notes) -> None:
     """``places`` holds each target's rows of the summary."""
     sample, parts = problem.train or problem.sample, problem.loss.leaves().values()
     controls = [name for part in parts for name in part.control_columns()]
@@ -44,7 +44,7 @@ def warn_of_many_features(problem: Problem, places: Sequence[Array], notes: Note
             rows: list[int] = []
             for target, read, own in zip(problem.targets, problem.read, places, strict=True):
                 if treatment in (*of_losses, *read, *target.named_columns()):
-                    rows += own.tolist()
+                    rows += own
             notes.warn("many features", ModelWarning(message), rows)
 
 

@@ -42,9 +42,7 @@ def examine_quantile(
     if standing.no_interval:
         return found
     if standing.is_forecast:
-        value, influence = found.refined
-        variance = scope.sample.covariance_of_mean(influence) + found.doubt_variance
-        if np.all(2 * np.sqrt(variance) > value):
+        if np.all(2 * np.sqrt(found.variance(scope.sample)) > found.refined[0]):
             return replace(found, standing=(replace(standing, no_interval=_FAR),))
         message = (
             f"{name} lies past the data, as under {100 * level:g}% have been seen to leave. If "

@@ -11,7 +11,7 @@ import numpy as np
 from boostdml.data.sample import Sample
 from boostdml.data.sums import each_in_step, gather, in_step, total, weighted_mean
 from boostdml.data.table import Table
-from boostdml.errors import DataError, InfluenceWarning, OverlapWarning
+from boostdml.errors import InfluenceWarning, ModelWarning, OverlapWarning, TooFewRows
 from boostdml.guards.arms import Arm, arms_of_cause, arms_under, numbers_in
 from boostdml.notes import Notes
 from objectives.base import Array
@@ -40,7 +40,7 @@ def examine_group(scope: Scope, *, refuses: bool = True) -> None:
     name = ", ".join(each.label for each in scope.weights)
     kind = "rows" if sample.cluster is None else "clusters"
     if units < 2 and refuses:
-        raise DataError(
+        raise TooFewRows(
             f"the group {name} has {units} of the {kind} that carry weight, too few for an "
             "interval; merge it with another group, or bin a continuous column"
         )
@@ -270,3 +270,11 @@ def warn_of_missing_intervals(names: Sequence[str], reasons: Sequence[str], note
             "guess from other rows; wait for more data, or merge the group with another"
         )
         notes.warn(f"no interval: {reason}", OverlapWarning(message), rows)
+
+
+def warn_of_failures(names: Sequence[str], failures: Sequence[str], notes: Notes) -> None:
+    """``failures`` is empty for each estimate that could be made as it was asked for."""
+    for at, failure in enumerate(failures):
+        if failure:
+            message = f"{names[at]} has no interval: {failure}"
+            notes.warn("failed target", ModelWarning(message), [at])

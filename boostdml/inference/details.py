@@ -15,21 +15,15 @@ if TYPE_CHECKING:
     from boostdml.inference.result import Result
 
 
-def details_by_row(result: Result) -> list[dict[str, Any]]:
-    """See ``Result.details``. What an older file lacks is filled in."""
-    kept = result.details or ({},) * len(result.names)
-    return [own if "unit" in own else _of_format_1(result, at) | own for at, own in enumerate(kept)]
-
-
 def details_of(result: Result, taken: Sequence[str]) -> pd.DataFrame:
     """A group whose column has one of the ``taken`` names, or one of ours, gets "_group" added."""
-    details = details_by_row(result)
+    details = result.details
     columns: dict[str, Any] = {}
     horizons = [each["horizon"] for each in details]
     if any(each is not None for each in horizons):
         columns["horizon"] = pd.Series(horizons, dtype=float if None in horizons else int)
     last = {
-        "null": result.is_ratio.astype(float),
+        "null": result.nulls,
         "basis": [each["basis"] for each in details],
         "warning": [each["warning"] for each in details],
     }
@@ -55,17 +49,3 @@ def _levels(labels: list[str | None]) -> pd.Series:
         values = {each: pd.to_numeric(each) for each in distinct}
     column, order = pd.Series([values.get(each, np.nan) for each in labels]), list(values.values())
     return column if order == sorted(order) else column.astype(pd.CategoricalDtype(order, True))
-
-
-def _of_format_1(result: Result, row: int) -> dict[str, Any]:
-    """Such a file lacks the units, how long each group was followed, and what a warning is on."""
-    is_survival, is_ratio = row in result.survival_horizons, result.is_ratio[row]
-    kind = "share" if is_survival else "ratio" if is_ratio else "number"
-    listed = [level for _, level in result.keys[row] if isinstance(level, int)]
-    return {
-        "horizon": listed[0] if listed else result.survival_horizons.get(row),
-        "basis": "observed" if result.diagnostics.survival.empty else "unknown",
-        "warning": "\n".join(map(str, result.warnings)),
-        "unit": (kind, result.families[row]),
-        "null": None if is_survival else float(is_ratio),
-    }

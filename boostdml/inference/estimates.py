@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from boostdml.data.table import label
-from boostdml.inference.details import details_by_row
 from boostdml.inference.units import Unit
 from boostdml.targets.linearized import Key
 
@@ -34,7 +33,7 @@ class Estimate:
     low: float
     high: float
     p_value: float
-    """NaN unless it tests ``null``."""
+    """It tests ``null``, and is NaN for a level."""
     unit: Unit
     null: float | None
     """The value that means no effect. A level, such as retention, has none."""
@@ -64,13 +63,10 @@ def estimates_of(
 ) -> list[Estimate]:
     """``options`` are those of ``summary``. A simultaneous band is over these rows alone."""
     rows = range(len(result.names)) if rows is None else rows
-    table, details = result._part(rows).summary(**options), details_by_row(result)
-    survival = result.diagnostics.survival
-    end = survival["period"].max() if len(survival) else math.inf
+    table = result._part(rows).summary(**options)
     found = []
     for row, line in zip(np.repeat(rows, len(table) // len(rows)), table.itertuples(), strict=True):
-        own = details[row]
-        is_past_all = own["basis"] == "unknown" and (own["horizon"] or 0) > end
+        own = result.details[row]
         found.append(
             Estimate(
                 row=int(row),
@@ -82,10 +78,10 @@ def estimates_of(
                 value=line.estimate,
                 low=line.ci_low,
                 high=line.ci_high,
-                p_value=line.p_value if own["null"] == result.is_ratio[row] else math.nan,
+                p_value=line.p_value,
                 unit=Unit(*own["unit"]),
                 null=own["null"],
-                is_forecast=bool(own["basis"] == "forecast" or is_past_all),
+                is_forecast=own["basis"] == "forecast",
                 warnings=tuple(filter(None, own["warning"].split("\n"))),
             )
         )
@@ -123,6 +119,6 @@ def written(key: Key) -> str:
 
 def warnings_of_no_row(result: Result) -> list[Warning]:
     """Those that are lost if only each row's own are shown."""
-    shown = {line for each in details_by_row(result) for line in each["warning"].split("\n")}
+    shown = {line for each in result.details for line in each["warning"].split("\n")}
     beginnings = tuple(shown - {""})
     return [each for each in result.warnings if not str(each).startswith(beginnings)]

@@ -19,12 +19,12 @@ _THINNEST_OF_CURVE = 0.05
 outweigh the variance, and a true curve would be rejected most of the time."""
 
 
-def critical_value(level: float, freedom: int | None) -> float:
+def critical_value(level: float, freedom: float | None) -> float:
     tail = (1 + level) / 2
     return float(special.ndtri(tail) if freedom is None else special.stdtrit(freedom, tail))
 
 
-def of_shares(share: Array, error: Array, critical: float) -> Array:
+def of_shares(share: Array, error: Array, critical: Array | float) -> Array:
     """The two ends: symmetric as a rule, but Wilson's near 0 or 1, which never passes them."""
     inside = share.clip(0, 1)
     # A share of 0 with an error of 1 / n counts as one of n people.
@@ -34,8 +34,8 @@ def of_shares(share: Array, error: Array, critical: float) -> Array:
     wilson = (inside + pull / 2 + np.outer([-1, 1], reach)) / (1 + pull)
     # Within half an error of an end, the end itself is not ruled out.
     wilson = np.where([inside <= error / 2, inside >= 1 - error / 2], [[0], [1]], wilson)
-    is_near = np.minimum(inside, 1 - inside) <= max(_NEAR_AN_END, critical) * error
-    return np.where(is_near, wilson.clip(0, 1), share + np.outer([-critical, critical], error))
+    is_near = np.minimum(inside, 1 - inside) <= np.maximum(_NEAR_AN_END, critical) * error
+    return np.where(is_near, wilson.clip(0, 1), share + np.outer([-1, 1], critical * error))
 
 
 def two_sided_p(z_scores: Array, freedom: int | None) -> Array:
@@ -43,10 +43,14 @@ def two_sided_p(z_scores: Array, freedom: int | None) -> Array:
     return 2 * (special.ndtr(below) if freedom is None else special.stdtr(freedom, below))
 
 
-def as_students(critical: float, z_scores: Array, freedom: ArrayLike) -> tuple[Array, Array]:
-    """A normal critical value as each estimate's own t one, and their p-values."""
-    tail = special.stdtr(freedom, -np.abs(z_scores))
-    return special.stdtrit(freedom, special.ndtr(critical)), 2 * tail
+def as_student(critical: float, freedom: ArrayLike) -> Array:
+    """The values of t that leave the same tail as a normal critical value."""
+    return -special.stdtrit(freedom, special.ndtr(-critical))
+
+
+def as_normal(t_scores: Array, freedom: ArrayLike) -> Array:
+    """The sizes of the normal scores that leave the same tails."""
+    return -special.ndtri(special.stdtr(freedom, -np.abs(t_scores)))
 
 
 def largest_deviations(covariance: Array, freedom: int | None) -> Array:
@@ -69,7 +73,7 @@ def largest_deviations(covariance: Array, freedom: int | None) -> Array:
 
 
 def wald(
-    gaps: Array, covariance: Array, freedom: int | None, is_curve: bool
+    gaps: Array, covariance: Array, freedom: float | None, is_curve: bool
 ) -> tuple[float, int, float]:
     """The statistic, its degrees of freedom (the rank) and its p-value."""
     error = np.sqrt(np.diag(covariance))

@@ -14,10 +14,11 @@ from boostdml.data.arguments import require_choice, require_level
 from boostdml.data.table import nearest
 from boostdml.errors import InferenceWarning
 from boostdml.inference import markup
-from boostdml.inference.details import details_by_row, details_of
+from boostdml.inference.details import details_of
 from boostdml.inference.diagnostics import Diagnostics
 from boostdml.inference.estimates import estimates_of, warnings_of_no_row
 from boostdml.inference.rows import RowResults
+from boostdml.inference.skew import Skew
 from boostdml.inference.summary import joint_test, summary_of
 from boostdml.targets.linearized import Key
 from objectives.base import Array
@@ -58,6 +59,15 @@ class Result:
     """For each row of the summary, the degrees of freedom of its t distribution, if they differ."""
     observed: tuple[tuple[list[int], Array], ...] = ()
     """For each curve of survival, its rows, and the times and shares of their own Kaplan-Meier."""
+    skews: dict[str, Skew] = field(default_factory=dict)
+    """By method, if there are quotients or quantiles."""
+    sample_skews: dict[str, Skew] = field(default_factory=dict)
+    """Those that go with ``sample_covariances``."""
+
+    @property
+    def nulls(self) -> Array:
+        """The value that each p-value tests. It is NaN for a level, which has no test."""
+        return np.array([row["null"] for row in self.details], dtype=float)
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -116,9 +126,9 @@ class Result:
         if population == "sample":
             if not self.sample_covariances:
                 raise ValueError(
-                    "only AutoDML and AutoSieve give this interval, and not from format 1"
+                    "this result has no interval for the sample; fit AutoDML or AutoSieve for one"
                 )
-            given = replace(self, covariances=self.sample_covariances)
+            given = replace(self, covariances=self.sample_covariances, skews=self.sample_skews)
             return given.summary(
                 method=method, level=level, simultaneous=simultaneous, details=details
             )
@@ -147,11 +157,13 @@ class Result:
             is_ratio=self.is_ratio[at],
             is_share=of_rows(self.is_share),
             families=of_rows(self.families),
-            details=of_rows(details_by_row(self)),
+            details=of_rows(self.details),
             own_freedom=of_rows(self.own_freedom),
             values={method: each[at] for method, each in self.values.items()},
             covariances=of_pairs(self.covariances),
             sample_covariances=of_pairs(self.sample_covariances),
+            skews={method: skew.taking(at) for method, skew in self.skews.items()},
+            sample_skews={method: skew.taking(at) for method, skew in self.sample_skews.items()},
         )
 
     def wald_test(
@@ -165,7 +177,7 @@ class Result:
 
         Args:
             targets: Names from the summary. By default, all.
-            null: Their values under the hypothesis. By default 0, or 1 for a ratio.
+            null: Their values under the hypothesis. By default the summary's, or 0 for a level.
             equal: Test instead that they are all the same, whatever the value.
         """
         return joint_test(self, targets, null, equal)
@@ -187,7 +199,7 @@ class Result:
             benchmarks: ``{label: table}`` from ``sensitivity_benchmark``, drawn as points.
             correlation: As in ``sensitivity``.
             level: Draw the end of the interval with this coverage, instead of the bound.
-            null: By default 0, or 1 for a ratio.
+            null: By default that of the summary, or 0 for a level.
             ax: The matplotlib axes to draw on.
         """
         from boostdml.plots.sensitivity import plot_sensitivity
@@ -261,14 +273,6 @@ class Result:
 
         return plot_learning_curves(self, functions, ax)
 
-    def _displayed(self) -> pd.DataFrame:
-        """The summary for a reader, with what each p-value tests. Nobody tests a level for zero."""
-        table = self.summary()
-        tested = zip(self.names, self.is_ratio, details_by_row(self), strict=True)
-        nulls = {name: float(is_ratio) for name, is_ratio, own in tested if own["null"] is not None}
-        null = table["target"].map(nulls).astype(float)
-        return table.assign(p_value=table["p_value"].where(null.notna()), null=null)
-
     def _rows(self) -> RowResults:
         if self.rows is None:
             raise AttributeError("values for each row are not saved with a model; fit it again")
@@ -280,7 +284,8 @@ class Result:
 
     def __repr__(self) -> str:
         notes = [f"{type(each).__name__}: {each}" for each in self.warnings]
-        return "\n".join([self._displayed().to_string(index=False, na_rep=""), *notes])
+        table = self.summary().assign(null=self.nulls)
+        return "\n".join([table.to_string(index=False, na_rep=""), *notes])
 
     def _repr_html_(self) -> str:
         return markup.result(estimates_of(self), warnings_of_no_row(self))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from boostdml.data.arguments import require_level
 from boostdml.errors import OverlapWarning
-from boostdml.inference import intervals
+from boostdml.inference.summary import critical_values, ends_of, is_logarithmic
 from objectives.base import Array
 from objectives.messages import warn
 
@@ -27,9 +27,9 @@ class Norms:
     """What the bound needs. The bias is at most a confounder's strength times ``scale``."""
 
     loss: Array
-    """The mean loss of each part, ``(parts,)``."""
+    """The mean loss of each part of each estimate's model, ``(parts, components)``."""
     noise: Array
-    """The most that a model's squared gap can be, in the Hessian's norm, ``(parts,)``."""
+    """The most that a model's squared gap can be, in the Hessian's norm, in that shape."""
     representer: Array
     """The squared Hessian norm of each estimate's representer, ``(parts, components)``."""
     scale: Array
@@ -49,7 +49,7 @@ class Norms:
 
 @dataclass(frozen=True)
 class Bounds:
-    """Estimates and their scales, with ratios as logarithms as in the summary's intervals."""
+    """Estimates and their scales, with ratios as logarithms."""
 
     centre: Array
     variance: Array
@@ -57,37 +57,48 @@ class Bounds:
     scale_variance: Array
     covariance: Array
     is_ratio: Array
-    critical: float
+    critical: Array
+    """The reach of the summary's interval down and up, in standard errors, ``(2, estimates)``."""
+    no_effect: Array
 
     @classmethod
     def of(cls, result: Result, level: float) -> Bounds:
         norms = Norms.of(result)
         require_level(level)
-        estimate, is_ratio = result.values[result.method], result.is_ratio
+        estimate = result.values[result.method]
+        is_ratio = is_logarithmic(result, result.method)
         unit = np.where(is_ratio, estimate, 1.0)
         variance = np.diag(result.covariances[result.method]) / unit**2
         scale, covariance = norms.scale / unit, norms.covariance / unit**2
         # A ratio's scale is divided by the estimate, and so takes on some of its error.
         shared = scale * is_ratio
-        return cls(
+        centre, critical = (
             np.where(is_ratio, np.log(unit), estimate),
+            critical_values(result, level),
+        )
+        ends = ends_of(result, result.method, critical)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            reach = np.abs(np.where(is_ratio, np.log(ends), ends) - centre) / np.sqrt(variance)
+        return cls(
+            centre,
             variance,
             scale,
             norms.scale_variance / unit**2 - 2 * shared * covariance + shared**2 * variance,
             covariance - shared * variance,
             is_ratio,
-            intervals.critical_value(level, result.degrees_of_freedom),
+            np.where(variance > 0, reach, critical),
+            np.nan_to_num(result.nulls),
         )
 
     def only(self, at: int) -> Bounds:
-        own = {name: each[[at]] for name, each in vars(self).items() if name != "critical"}
-        return replace(self, **own)
+        return Bounds(**{name: array[..., [at]] for name, array in vars(self).items()})
 
     def end(self, strength: Any, side: Any, *, with_error: bool) -> Array:
         """The lower bound where ``side`` is -1 and the upper where it is 1, or its interval's."""
         shift = side * strength
         variance = self.variance + 2 * shift * self.covariance + shift**2 * self.scale_variance
-        margin = side * self.critical * np.sqrt(variance.clip(min=0)) * with_error
+        critical = np.where(side < 0, *self.critical) if with_error else 0.0
+        margin = side * critical * np.sqrt(variance.clip(min=0))
         return self.centre + shift * self.scale + margin
 
     def natural(self, values: Array) -> Array:
@@ -95,9 +106,7 @@ class Bounds:
             return np.where(self.is_ratio, np.exp(values), values)
 
     def null(self, given: ArrayLike | None) -> Array:
-        if given is None:
-            return np.zeros(len(self.centre))
-        null = np.asarray(given, dtype=float)
+        null = self.no_effect if given is None else np.asarray(given, dtype=float)
         if null.shape not in ((), self.centre.shape) or not np.all(
             np.isfinite(null) & (~self.is_ratio | (null > 0))
         ):
@@ -180,13 +189,13 @@ def compare(
     full, reduced = Norms.of(long), Norms.of(short)
     whole = representer_norm + representer_gap
     # Near its minimum, a loss rises by half the squared gap in the Hessian's norm.
-    model_gap = 2 * (reduced.loss - full.loss).clip(min=0)[:, None] * (whole > 0)
+    model_gap = 2 * (reduced.loss - full.loss).clip(min=0) * (whole > 0)
     change = short.values[short.method] - long.values[long.method]
     most = np.sqrt(model_gap * representer_gap).sum(axis=0)
     return pd.DataFrame(
         {
             "target": long.names,
-            "model_share": (model_gap / reduced.noise[:, None]).max(axis=0).clip(max=1),
+            "model_share": (model_gap / reduced.noise).max(axis=0).clip(max=1),
             "representer_share": (representer_gap / np.where(whole > 0, whole, 1)).max(axis=0),
             "correlation": (change / np.where(most > 0, most, np.inf)).clip(-1, 1),
             "estimate": long.values[long.method],

@@ -85,6 +85,19 @@ class Structure:
         return all(not block.linear and block.allows(everything) for block in self.blocks)
 
 
+def is_auto(spec: Any) -> bool:
+    return isinstance(spec, str) and spec == "auto"
+
+
+def restricted(spec: Any, features: Sequence[str]) -> Any:
+    """A user's valid structure, for a model that has only some of the columns that it names."""
+    if isinstance(spec, str):
+        return spec
+    if isinstance(spec, Mapping):
+        return {output: restricted(own, features) for output, own in spec.items()}
+    return [[name for name in group if name in features] for group in spec]
+
+
 def _names(name: str, output: str) -> bool:
     """An output is named in full, or by the part of a product that holds it."""
     return output == name or output.startswith(f"{name}.")

@@ -28,20 +28,21 @@ _MARKED_VALUES = 5
 
 
 def plot_components(model: Estimator, table: Any, features: Any, ax: Any) -> Any:
-    encoder, outputs = model._fitted.encoder, (model._fitted.loss or model.loss).output_names
-    if not encoder.names:
+    every, outputs = list(model._fitted.features), (model._fitted.loss or model.loss).output_names
+    if not every:
         raise ValueError("the model has no features, so θ is a constant with no components")
-    known = encoder.names[:MOST_PANELS] if features is None else encoder.names
+    known = every[:MOST_PANELS] if features is None else every
     names = canvas.chosen(features, known, "feature")
     sample = Sample.of(Table.of(table), model.weights, model.counts, None)
-    matrix, share = encoder.encode(sample.table), sample.weight / sample.weight.sum()
-    drawn = np.random.default_rng(0).choice(len(matrix), _BACKGROUND_ROWS, p=share)
+    share = sample.weight / sample.weight.sum()
+    drawn = np.random.default_rng(0).choice(len(share), _BACKGROUND_ROWS, p=share)
     panels = canvas.panels_or_new(ax, len(names))
     for panel, name in zip(panels, names, strict=True):
-        at = encoder.names.index(name)
-        feature = encoder.features[at]
-        grid, mass = _grid(matrix[:, at], share, feature)
-        heights = _partial_dependence(model._fitted, matrix[drawn], at, grid)
+        fitted = next(each for each in model._fitted.models if name in each.encoder.names)
+        at, feature = fitted.encoder.names.index(name), model._fitted.features[name]
+        grid, mass = _grid(feature.encode(sample.table), share, feature)
+        background = fitted.encoder.encode(sample.table)[drawn]
+        heights = _partial_dependence(fitted, background, at, grid)
         heights -= mass @ heights / mass.sum()
         is_curve = feature.levels is None and len(grid) > _MARKED_VALUES
         if is_curve:

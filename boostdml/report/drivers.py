@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from html import escape
 
-from boostdml.estimators.profiles import Profiler, has_profiles
+from boostdml.estimators.profiles import Profile, Profiler, has_profiles
 from boostdml.inference.estimates import Estimate
 from boostdml.plots import canvas
 from boostdml.plots import drivers as plot
@@ -14,6 +14,7 @@ from boostdml.report import parts
 from boostdml.report.block import FEW, Block
 from boostdml.report.fit import Fit, Question
 from boostdml.report.variation import Variation, is_testable, row_values, variations
+from boostdml.targets.linearized import Key
 from boostdml.wording.meaning import Meaning, capitalised, listed, quoted
 from boostdml.wording.names import groups_and_rest
 
@@ -44,7 +45,14 @@ def drivers(fit: Fit) -> Iterator[str]:
     if not profiler.has_order_of(result.rows):
         yield parts.note(_OTHER_ORDER)
         return
-    profiles_of = cache(lambda at: profiler.profiles(fit.questions[at].target))
+
+    @cache
+    def profiles_of(at: int) -> dict[Key, list[Profile]]:
+        target = fit.questions[at].target
+        model = fitted.model_for(target, fit.sample.table, fit.context.loss)[0]
+        own = profiler if model is fitted else Profiler(model, fit.sample, fit.context.loss)
+        return own.profiles(target)
+
     sections: list[str] = []
     level: list[str] = []
     for at, block, estimate in quantities:
@@ -91,7 +99,7 @@ def _quantities(fit: Fit) -> Iterator[tuple[int, Block, Estimate]]:
 def _main_estimates(fit: Fit, question: Question, block: Block) -> Sequence[Estimate]:
     """Of many arms, the highest."""
     known = {*block.meaning.causes, *question.target.grouped_by()}
-    if set(fit.model._fitted.encoder.names) <= known or not has_profiles(question.target):
+    if set(fit.model._fitted.features) <= known or not has_profiles(question.target):
         return []
     own = block.headlines[0] if block.estimates[-1].is_forecast else block.headlines[-1]
     own = [each for each in own if each.has_interval]

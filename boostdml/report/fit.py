@@ -146,7 +146,7 @@ def _require_same_shape(model: Estimator, table: Table) -> None:
     n_rows = model._fitted.n_rows or (None if isinstance(norms, str) else norms["n_rows"])
     if n_rows not in (None, table.n_rows):
         raise DataError(f"{OTHER_TABLE} has {table.n_rows:,} rows, not {n_rows:,}")
-    for name in [*model._fitted.encoder.names, *model.loss.own_columns()]:
+    for name in [*model._fitted.features, *model.loss.own_columns()]:
         table.series(name)
 
 

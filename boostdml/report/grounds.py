@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from boostdml.inference.details import details_by_row
 from boostdml.losses.hazard import Hazard
 from boostdml.wording.meaning import listed
 
@@ -49,7 +48,9 @@ def _of_cause(fit: Fit, column: str) -> str:
     effects = model.result_.diagnostics.fixed_effects
     fixed = [row.column for row in effects.itertuples() if row.treatment == column]
     fixed = list(dict.fromkeys(fixed))
-    names = dict.fromkeys([*model._fitted.encoder.names, *controls])
+    models = model._fitted.models
+    own = min(models, key=lambda each: (column not in each.set_columns, len(each.encoder.names)))
+    names = dict.fromkeys([*own.encoder.names, *controls])
     others = [name for name in names if name != column and name not in fixed]
     opening = f"This treats {column} as observed, not as assigned at random."
     if fixed:
@@ -70,7 +71,7 @@ def _of_cause(fit: Fit, column: str) -> str:
 
 def _of_estimates(fit: Fit, question: Question) -> Iterator[str]:
     every = [each for block in question.blocks for each in block.estimates]
-    details = details_by_row(fit.model.result_)
+    details = fit.model.result_.details
     if any(each.is_forecast for each in every):
         spells = [each for each in fit.model.loss.leaves().values() if each.is_spell_model]
         is_free = all(isinstance(each, Hazard) for each in spells)

@@ -6,11 +6,14 @@ version. A step has nothing to do for a new type, or for a new field with a defa
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from boostdml.data.arguments import require_whole
 from boostdml.errors import DataError
+
+Read = Callable[[Any], Any]
+"""Gives the value of a node of plain data, such as an array or a frame."""
 
 
 def _objects(node: Any, name: str) -> Iterator[dict[str, Any]]:
@@ -23,7 +26,7 @@ def _objects(node: Any, name: str) -> Iterator[dict[str, Any]]:
         yield from _objects(each, name)
 
 
-def _from_1_to_2(manifest: dict[str, Any]) -> None:
+def _from_1_to_2(manifest: dict[str, Any], read: Read) -> None:
     for term in _objects(manifest["fitted"], "term"):
         term["kind"] = term.pop("family")
     # Format 1 could hold one of XGBoost's parameters under both of its names.
@@ -34,11 +37,45 @@ def _from_1_to_2(manifest: dict[str, Any]) -> None:
             items[:] = [item for item in items if aliases.get(item[0]) not in names]
 
 
-_STEPS_BY_VERSION = (_from_1_to_2,)
+def _from_2_to_3(manifest: dict[str, Any], read: Read) -> None:
+    """A model of format 1 that was saved again in format 2 still lacks what format 1 did."""
+    result = manifest["result"]["fields"]
+    if not read(result.get("details", [])):
+        result["details"] = {"kind": "tuple", "items": list(_details(result, read))}
+    norms = read(result["norms"])
+    for fitted in _objects(manifest["fitted"], "fitted"):
+        if fitted.get("n_rows") is None and not isinstance(norms, str):
+            fitted["n_rows"] = norms["n_rows"]
+
+
+def _details(result: dict[str, Any], read: Read) -> Iterator[dict[str, Any]]:
+    """Format 1 lacks the units, how long each group was followed, and what a warning is on."""
+    horizons, families = read(result["survival_horizons"]), read(result["families"])
+    survival = read(result["diagnostics"]["fields"]["survival"])
+    warnings = "\n".join(map(str, read(result["warnings"])))
+    for row, (key, is_ratio) in enumerate(
+        zip(read(result["keys"]), read(result["is_ratio"]), strict=True)
+    ):
+        horizon = next((level for _, level in key if isinstance(level, int)), horizons.get(row))
+        basis = "observed"
+        if len(survival):
+            basis = "forecast" if (horizon or 0) > survival["period"].max() else "unknown"
+        kind = "share" if row in horizons else "ratio" if is_ratio else "number"
+        details = {
+            "horizon": horizon,
+            "basis": basis,
+            "warning": warnings,
+            "unit": {"kind": "tuple", "items": [kind, families[row]]},
+            "null": None if row in horizons else float(is_ratio),
+        }
+        yield {"kind": "mapping", "items": [list(item) for item in details.items()]}
+
+
+_STEPS_BY_VERSION = (_from_1_to_2, _from_2_to_3)
 VERSION = len(_STEPS_BY_VERSION) + 1
 
 
-def migrate(manifest: dict[str, Any]) -> None:
+def migrate(manifest: dict[str, Any], read: Read) -> None:
     version = manifest["version"]
     require_whole("version", version, 1)
     if version > VERSION:
@@ -47,4 +84,4 @@ def migrate(manifest: dict[str, Any]) -> None:
             "written by a newer release, so upgrade boostdml"
         )
     for step in _STEPS_BY_VERSION[version - 1 :]:
-        step(manifest)
+        step(manifest, read)

@@ -78,7 +78,7 @@ def load(
 def _rebuild(manifest: Any, reader: Reader) -> Any:
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise DataError("it is not a boostdml model; write one with model.save")
-    migrate(manifest)
+    migrate(manifest, reader.read)
     kind = registered(manifest["estimator"], lambda each: issubclass(each, BaseEstimator))
     model = reader.build(kind, manifest["parameters"])
     reader.threads = thread_count(model.n_jobs)

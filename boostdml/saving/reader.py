@@ -64,10 +64,7 @@ class Reader:
         known = inspect.signature(kind).parameters
         for name in (name for name in saved if name not in known):
             raise DataError(f"its {kind.__name__} has an unknown field, {name!r}; {_ALTERED}")
-        values = {name: self.read(each) for name, each in saved.items()}
-        if kind in registry.FILLERS:
-            values |= {name: registry.FILLERS[kind]() for name in known if name not in saved}
-        return kind(**values)
+        return kind(**{name: self.read(each) for name, each in saved.items()})
 
     def _array(self, node: Mapping[str, Any]) -> np.ndarray:
         dtype = np.dtype(node["dtype"])

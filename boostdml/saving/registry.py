@@ -6,11 +6,9 @@ one line in ``_LISTED``. Fields are saved by name: see ``migrations`` before cha
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from boostdml import errors, losses, targets
 from boostdml.data.features import Encoder, Feature
@@ -23,6 +21,7 @@ from boostdml.estimators.rows.effects import RowEffect
 from boostdml.estimators.rows.levels import LevelVariance
 from boostdml.inference.diagnostics import Diagnostics
 from boostdml.inference.result import Result
+from boostdml.inference.skew import Skew
 from boostdml.learners.function import Ensemble, LevelEffects
 from boostdml.learners.linear import basis, terms
 from boostdml.learners.trees.boosting import Forest
@@ -66,6 +65,7 @@ _LISTED: dict[str, type] = {
     "row_effect": RowEffect,
     "rule": Rule,
     "single": terms.Single,
+    "skew": Skew,
     "smooth_model": terms.SmoothModel,
     "spell_columns": SpellColumns,
     "step": terms.Step,
@@ -81,9 +81,6 @@ LEFT_OUT: dict[type, dict[str, Any]] = {
     basis.Curve: {"cuts": np.empty(0)},
 }
 """Fields that come from the training rows, and what is saved in their place."""
-
-FILLERS: dict[type, Callable[[], Any]] = {Diagnostics: pd.DataFrame}
-"""What an older file gets for any field that it lacks, where fields have no defaults."""
 
 
 def _classes(module: Any, prefix: str = "") -> dict[str, type]:

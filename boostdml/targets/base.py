@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +13,6 @@ from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.sums import total
 from boostdml.describe import call_of, show
-from boostdml.guards.denominators import warn_of_weak_denominator
 from boostdml.targets.functional import Functional
 from boostdml.targets.linearized import Key, Linearized, side_by_side
 from boostdml.targets.scope import Scope
@@ -199,14 +198,38 @@ class Arithmetic(Target):
             side.estimate(scope) if isinstance(side, Target) else Linearized.constant(side)
             for side in (self.left, self.right)
         )
+        return self.applied(left, right)
+
+    def applied(self, left: Linearized, right: Linearized) -> Linearized:
         if left.keys != right.keys and min(len(left.keys), len(right.keys)) > 1:
+            keys = max(left.keys, right.keys, key=len)
+            left, right = self._matching(left, keys), self._matching(right, keys)
+        if self.operation == "/" and isinstance(self.right, Target):
+            return left.over(right)
+        if self.operation == "**" and not isinstance(self.right, Target) and self.right < 0:
+            return Linearized.constant(1.0).over(left ** Linearized.constant(-self.right))
+        operation = _OPERATIONS[self.operation]
+        result = operation(left, right)
+        sides = (
+            (left.ends, self.right) if isinstance(self.left, Target) else (self.left, right.ends)
+        )
+        if self.operation == "**" or any(isinstance(side, Target | None) for side in sides):
+            return result
+        # A change of units carries the ends of a quantile's interval along.
+        return replace(result, ends=np.sort(operation(*sides), axis=0))
+
+    def _matching(self, side: Linearized, keys: tuple[Key, ...]) -> Linearized:
+        """A group's one value is repeated for each of the other side's horizons in that group."""
+        if side.keys == keys:
+            return side
+        depth = len(side.keys[0])
+        places = {key: at for at, key in enumerate(side.keys)}
+        if {key[-depth:] for key in keys} != places.keys() or depth == len(keys[0]):
             raise ValueError(
                 f"the two sides of {self!r} have different horizons or groups; give both the same "
                 "ones, or make one side a single number"
             )
-        if self.operation == "/" and isinstance(self.right, Target):
-            warn_of_weak_denominator(right, repr(self.right), scope)
-        return _OPERATIONS[self.operation](left, right)
+        return replace(side.taking([places[key[-depth:]] for key in keys]), keys=keys)
 
     def describe(self, key: Key = ()) -> str:
         return f"{bracketed(self.left, key)} {self.operation} {bracketed(self.right, key)}"

@@ -1,8 +1,8 @@
-"""Comparisons that an experiment reports: every arm against a control, and ratios that test 1."""
+"""Comparisons that an experiment reports: every arm against a control, and ratios."""
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -17,11 +17,9 @@ from boostdml.data.table import label, nearest
 from boostdml.errors import DataError
 from boostdml.targets.base import Target
 from boostdml.targets.effects import SCALES, Effect
-from boostdml.targets.linearized import REFINED, Key, Linearized, Standing, side_by_side
+from boostdml.targets.linearized import Key, Linearized, side_by_side
 from boostdml.targets.means import Mean
 from boostdml.targets.scope import Scope
-
-_NEAR_ZERO = "the ratio may be zero or negative (dividing with / allows for that)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,10 +88,7 @@ class Contrasts(Target):
 
 @dataclass(frozen=True, repr=False)
 class Ratio(Target):
-    """``numerator / denominator``, tested against 1, with its interval built on the log scale.
-
-    It has no interval where the ratio may be zero or negative.
-    """
+    """``numerator / denominator``. Two effects on one outcome are tested for being equal."""
 
     numerator: Target
     denominator: Target
@@ -106,11 +101,4 @@ class Ratio(Target):
                 raise TypeError(f"Ratio takes two targets, such as targets.Mean(), not {side!r}")
 
     def estimate(self, scope: Scope) -> Linearized:
-        found = (self.numerator / self.denominator).estimate(scope)
-        if scope.sample is not None and scope.has_influence(found):
-            variance = np.diag(scope.sample.covariance_of_mean(found.influence[REFINED]))
-            is_positive = found.value[REFINED] > 2 * np.sqrt(variance)
-            lacks = (Standing(no_interval="" if each else _NEAR_ZERO) for each in is_positive)
-            both = zip(found.standings(len(variance)), lacks, strict=True)
-            found = replace(found, standing=tuple(map(Standing.of_all, both)))
-        return replace(found, is_ratio=True)
+        return (self.numerator / self.denominator).estimate(scope)

@@ -156,8 +156,7 @@ class Curve(CurveTarget):
         assert sample is not None
         span = Span.of(doses, member, sample, at)
         drawn = _redrawn(span, member * sample.estimating_weight)
-        groups = [each.label for each in scope.weights]
-        change = Change(f"{self.column} redrawn", rule=groups, redrawn=self.column)
+        change = Change(f"{self.column} redrawn", redrawn=self.column)
         redrawn = replace(
             scope.setting_to(self.column, drawn, ""), changes=(*scope.changes, change)
         )

@@ -15,13 +15,13 @@ from boostdml.data.features import Feature
 from boostdml.data.row import Columns, looked_up
 from boostdml.data.sums import each_in_step
 from boostdml.data.table import Table
+from boostdml.describe import show
 from boostdml.errors import DataError
 from boostdml.guards.arms import few_values
-from boostdml.guards.denominators import warn_of_weak_denominator
 from boostdml.notes import Comparison
 from boostdml.targets.base import Target
 from boostdml.targets.functional import Functional, difference
-from boostdml.targets.linearized import REFINED, Linearized, side_by_side
+from boostdml.targets.linearized import REFINED, Linearized, Standing, side_by_side
 from boostdml.targets.means import Mean
 from boostdml.targets.scope import RuleReading, Scope, placed
 from objectives.base import Array
@@ -146,8 +146,9 @@ class Effect(Contrast):
         if self.scale == "difference":
             return super().estimate(scope)
         treated, control = (self._on_scale(side) for side in self.sides(scope)[:2])
-        warn_of_weak_denominator(control, f"of {self!r}", scope)
-        return replace(treated / control, is_ratio=True)
+        # Odds cannot be negative, so their interval is built on the log scale, with no divisor.
+        ratio = treated.over(control) if self.scale == "ratio" else treated / control
+        return replace(ratio, is_ratio=True)
 
     @property
     def _levels(self) -> Sequence[Any]:
@@ -156,13 +157,17 @@ class Effect(Contrast):
     def _on_scale(self, scope: Scope) -> Linearized:
         mean = self.of.estimate(scope)
         odds = self.scale == "odds_ratio"
-        last = mean.value[REFINED]
-        if scope.sample is not None and np.any((last <= 0) | (odds & (last >= 1))):
-            needed = "between 0 and 1" if odds else "above 0"
-            raise DataError(
-                f"scale={self.scale!r} needs means {needed}, but {self.of!r} with "
-                f"{scope.changes[-1].label} is {last.min():.4g}; use scale='difference'"
-            )
+        if scope.sample is not None:
+            needed = f"scale={self.scale!r} needs means {'between 0 and 1' if odds else 'above 0'}"
+            standing = list(mean.standings(len(mean.keys)))
+            last = mean.value[REFINED]
+            for at in np.flatnonzero((last <= 0) | (odds & (last >= 1))):
+                failure = (
+                    f"{needed}, but {self.of!r} with {scope.changes[-1].label} is {last[at]:.4g}; "
+                    "use scale='difference'"
+                )
+                standing[at] = Standing.of_all([standing[at], Standing(failure=failure)])
+            mean = replace(mean, standing=tuple(standing))
         return mean / (Linearized.constant(1.0) - mean) if odds else mean
 
     def _is_dose(self, scope: Scope) -> bool:
@@ -307,7 +312,7 @@ class Policy(Target):
             scope.rule_readings.append(RuleReading(self.column, chosen, *looked_up(row), is_named))
         if scope.rows_will_change and callable(self.rule) and chosen.ndim:
             _require_row_by_row(self.rule, scope.table, chosen)
-        return scope.following(self.rule, self.column, chosen)
+        return scope.setting_to(self.column, chosen, f"={show(self.rule)}")
 
 
 def _require_row_by_row(rule: Callable[[Columns], Any], table: Table, chosen: Array) -> None:

@@ -1,7 +1,8 @@
 """From a debiased distribution function to its quantiles, with their errors.
 
-An error is Woodruff's (1952): the interval of the share below the quantile, read back through the
-distribution function. That needs no density, and so it holds beside ties and gaps.
+An interval is Woodruff's (1952): that of the share below the quantile, read back through the
+distribution function. That needs no density, and so it holds beside ties and gaps. The standard
+error, which a contrast of quantiles uses, is wide enough for the longer side.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boostdml.data.sample import Sample
-from boostdml.targets.linearized import REFINED, Linearized, Standing, chain
+from boostdml.targets.linearized import CRITICAL_VALUES, REFINED, Linearized, Standing, chain
 from objectives.base import Array
 
 _WINDOW = 1.96
@@ -107,4 +108,9 @@ def quantiles_of(shares: Shares, levels: Array, sample: Sample) -> tuple[Lineari
     lacks = (Standing(no_interval=shares.beyond * int(each)) for each in is_open)
     standing = tuple(map(Standing.of_all, zip(found.standing, lacks, strict=True)))
     people = np.divide(seen, variance, out=np.full(len(seen), np.inf), where=variance * seen > 0)
-    return replace(found, doubt=found.doubt | own, standing=standing, magnitude=0.0), people
+    signed = np.multiply.outer([-1, 1], CRITICAL_VALUES)[:, :, None]
+    reached = [position(levels + signed * reach, at) for at in range(len(rising))]
+    ends = np.stack([values[each] + np.sign(signed) * blur for each in reached], axis=2)
+    ends = ends.clip(values[0], values[-1])
+    quantiles = replace(found, doubt=found.doubt | own, standing=standing, magnitude=0.0, ends=ends)
+    return quantiles, people

@@ -14,7 +14,6 @@ from boostdml.data.points import Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, weighted_mean
 from boostdml.data.table import Table, flag, label, require_name
-from boostdml.describe import show
 from boostdml.guards.thin_data import examine_group, examine_support
 from boostdml.notes import Notes
 from boostdml.targets.functional import Functional
@@ -43,11 +42,9 @@ class RowWeight:
 
 @dataclass(frozen=True)
 class Change:
-    """A column that an enclosing target has set. Equal changes set it to the same values."""
+    """A column that an enclosing target has set."""
 
     label: str
-    rule: Any = None
-    """A policy's. The label cannot tell apart two functions of one name, such as lambdas."""
     redrawn: str | None = None
     """The column, if it is set to values drawn from its own, whatever the row."""
 
@@ -71,7 +68,7 @@ class Request:
     target: Target
     functional: Functional
     changes: tuple[Change, ...]
-    """What enclosing targets have set. With the target, it identifies the functional."""
+    """What enclosing targets have set."""
     weights: tuple[RowWeight, ...]
     shows_balance: bool = True
     """False where the table of balance has a better row for it, or would be flooded."""
@@ -80,6 +77,22 @@ class Request:
     def set_values(self) -> list[tuple[str, Any]]:
         """Each column that the functional sets, with its value."""
         return [item for setting in self.functional.settings for item in setting.items()]
+
+    def is_as(self, other: Request) -> bool:
+        """Whether both ask for the same mean. Labels cannot tell, as values can share one."""
+
+        def described(request: Request) -> tuple[list[Any], list[Any]]:
+            names: list[Any] = [column for column, _ in request.set_values]
+            names += [each.columns for each in request.weights]
+            names += [each.redrawn for each in request.changes]
+            values = [value for _, value in request.set_values]
+            return names, values + [each.values for each in request.weights]
+
+        (names, values), (other_names, other_values) = described(self), described(other)
+        # Targets are compared by identity, since one may hold arrays, which have no plain equality.
+        if self.target is not other.target or names != other_names:
+            return False
+        return all(gather(all(map(np.array_equal, values, other_values))))
 
     @property
     def innermost(self) -> Target:
@@ -178,11 +191,6 @@ class Scope:
                 )
             scope = scope.setting_to(column, value, f"={value}")
         return scope
-
-    def following(self, rule: Any, column: str, chosen: Array) -> Scope:
-        """With a column set to a rule's choices."""
-        scope = self.setting_to(column, chosen, f"={show(rule)}")
-        return replace(scope, changes=(*self.changes, replace(scope.changes[-1], rule=rule)))
 
     def within(self, member: Array, column: str, level: Any) -> Scope:
         """Only the rows of one group."""

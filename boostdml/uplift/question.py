@@ -17,6 +17,7 @@ from boostdml.data.table import Table
 from boostdml.errors import DataError, ModelWarning
 from boostdml.estimators.autodml import AutoDML
 from boostdml.estimators.base import Estimator
+from boostdml.estimators.problem import named_targets
 from boostdml.estimators.target_limits import require_few_terms
 from boostdml.learners.engine import Engine
 from boostdml.learners.trees.config import as_learner
@@ -52,7 +53,7 @@ class Question:
                 f"the table has {table.n_rows:,} rows, and the model was fitted on {n_rows:,}; "
                 "pass the table of the fit, or fit the model to this one"
             )
-        features = model.feature_names_in_.tolist()
+        features = _features_for(model, effect)
         # A dose stays, since the effect of changing it may vary with it.
         apart = {effect.treatment} if isinstance(effect, Effect) else set()
         apart |= {c for each in model._assignment() for c in each.chance_columns} - {
@@ -129,6 +130,20 @@ class Question:
         return replace(rule, arms=(control, treated), learned_on=learned_on, is_of_dose=is_of_dose)
 
 
+def _features_for(model: Estimator, effect: Target) -> list[str]:
+    """With the columns that the fit grouped this effect by, but none that only others read."""
+    own = effect.named_columns()
+    alike = [t for _, t in named_targets(model.target) if _ungrouped(t).named_columns() == own]
+    wanted = {*model.features, *own, *(name for each in alike for name in each.named_columns())}
+    return [name for name in model.feature_names_in_ if name in wanted]
+
+
+def _ungrouped(target: Target) -> Target:
+    while isinstance(target, By | Along | Projection):
+        target = target.of
+    return target
+
+
 def _is_multiple(target: Target) -> bool:
     if not isinstance(target, Arithmetic) or len(target.inner()) > 1:
         return False
@@ -144,8 +159,8 @@ def _effect_of(model: Estimator, given: Target | None) -> tuple[Target, Target]:
     if not isinstance(target, Target):
         raise TypeError(f"target must be one of boostdml.targets, not {target!r}")
     require_few_terms([target])
-    while given is None and isinstance(target, By | Along | Projection):
-        target = target.of
+    if given is None:
+        target = _ungrouped(target)
     effect = target
     while _is_multiple(effect):
         (effect,) = effect.inner()

@@ -22,8 +22,7 @@ def combined(left: Side, operation: str, right: Side, formula: str) -> Meaning:
     sides = [each for each in (left, right) if isinstance(each, Meaning)]
     where = tuple(each for each in sides[0].where if each in sides[-1].where)
     by = tuple(each for each in sides[0].by if each in sides[-1].by)
-    unit, null = _unit_and_null(left, operation, right)
-    unit = unit or Unit("number", formula)
+    unit = _unit(left, operation, right) or Unit("number", formula)
 
     def words(side: Side) -> str:
         if not isinstance(side, Meaning):
@@ -42,7 +41,7 @@ def combined(left: Side, operation: str, right: Side, formula: str) -> Meaning:
     return Meaning(
         f"the value of {noun}" if noun.startswith("(") else noun,
         unit,
-        null,
+        _null(left, operation, right),
         where=where,
         by=by,
         causes=tuple(cause for side in sides for cause in side.causes),
@@ -60,38 +59,56 @@ def _without(items: tuple[str, ...], shared: tuple[str, ...]) -> tuple[str, ...]
     return tuple(each for each in items if each not in shared)
 
 
-def _unit_and_null(left: Side, operation: str, right: Side) -> tuple[Unit | None, float | None]:
+def _unit(left: Side, operation: str, right: Side) -> Unit | None:
     if isinstance(left, Meaning) and isinstance(right, Meaning):
-        return _of_two(left, operation, right)
+        return _unit_of_two(left, operation, right)
     side, number = (left, right) if isinstance(left, Meaning) else (right, left)
     assert isinstance(side, Meaning)
     if operation == "*" or (operation == "/" and side is left):
-        keeps_unit = number in (1, -1) and side.null == 0
-        return side.unit if keeps_unit else None, 0.0 if side.null == 0 else None
+        return side.unit if number in (1, -1) and side.null == 0 else None
     if operation == "-" and number == 1:
         if side.unit.kind == "ratio":
-            return Unit("share", side.unit.of), 0.0
+            return Unit("share", side.unit.of)
         if side.unit.kind == "share" and side is right and side.null is None:
-            return side.unit, None
-    return None, None
+            return side.unit
+    return None
 
 
-def _of_two(left: Meaning, operation: str, right: Meaning) -> tuple[Unit | None, float | None]:
-    is_alike = left.unit.axis == right.unit.axis
-    is_same_measure = left.unit.difference.axis == right.unit.difference.axis
+def _unit_of_two(left: Meaning, operation: str, right: Meaning) -> Unit | None:
     if operation == "-" and left.null == right.null:
-        # Revenue less cost is a level, although two revenues are compared.
-        is_comparison = is_alike or left.null is not None
-        return left.unit.difference if is_alike else None, 0.0 if is_comparison else None
+        return left.unit.difference if left.unit.axis == right.unit.axis else None
     if operation in "+-":
-        are_effects = left.null == right.null == 0
         level = left if left.null is None else right
-        is_kept = is_same_measure and level.unit.kind != "ratio"
-        return level.unit if is_kept else None, 0.0 if are_effects else None
+        is_same_measure = left.unit.difference.axis == right.unit.difference.axis
+        return level.unit if is_same_measure and level.unit.kind != "ratio" else None
     if operation == "/" and right.null is None:
         if left.null == 0 and left.unit == right.unit.difference and left.unit.kind != "log":
-            return Unit("share", left.unit.of), 0.0
+            return Unit("share", left.unit.of)
         if left.null is None and left.unit == right.unit:
-            return Unit("ratio", left.unit.of), 1.0
-    is_effect = left.null == 0 or (operation == "*" and right.null == 0)
-    return None, 0.0 if is_effect and operation != "**" else None
+            return Unit("ratio", left.unit.of)
+    return None
+
+
+def _null(left: Side, operation: str, right: Side) -> float | None:
+    """The value that means no effect or no difference, or None where the result is a level."""
+    first, second = (side.null if isinstance(side, Meaning) else side for side in (left, right))
+    are_targets = isinstance(left, Meaning) and isinstance(right, Meaning)
+    if operation == "-":
+        # A level is left by taking an effect from a level, or a level from a total, as in churn.
+        if isinstance(left, Meaning):
+            return None if are_targets and first is None and second is not None else 0.0
+        return None if second is None else 0.0
+    if operation == "+":
+        if first is None or second is None:
+            return None
+        # An effect plus a number is that effect net of a cost.
+        return 0.0 if 0 in (first, second) and not are_targets else first + second
+    if operation == "/" and are_targets and first is second is None:
+        return 1.0
+    if operation != "**" and (first == 0 or (operation == "*" and second == 0)):
+        return 0.0
+    if not first or not second:
+        return None
+    if operation == "**":
+        return 1.0 if first == 1 else None
+    return first * second if operation == "*" else first / second

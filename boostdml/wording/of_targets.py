@@ -207,10 +207,9 @@ def _ratio(target: targets.Ratio, key: Key, context: Context) -> Meaning:
         meaning_of(each, key, context) for each in (target.numerator, target.denominator)
     )
     found = combined(top, "/", bottom, repr(target))
-    # For revenue over visits, or an effect over a level, 1 does not mean no difference.
-    if found.is_known and (top.unit.axis, top.null) != (bottom.unit.axis, bottom.null):
-        return replace(found, null=None)
-    return replace(found, unit=Unit("ratio", found.unit.of), null=1.0, is_known=True)
+    if top.unit == bottom.unit and top.null == bottom.null:
+        return replace(found, unit=Unit("ratio", top.unit.of), null=1.0, is_known=True)
+    return found
 
 
 def _arithmetic(target: Arithmetic, key: Key, context: Context) -> Meaning:

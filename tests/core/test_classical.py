@@ -31,7 +31,9 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_coefficients_match_statsmodels(classical, trial, name, weights, clusters):
     table, (loss, family) = trial(), MODELS[name]
-    model = classical(loss, COEFFICIENTS, ["x", "g"], table, weights=weights, clusters=clusters)
+    model = classical(
+        loss, COEFFICIENTS, ["a", "x", "g"], table, weights=weights, clusters=clusters
+    )
     robust = {"cov_type": "HC0"}
     if clusters:
         robust = {"cov_type": "cluster", "cov_kwds": {"groups": table.site, "use_correction": 0}}
@@ -51,7 +53,7 @@ def test_coefficients_match_statsmodels(classical, trial, name, weights, cluster
 
 def test_summary_and_wald_test_match_ols(classical, trial):
     table = trial()
-    model = classical(losses.SquaredError("y"), COEFFICIENTS, ["x", "g"], table)
+    model = classical(losses.SquaredError("y"), COEFFICIENTS, ["a", "x", "g"], table)
     reference = smf.ols("y ~ a + x + g", table).fit(cov_type="HC0")
     summary = model.summary(level=0.9)
     assert_allclose(summary[["ci_low", "ci_high"]], reference.conf_int(0.1).loc[TERMS], rtol=1e-6)

@@ -25,7 +25,7 @@ def test_a_band_over_independent_groups_is_sidaks(classical, trial):
 
 
 def test_copies_of_one_target_cost_nothing(classical, trial):
-    model = classical(SQUARED, [Mean(), 2 * Mean(), -Mean()], [], trial())
+    model = classical(SQUARED, [Effect("a"), 2 * Effect("a"), -Effect("a")], [], trial())
     assert_allclose(critical_values(model.summary(simultaneous=True)), 1.96, atol=0.04)
     test = model.result_.wald_test()
     assert test.df == 1

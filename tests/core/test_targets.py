@@ -94,7 +94,7 @@ def test_influence_values_are_derivatives_in_each_rows_weight(classical, trial):
         (1 - treated) ** 2 / Mean() - np.float64(3) * control * Mean(),
         -(treated**control) + 1 / Mean(),
     ]
-    result = classical(losses.Logistic("b"), asked, ["x"], table).result_
+    result = classical(losses.Logistic("b"), asked, ["a", "x"], table).result_
     assert_allclose(result.estimates.tml, logistic_targets(table, np.ones(150)), rtol=1e-6)
     for row in range(0, 150, 15):
         bump = 1e-3 * (np.arange(150) == row)
@@ -151,7 +151,7 @@ def test_a_rule_may_be_a_function_a_column_or_values(classical, trial):
     ]
     line = smf.ols("y ~ a + x + choice", table).fit()
     expected = line.predict(table.assign(a=1 * (table.x > 0))).mean()
-    assert_allclose(classical(SQUARED, asked, ["x"], table).summary().estimate, expected)
+    assert_allclose(classical(SQUARED, asked, ["x", "choice"], table).summary().estimate, expected)
 
 
 def test_a_prediction_is_each_rows_value(classical, trial):

@@ -39,7 +39,6 @@ from boostdml.guards.settings import warn_of_unseen_values
 from boostdml.learners.engine import CrossFit, Engine
 from boostdml.losses.hazard import TimedHazard
 from boostdml.losses.spells import SpellLoss
-from boostdml.targets.base import Target
 from boostdml.targets.functional import Reading
 from boostdml.targets.inversion import Shares
 from boostdml.targets.linearized import REFINED, Linearized
@@ -59,7 +58,7 @@ class Debiaser:
     hessian: str
     models: list[tuple[Part, CrossFit]] = field(default_factory=list)
     means: list[Debiased] = field(default_factory=list)
-    _recent: deque[tuple[Target, object, Representer]] = field(
+    _recent: deque[tuple[object, Request, Representer]] = field(
         default_factory=lambda: deque(maxlen=_REMEMBERED)
     )
 
@@ -134,7 +133,7 @@ class Debiaser:
                 targeted, exact = target(view, directions), self.hessian != "curvature"
                 parts[at] = Represented(view, linear, directions, loadings, targeted, exact, factor)
         mean, noise = self._estimates(Ingredients(request, views, values, parts))
-        self.means.append(Debiased.empty(unweighted, noise))
+        self.means.append(Debiased.empty(unweighted, noise, self.split.sample))
         self._examine(request, views, parts, mean)
         return mean
 
@@ -156,7 +155,7 @@ class Debiaser:
         terms, used, doubts = spells.debiased(view, values, linear, learned, balance, on_trust)
         given = Ingredients(request, views, terms, {at: replace(used, noise_factor=factor)})
         mean, noise = self._estimates(given)
-        self.means.append(Debiased.empty(unweighted, noise + terms - values))
+        self.means.append(Debiased.empty(unweighted, noise + terms - values, self.split.sample))
         # Diagnostics see α for the whole derivative, before a baseline takes its part.
         if loadings is None or spells.cohorts:
             shown = Represented.best(view, linear, np.concatenate([used.directions, learned]))
@@ -219,10 +218,8 @@ class Debiaser:
         outer = tuple(each for each in request.weights if factors_out(each))
         inner = tuple(each for each in request.weights if not factors_out(each))
         shared = Request(request.target, request.functional, request.changes, inner)
-        key = (at, request.changes, [(each.label, each.columns) for each in inner], hidden)
-        # By identity, since a target may hold arrays, which have no plain equality.
-        alike = (each for each in self._recent if each[0] is request.target and each[1] == key)
-        found = next((each[2] for each in alike), None)
+        alike = (r for key, asked, r in self._recent if key == (at, hidden) and shared.is_as(asked))
+        found = next(alike, None)
         if found is None:
             linear, crossed = view.linear_term(weighted(unweighted, inner)[1]), view.crossed(inner)
             redrawn = next(filter(None, (each.redrawn for each in request.changes)), None)
@@ -231,7 +228,7 @@ class Debiaser:
             found = learn_representer(seen, linear, model, self.engine, self.hessian, crossed, size)
             for report in found.reports:
                 report.record(self.split.notes, view.name_of(shared), "representer")
-            self._recent.append((request.target, key, found))
+            self._recent.append(((at, hidden), shared, found))
         whole = view.linear_term(weighted(unweighted, request.weights)[1])
         others = view.part.workspace.nuisances.free_coefficients
         noise = noise_factor(

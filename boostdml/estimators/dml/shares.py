@@ -110,9 +110,12 @@ class WeightedOutcomes:
             value, plain, noise = (np.column_stack(each) for each in zip(*found, strict=True))
             influence = np.broadcast_to(plain + noise, (len(METHODS), *noise.shape))
             # A higher θ lowers the share.
-            representer = score.representer * -self.member.max()
-            representer = np.broadcast_to(representer, (*noise.shape, representer.shape[2]))
-            self.means.append(Debiased(representer, np.zeros(noise.shape), noise))
+            shape, factor = (*noise.shape, score.representer.shape[2]), -self.member.max()
+            representer = np.broadcast_to(score.representer * factor, shape)
+            balanced = (
+                None if score.balanced is None else np.broadcast_to(score.balanced * factor, shape)
+            )
+            self.means.append(Debiased(representer, np.zeros(noise.shape), noise, balanced))
             return Linearized.of_mean(value, influence, ((),) * len(positions), len(self.means) - 1)
 
         below = rough + interpolated(shape, knots, at_knots - rough[knots])

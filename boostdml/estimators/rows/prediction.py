@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import count
 
 import numpy as np
 
 from boostdml.data.table import Table
 from boostdml.errors import DataError
-from boostdml.estimators.fitted import Predictor, RowReader
+from boostdml.estimators.fitted import Predictor, RowReader, require_finite
 from boostdml.estimators.rows.intervals import EffectReader, IntervalReader
 from boostdml.estimators.summary_rows import summary_rows, target_name
+from boostdml.inference import intervals
 from boostdml.losses.base import Loss
-from boostdml.targets.base import Target
+from boostdml.targets.base import Arithmetic, Target
+from boostdml.targets.formulas import evaluated, expanded
+from boostdml.targets.linearized import Key, Linearized
 from objectives.base import Array
 from objectives.messages import warn
 
@@ -38,11 +42,20 @@ def target_columns(
     With ``may_leave_out``, a target that has no value for a row does not stop the others.
     """
     kind = EffectReader if level is None else IntervalReader
-    reader = kind(fitted, table, fitted.loss or loss)
+    readers: dict[int, EffectReader] = {}
+
+    def columns_of(target: Target) -> dict[Key, dict[str, Array]]:
+        model, has_columns = fitted.model_for(target, table, loss)
+        if not has_columns and isinstance(formula := expanded(target), Arithmetic):
+            return _of_formula(formula, columns_of, level, fitted.degrees_of_freedom)
+        if id(model) not in readers:
+            readers[id(model)] = kind(model, table, model.loss or loss)
+        return readers[id(model)].columns(target, level)
+
     answered, answers, faults = [], [], {}
     for name, target in targets:
         try:
-            answers.append(reader.columns(target, level))
+            answers.append(columns_of(target))
         except ValueError as error:
             if isinstance(error, DataError) or not may_leave_out:
                 raise
@@ -53,7 +66,10 @@ def target_columns(
         fault = next(iter(faults.values()))
         raise ValueError(f"{fault}; or ask for the model's raw outputs") from fault
     left_out = (UserWarning(f"left out the target {name!r}: {why}") for name, why in faults.items())
-    _warn([*left_out, *_unfamiliar_features(reader), *reader.warnings.values()])
+    of_rows = [
+        w for r in readers.values() for w in (*_unfamiliar_features(r), *r.warnings.values())
+    ]
+    _warn({str(warning): warning for warning in (*left_out, *of_rows)}.values())
 
     components = [columns for answer in answers for columns in answer.values()]
     if level is not None and len(components) == 1:
@@ -63,6 +79,41 @@ def target_columns(
         row.name if part == "estimate" else f"{row.name} {part}": values
         for row, columns in zip(rows, components, strict=True)
         for part, values in columns.items()
+    }
+
+
+def _of_formula(
+    formula: Arithmetic,
+    columns_of: Callable[[Target], dict[Key, dict[str, Array]]],
+    level: float | None,
+    freedom: int | None,
+) -> dict[Key, dict[str, Array]]:
+    """For terms that no one model answers. Their errors may go together, so they are added up."""
+    names = count()
+
+    def answer(term: Target) -> Linearized | None:
+        if isinstance(term, Arithmetic):
+            return None
+        columns = columns_of(term)
+        value = np.column_stack([own["estimate"] for own in columns.values()])
+        error = np.column_stack([own.get("std_error", 0 * value[:, 0]) for own in columns.values()])
+        no_rows = np.zeros((len(value), 0, len(columns)))
+        return Linearized(value, no_rows, tuple(columns), doubt={str(next(names)): error})
+
+    with np.errstate(all="ignore"):
+        result = evaluated(formula, answer)
+    require_finite(formula, result)
+    parts = {"estimate": result.value}
+    if level is not None:
+        error = np.abs([*result.doubt.values()]).sum(axis=0)
+        margin = intervals.critical_value(level, freedom) * error
+        parts |= {
+            "std_error": error,
+            "ci_low": result.value - margin,
+            "ci_high": result.value + margin,
+        }
+    return {
+        key: {n: part[:, at] for n, part in parts.items()} for at, key in enumerate(result.keys)
     }
 
 

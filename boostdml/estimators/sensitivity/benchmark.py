@@ -6,7 +6,7 @@ and an ``AutoSieve``'s loss, which is not held out, adds a little to ``model_sha
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from boostdml.estimators.problem import Problem, named_targets
 from boostdml.estimators.split import Split
 from boostdml.inference.sensitivity import Norms, compare
 from boostdml.learners.engine import Engine
+from boostdml.learners.structure import restricted
 from boostdml.learners.trees.config import as_learner
 from boostdml.losses.base import column_list
 from objectives.base import Array
@@ -43,9 +44,10 @@ def benchmark(model: Estimator, table: Any, without: Sequence[str], train: Any) 
             f"the table has {given:,} rows, and the model was fitted on {n_rows:,}; "
             "pass the table of the fit"
         )
+    kept = [name for name in model._fitted.features if name not in dropped]
     arguments = model.get_params(deep=False) | {
         "features": [name for name in features if name not in dropped],
-        "structure": _structure_without(model.structure, dropped),
+        "structure": restricted(model.structure, kept),
     }
     long = model.result_
     if long.rows is None:
@@ -54,7 +56,9 @@ def benchmark(model: Estimator, table: Any, without: Sequence[str], train: Any) 
     short = type(model)(**arguments).fit(table, train=train)
     rows = short.result_._rows()
     gap = long._rows().representer - rows.representer
-    norms = _squared_norms(short._problem(table, None), rows.theta, [gap, rows.representer])
+    norms = _squared_norms(
+        short._plan(table, None).problems[0], rows.theta, [gap, rows.representer]
+    )
     return compare(long, short.result_, norms[0], norms[1])
 
 
@@ -73,11 +77,3 @@ def _squared_norms(problem: Problem, theta: Array, functions: Sequence[Array]) -
         own = (each[:, :, part.outputs] for each in functions)
         norms.append([split.sample.mean(np.sum(each @ curvature * each, axis=2)) for each in own])
     return np.swapaxes(norms, 0, 1)
-
-
-def _structure_without(structure: Any, dropped: Sequence[str]) -> Any:
-    if isinstance(structure, str):
-        return structure
-    if isinstance(structure, Mapping):
-        return {output: _structure_without(own, dropped) for output, own in structure.items()}
-    return [[name for name in group if name not in dropped] for group in structure]

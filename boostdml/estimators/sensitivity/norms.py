@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -43,7 +44,6 @@ class SplitNorms:
 
 def split_norms(
     split: Split,
-    found: Sequence[Linearized],
     whole: Linearized,
     means: Sequence[Debiased],
     models: Sequence[tuple[Part, Ensemble, Array]],
@@ -86,13 +86,29 @@ def split_norms(
         losses.append(loss)
         noises.append(noise)
         norms.append(norm)
-    if is_exact.any():
-        pairs = zip(split.problem.targets, found, strict=True)
-        is_exact &= np.concatenate([_is_linear(split, t, len(each.keys)) for t, each in pairs])
     influence = split.on_table(influence)
-    return SplitNorms(
-        np.array(losses), np.array(noises), np.array(norms), scale, influence, is_exact
-    )
+    loss, noise = (np.outer(each, np.ones(len(scale))) for each in (losses, noises))
+    return SplitNorms(loss, noise, np.array(norms), scale, influence, is_exact)
+
+
+def of_all_models(models: Sequence[SplitNorms | str]) -> SplitNorms | str:
+    """The bounds of a formula's terms add up. Its loss is that of the first model that it reads."""
+    norms = [each for each in models if isinstance(each, SplitNorms)]
+    if len(norms) < len(models):
+        return next(each for each in models if isinstance(each, str))
+
+    def joined(first: SplitNorms, second: SplitNorms) -> SplitNorms:
+        is_first = first.representer.any(axis=0)
+        return SplitNorms(
+            np.where(is_first, first.loss, second.loss),
+            np.where(is_first, first.noise, second.noise),
+            first.representer + second.representer,
+            first.scale + second.scale,
+            first.influence + second.influence,
+            first.is_exact & second.is_exact,
+        )
+
+    return reduce(joined, norms)
 
 
 def pooled_norms(
@@ -211,7 +227,7 @@ class _Probe:
         return Linearized.of_mean(values, np.zeros((2, 1, len(keys))), keys, number)
 
 
-def _is_linear(split: Split, target: Target, size: int) -> Array:
+def is_linear(split: Split, target: Target, size: int) -> Array:
     probe = _Probe()
     try:
         with np.errstate(all="ignore"):
@@ -219,6 +235,6 @@ def _is_linear(split: Split, target: Target, size: int) -> Array:
     except DataError:
         # Only a function that is not linear, such as a ratio, refuses some values.
         return np.zeros(size, dtype=bool)
-    is_linear = all(each.functional.linear for each in probe.requests)
+    reads_linearly = all(each.functional.linear for each in probe.requests)
     slopes = np.concatenate(list(found.sources.values()), axis=2)
-    return is_linear & np.isclose(slopes[0], slopes[1], rtol=1e-9, atol=0).all(axis=1)
+    return reads_linearly & np.isclose(slopes[0], slopes[1], rtol=1e-9, atol=0).all(axis=1)

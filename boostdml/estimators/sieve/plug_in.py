@@ -48,7 +48,7 @@ class SieveReader:
         views, refits = self._undersmoothed(request)
         values, slopes = reading = weighted(read(request, views), request.weights)
         correction = centred = np.zeros(values.shape)
-        kept = Debiased.empty(reading, np.zeros(values.shape))
+        kept = Debiased.empty(reading, np.zeros(values.shape), sample)
         for at, refit in refits.items():
             view, linear = views[at], views[at].linear_term(slopes)
             representer, exists = self.models[at].representer(refit, view.points, linear)
