@@ -13,7 +13,10 @@ from benchmarks.search.outcomes import Amount, Count, Revenue
 from benchmarks.search.questions import MODELS, QUESTIONS, READINGS, Truths
 from benchmarks.search.tables import SHAPES, Design, draw_population
 from benchmarks.search.traits import TRAITS, Trait, pick
+from boostdml.targets import Mean
 
+MAIN = "main"
+"""The name of the target that is judged."""
 SIZES = (300, 300, 500, 500, 500, 1_000, 1_000, 1_000, 2_000, 3_000)
 TRAIT_COUNTS = (0, 1, 1, 1, 2, 2, 2, 2, 3, 3)
 POPULATION_PER_ROW = 100
@@ -50,9 +53,19 @@ class Case:
         columns = [name for name in self.design.features if name != question.unlisted]
         features = columns if question.effect_features is None else list(question.effect_features)
         controls = [name for name in columns if name not in features]
+        loss, of = MODELS[self.loss].loss(self.reading, controls), READINGS[self.reading].of
+        targets = {MAIN: question.target(of)}
+        # An effect without features is the same in every group, so groups are refused.
+        if self.design.second_target and features:
+            second = {
+                "second": (Mean(part="outcome") if self.loss == "Product" else of).by("opened")
+            }
+            targets = (
+                second | targets if self.design.second_target == "before" else targets | second
+            )
         return {
-            "loss": MODELS[self.loss].loss(self.reading, controls),
-            "target": question.target(READINGS[self.reading].of),
+            "loss": replace(loss, entry="entry") if self.design.late_entry else loss,
+            "target": targets,
             "features": features,
             **self.design.options,
         }
@@ -107,8 +120,8 @@ def _levels_cancel(case: Case) -> bool:
 
 def _broken_conditions(case: Case) -> Iterator[str]:
     design, outcome = case.design, case.design.outcome
-    if design.copies == "undeclared" and not design.clusters:
-        yield "rows are not independent"
+    if design.copies in ("undeclared", "joined") and design.feature_step and not design.clusters:
+        yield "rows are not independent, and are too coarse to show it"
     if design.dose_cap < np.inf and case.loss != "RLearner":
         yield "the target reads doses past the cap"
     if design.feature_step and case.question.startswith("derivative"):
@@ -137,6 +150,7 @@ def _thin_cells(case: Case) -> Iterator[str]:
     # Unequal weights and lost outcomes each cost about this much of the rows' worth.
     rows = design.rows * (1 - design.void_share)
     rows *= (0.8 if design.biased_sample else 1) * (0.6 if design.lost_outcomes else 1)
+    rows *= 0.75 if design.late_entry else 1
     arms = [(np.ones_like(people.push), people.treatment)]
     if question.compares_arms and design.treatment != "dose":
         arms = [(people.propensity, 1), (1 - people.propensity, 0)]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import boostdml as bd
-from benchmarks.search.cases import Case
+from benchmarks.search.cases import MAIN, Case
 from benchmarks.search.tables import draw_table
 from examples.simulation import Cell, Estimate, fit_options
 from examples.summaries import NUMBERS
@@ -35,8 +35,12 @@ def distance(estimate: float, std_error: float, truth: float, *, is_ratio: bool)
         return float(np.divide(gap, std_error))
 
 
+def main_rows(model: Any) -> pd.DataFrame:
+    return model.summary(details=True)[np.equal(model.result_.families, MAIN)]
+
+
 def compare(model: Any, truths: dict[str, float]) -> list[Estimate]:
-    summary = model.summary(details=True)
+    summary = main_rows(model)
     # A tiny group may have no row in the table, and so none in the summary.
     names = summary.get("segment", truths)
     return [
@@ -63,5 +67,7 @@ def examine(case: Case, generator: np.random.Generator, rows: int) -> list[dict[
     except bd.DataError as error:
         return [found | {"refusal": str(error)}]
     found["seconds"] = time.process_time() - began
-    found["warnings"] = [f"{type(each).__name__}: {each}" for each in model.result_.warnings]
+    # A warning about the second target must not excuse a miss of the first.
+    messages = "\n".join(main_rows(model)["warning"]).split("\n")
+    found["warnings"] = list(dict.fromkeys(filter(None, messages)))
     return [found | {"rows": compare(model, case.truths())}]

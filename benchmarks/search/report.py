@@ -15,7 +15,7 @@ from examples.summaries import share_error, verdict
 
 FAR = 3.5
 """Standard errors. A right interval is missed by more in one estimate of 2,150."""
-MOST_SILENT, MOST_ALARMS, FEWEST_FITS = 0.005, 0.10, 1_000
+MOST_SILENT, MOST_ALARMS, FEWEST_FITS = 0.003, 0.10, 1_000
 
 
 def judge_fit(case: Case, record: Record) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from examples.populations import Array
 
 LARGEST_INDEX = 12
 DOSE_STEP = 0.25
+LATEST_ENTRY = 4
 SEGMENTS = np.array(["east", "north", "west", "remote"])
 SEGMENT_LEVELS = np.array([0.0, 0.5, -0.5, 1.0])
 SHAPES = {
@@ -68,8 +69,13 @@ class Design:
     biased_sample: bool = False
     void_share: float = 0.0
     copies: str = ""
-    """How repeated rows are declared: "undeclared", "clusters" or "counts"."""
+    """How repeated rows are declared: "undeclared", "joined", "clusters" or "counts"."""
     lost_outcomes: bool = False
+    second_target: str = ""
+    """A target by a column that the treatment causes may come "before" or "after" the other."""
+    late_entry: bool = False
+    sorted_by: str = ""
+    """The "treatment" or the "outcome", if the rows are not in a random order."""
 
     @property
     def id_columns(self) -> list[Levels]:
@@ -209,11 +215,16 @@ def _outcomes(people: People, z: Array, random: np.random.Generator) -> dict[str
     if not isinstance(outcome, Spell):
         return {"a": a, "y": y}
     followed = random.geometric(0.02 + 0.06 * expit(people.x[0])).clip(max=FOLLOW_UP)
+    entry = np.zeros(len(a), dtype=int)
+    if people.design.late_entry:
+        is_late = random.random(len(a)) < 0.4 + 0.4 * expit(people.x[0])
+        entry = is_late * random.integers(1, LATEST_ENTRY + 1, len(a))
+        followed = np.minimum(entry + followed, FOLLOW_UP)
     event = y <= followed
     if outcome.causes:
         is_price = random.random(len(a)) < outcome.price_share(people.index(a))
         event = np.where(event, np.where(is_price, "price", "moved"), "active")
-    return {"a": a, "time": np.minimum(y, followed), "event": event}
+    return {"a": a, "time": np.minimum(y, followed), "event": event, "entry": entry}
 
 
 def draw_table(design: Design, random: np.random.Generator, rows: int) -> pd.DataFrame:
@@ -238,10 +249,26 @@ def draw_table(design: Design, random: np.random.Generator, rows: int) -> pd.Dat
     table = table.assign(
         weight=~is_void / sampled, true_propensity=people.propensity, true_seen=seen
     )
+    if design.second_target:
+        # It shares the outcome's noise, so adjusting for it would bias the treatment's effect.
+        table["opened"] = people.treatment - np.mean(people.treatment) + z > 0
     table = table[random.random(rows) < sampled]
-    if design.copies == "counts":
+    if design.late_entry:
+        table = table[table["time"] > table["entry"]]
+    table = _with_copies(table, design.copies, random)
+    if design.sorted_by:
+        outcome = "time" if isinstance(design.outcome, Spell) else "y"
+        table = table.sort_values("a" if design.sorted_by == "treatment" else outcome)
+    return table.reset_index(drop=True)
+
+
+def _with_copies(table: pd.DataFrame, copies: str, random: np.random.Generator) -> pd.DataFrame:
+    if copies == "counts":
         return table.groupby(list(table), dropna=False).size().reset_index(name="people")
-    if design.copies:
+    if copies == "joined":
+        table = table.loc[table.index.repeat(random.integers(2, 6, len(table)))]
+        table = table.assign(order=np.arange(len(table)))
+    elif copies:
         times = random.choice([1, 2, 4], len(table), p=[0.6, 0.25, 0.15])
         table = table.loc[table.index.repeat(times)].sample(frac=1, random_state=random)
     return table.reset_index(names="id")

@@ -104,6 +104,10 @@ def lost_outcomes(design: Design, random: Random) -> Design | None:
     return replace(design, lost_outcomes=True)
 
 
+def late_entry(design: Design, random: Random) -> Design | None:
+    return replace(design, late_entry=True) if isinstance(design.outcome, Spell) else None
+
+
 HEAVY_TAILS = {Amount: {"noise": "heavy"}, Count: {"overdispersed": True}}
 SKEWED = {Amount: {"noise": "skewed"}, Revenue: {"spread": 1.3}}
 CAPS = {Amount: {"cap": 6.5}, Count: {"cap": 3}}
@@ -133,4 +137,8 @@ TRAITS = [
     Trait("duplicates", setting(copies=("undeclared",)), ("copies",)),
     Trait("duplicates as clusters", setting(copies=("clusters",)), ("copies", "clusters")),
     Trait("counted rows", counted_rows, ("copies", "rounding")),
+    Trait("copies from a join", setting(copies=("joined",)), ("copies",)),
+    Trait("second target", setting(second_target=("before", "after"))),
+    Trait("late entry", late_entry),
+    Trait("sorted rows", setting(sorted_by=("treatment", "outcome"))),
 ]

@@ -52,7 +52,9 @@ def contrast(table: pd.DataFrame, y: pd.Series, column: str = "a") -> pd.Series:
     return signed * (y - y.mean()).fillna(0) / table["true_seen"]
 
 
-@pytest.mark.parametrize("trait", TRAITS, ids=lambda trait: trait.name)
+@pytest.mark.parametrize(
+    "trait", [each for each in TRAITS if each.name != "late entry"], ids=lambda trait: trait.name
+)
 def test_a_trait_leaves_the_truth_within_an_oracles_reach(trait) -> None:
     starts = [PLAIN, replace(PLAIN, outcome=Binary(1.0)), replace(PLAIN, treatment="dose")]
     design = next(filter(None, (trait.change(each, np.random.default_rng(1)) for each in starts)))
@@ -147,6 +149,18 @@ def test_censored_spells_give_the_true_curve(beta_geometric: bool) -> None:
     }.items():
         check(truths(design, "mean", reading)["all"], values)
     check(truths(design, "effect", "survival")["all"], contrast(table, staying[6]))
+
+
+def test_late_entry_hides_early_leavers_and_keeps_the_cohorts_truth() -> None:
+    design = replace(PLAIN, outcome=Spell(False), late_entry=True)
+    table = large(design)
+    assert (table["time"] > table["entry"]).all()
+    assert len(table) < 0.9 * ROWS
+    first = table[table["entry"] == 0]
+    followed = (1 - 0.02 - 0.06 * expit(first["x1"])) ** (first["time"] - 1)
+    staying = 1 - first["event"] * (first["time"] <= 6) / followed
+    on_time = 0.6 - 0.4 * expit(first["x1"])
+    check(truths(design, "mean", "survival")["all"], staying, 1 / on_time)
 
 
 @pytest.mark.parametrize(
