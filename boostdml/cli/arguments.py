@@ -6,6 +6,8 @@ import argparse
 from typing import NoReturn
 
 from boostdml.cli import commands, results
+from boostdml.estimators.dml.methods import METHODS
+from boostdml.estimators.sieve.plug_in import METHODS as SIEVE_METHODS
 from boostdml.files.dates import ORDERS
 
 _DATA = "a CSV, TSV, Parquet or .xlsx file, or - for standard input"
@@ -46,8 +48,8 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     _add_spec_and_data(parser)
     parser.add_argument(
         "--method",
-        metavar="NAME",
-        help="all, tml, one_step, stabilized, plugin or sieve (default: the model's own)",
+        choices=tuple(dict.fromkeys(["all", *METHODS, *SIEVE_METHODS])),
+        help="the estimates to print (default: those of the spec's method)",
     )
     parser.add_argument(
         "--details",

@@ -142,8 +142,8 @@ def _values(
 ) -> pd.DataFrame:
     if loss:
         targets = _from_now(targets, loss.time, may_leave_out=not options.target)
-    is_named = targets[0][0] is not None
-    asked = dict(targets) if is_named else [target for _, target in targets]
+    named = {name: target for name, target in targets if name is not None}
+    asked = named or [target for _, target in targets]
     arguments = {"interval": options.interval, "level": options.level or 0.95}
     if options.target:
         return model.predict(frame, target=asked, **arguments)

@@ -54,7 +54,7 @@ def require_few_estimates(targets: Sequence[Target], table: Table) -> None:
             rows = total(np.bincount(np.ravel_multi_index(codes, sizes), None, math.prod(sizes)))
             what = f"groups by {' and '.join(map(repr, columns))}"
             fix = "group by fewer columns, or merge their values"
-            limits.require_within(np.count_nonzero(rows), limits.CHAINED_GROUPS, what, fix)
+            limits.require_within(len(rows.nonzero()[0]), limits.CHAINED_GROUPS, what, fix)
 
 
 def _estimates(target: Target, n_groups: Callable[[str, str], int]) -> int:

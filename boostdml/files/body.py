@@ -73,9 +73,7 @@ def _collect(rows: Iterable[Row], header: Header, positions: list[int], even: bo
 
 
 def _is_rule(cells: Sequence[Cell]) -> bool:
-    """A single dash in each cell is rather a row of missing values."""
-    texts = [tidy(cell) for cell in cells]
-    return max(map(len, texts)) > 1 and not any(text.strip("-–—=: ") for text in texts)
+    return not any(tidy(cell).strip("-–—=: ") for cell in cells)
 
 
 def _require_even(body: Body, header: Header) -> None:

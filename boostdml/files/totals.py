@@ -26,6 +26,8 @@ _NOTE_MARK = re.compile(r"^[*†©]|^# |^\(.*\)$|\w: ")
 _SENTENCE = 5
 """A name seldom has so many words."""
 _LONGEST_LABEL = 200
+_LONGEST_FOOTER = 50
+"""More rows than this are data, however they look."""
 
 
 @dataclass
@@ -70,6 +72,9 @@ def remove_totals_and_notes(body: Body, *, even: bool) -> None:
         or (is_labelled[end - 1] and _is_closing_total(body, end - 1, amounts, is_labelled))
     ):
         end -= 1
+        if len(body.leads) - end > _LONGEST_FOOTER:
+            end = len(body.leads)
+            break
     if end < len(body.leads):
         first = quoted(body.leads[end])
         tell(f"skipped {name_rows(body.numbers[end:])}: a total or a note below the data, {first}")
@@ -112,14 +117,25 @@ def _is_note(body: Body, at: int, even: bool) -> bool:
 
 def _is_closing_total(body: Body, at: int, amounts: Array, is_labelled: Array) -> bool:
     lead = body.leads[at]
-    if _summarises(lead, amounts[at], amounts[:at][~is_labelled[:at]]):
-        return True
+    # Other labelled rows may be subtotals, or customers with such a name.
+    for above in (amounts[:at][~is_labelled[:at]], amounts[:at]):
+        if _summarises(lead, amounts[at], above):
+            return True
     if not _LABEL.fullmatch(lead) or lead in body.leads[:at]:
         return False
-    values = [cell for cell in body.cells[at] if tidy(cell) not in ("", lead)]
-    if values:
-        return all(isinstance(cell, Uncalculated) for cell in values)
-    return sum(body.filled[at]) < max(map(sum, body.filled))
+    if any(isinstance(cell, Uncalculated) for cell in body.cells[at]):
+        return True
+    return _lacks(body.filled[at], _always_filled(body.filled[:at], is_labelled[:at]))
+
+
+def _always_filled(filled: list[bytes], is_labelled: Array) -> list[int]:
+    """The columns in which no row of data has a blank."""
+    shapes = {shape for shape, skip in zip(filled, is_labelled, strict=True) if not skip}
+    return [at for at, column in enumerate(zip(*shapes, strict=False)) if all(column)]
+
+
+def _lacks(shape: bytes, columns: list[int]) -> bool:
+    return any(at >= len(shape) or not shape[at] for at in columns)
 
 
 def _summarises(label: str, row: Array, others: Array) -> bool:
@@ -137,20 +153,16 @@ def _summarises(label: str, row: Array, others: Array) -> bool:
 def _refuse_totals(body: Body, amounts: Array, is_labelled: Array) -> None:
     """A customer or a plan may be called Total too, but then its row is like the others."""
     marked = np.flatnonzero(is_labelled).tolist()
-    shapes = {shape for shape, skip in zip(body.filled, is_labelled, strict=True) if not skip}
-    gaps = {at for shape in shapes for at, is_filled in enumerate(shape) if not is_filled}
-    width = min(map(len, shapes), default=0)
-    required = [at for at in range(width) if at not in gaps]
+    required = _always_filled(body.filled, is_labelled)
     edges = [-1, *marked, len(is_labelled)]
     by_label: dict[str, list[bool]] = {}
     for before, at, after in zip(edges, marked, edges[2:], strict=False):
-        lead, shape = body.leads[at], body.filled[at].ljust(width, b"\0")
+        lead = body.leads[at]
         blocks = [amounts[before + 1 : at], amounts[at + 1 : after]]
         if at == marked[0]:
             blocks.append(amounts[~is_labelled])
         is_sum = any(_summarises(lead, amounts[at], block) for block in blocks)
-        has_gaps = not all(shape[column] for column in required)
-        by_label.setdefault(lead, []).append(is_sum or has_gaps)
+        by_label.setdefault(lead, []).append(is_sum or _lacks(body.filled[at], required))
     for lead, signs in by_label.items():
         is_lone_label = len(signs) == 1 and _LABEL.fullmatch(lead)
         # Among the many rows of a category, a few equal their neighbours' sum by chance.

@@ -4,8 +4,10 @@ import datetime
 import gzip
 import io
 import random
+import runpy
 import unicodedata
 import warnings
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -14,7 +16,8 @@ import pytest
 
 from boostdml.errors import DataError
 from boostdml.files.roles import Roles
-from tests.files.reading import read_table
+
+read_table = runpy.run_path(str(Path(__file__).with_name("reading.py")))["read_table"]
 
 CLEAN = """id,city,months,Total Paid,left
 a1,Zürich,3,29.85,No

@@ -1,8 +1,10 @@
 """Which rows are data, and what a spreadsheet shows in their cells."""
 
 import io
+import runpy
 import warnings
 import zipfile
+from pathlib import Path
 
 import openpyxl
 import pytest
@@ -11,7 +13,8 @@ from openpyxl.worksheet.formula import ArrayFormula
 from boostdml import limits
 from boostdml.errors import DataError
 from boostdml.files.read import read_cells
-from tests.files.reading import read_table
+
+read_table = runpy.run_path(str(Path(__file__).with_name("reading.py")))["read_table"]
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -69,6 +72,7 @@ def test_a_last_customer_with_only_a_start_date_is_kept(start):
         "Total (3 shops),,$15.00",
         "Sum,,15\nAverage,,5",
         "Total,,",
+        "Total,,99",
         "Source: billing,,",
         "\nConfidential,,",
         "Exported by the billing team,,",
@@ -77,6 +81,10 @@ def test_a_last_customer_with_only_a_start_date_is_kept(start):
 )
 def test_totals_that_add_up_and_notes_are_skipped(footer):
     assert sales(f"{SHOPS}{footer}\n") == [3, 4, 8]
+
+
+def test_a_total_counts_a_customer_named_like_one():
+    assert sales(f"{SHOPS}Acme Total,Rome,40\nDi,Oslo,1\nTotal,All,56\n") == [3, 4, 8, 40, 1]
 
 
 @pytest.mark.parametrize(

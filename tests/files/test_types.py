@@ -2,8 +2,10 @@
 
 import datetime
 import io
+import runpy
 import warnings
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,8 @@ from boostdml.data.features import Feature
 from boostdml.data.table import Table
 from boostdml.errors import DataError
 from boostdml.files.roles import Roles
-from tests.files.reading import read_table
+
+read_table = runpy.run_path(str(Path(__file__).with_name("reading.py")))["read_table"]
 
 FEATURE, GROUP, AMOUNT = Roles(), Roles(groups=["x"]), Roles(numbers=["x"])
 CLUSTER = Roles(labels={"x": ()}, groups=["x"], identifiers=["x"])

@@ -2,8 +2,10 @@
 
 import gzip
 import io
+import runpy
 import struct
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -13,7 +15,8 @@ import pytest
 
 from boostdml import limits
 from boostdml.errors import DataError
-from tests.files.reading import read_table
+
+read_table = runpy.run_path(str(Path(__file__).with_name("reading.py")))["read_table"]
 
 LIMIT = 200_000
 
