@@ -49,7 +49,9 @@ def predictions(model: Estimator, options: Namespace) -> pd.DataFrame:
     )
     for name in (name for name in kept if name in values):
         raise ValueError(f"--keep {name!r} has the name of an output; rename it in the file")
-    return pd.DataFrame(own, table.index).join(values)
+    # With no kept column, only its position ties a score to its row.
+    rows = table.index if kept else table.index.union(export.raw.empty_rows)
+    return pd.DataFrame(own, rows).join(values)
 
 
 def _kept(export: Export, name: str, output_format: str | None) -> pd.Series:

@@ -19,8 +19,11 @@ def read_body(
     optional: Sequence[str],
     *,
     even: bool,
-) -> pd.DataFrame:
-    """The wanted cells, indexed by row number. With ``even``, all rows must be equally long."""
+) -> tuple[pd.DataFrame, list[int]]:
+    """The wanted cells, indexed by row number, and the numbers of the empty rows among them.
+
+    With ``even``, all rows must be equally long.
+    """
     if not header.names:
         raise DataError("the file is empty")
     wanted = [*wanted, *present(header.names, optional)]
@@ -34,7 +37,8 @@ def read_body(
         _require_even(body, header)
     else:
         _require_values(body, wanted)
-    return pd.DataFrame(body.cells, index=body.numbers, columns=list(wanted), dtype=object)
+    cells = pd.DataFrame(body.cells, index=body.numbers, columns=list(wanted), dtype=object)
+    return cells, [number for number in body.empty if number < body.numbers[-1]]
 
 
 def _collect(rows: Iterable[Row], header: Header, positions: list[int], even: bool) -> Body:
@@ -50,6 +54,9 @@ def _collect(rows: Iterable[Row], header: Header, positions: list[int], even: bo
         elif not lead and not (even and len(cells) == len(header.names) == 1):
             # In a lone column, a quoted blank is a missing value and not a blank row.
             blank.append(number)
+            # A bare line in a text file is only spacing, unless the table has one column.
+            if not even or len(cells) > 1 or len(header.names) == 1:
+                body.empty.append(number)
         elif lead == names[0] and len(names) > 1 and names == [*filter(None, map(tidy, cells))]:
             repeats.append(number)
         elif not body.numbers and len(names) > 1 and _is_rule(cells):

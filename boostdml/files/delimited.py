@@ -23,8 +23,8 @@ _HEAD = 1000
 
 def read_delimited(
     text: str, wanted: Sequence[str], optional: Sequence[str]
-) -> tuple[pd.DataFrame, Sequence[str], str]:
-    """The wanted columns as text, the header, and the separator under which it names them."""
+) -> tuple[pd.DataFrame, list[int], Sequence[str], str]:
+    """The wanted columns as text, the empty rows, the header, and the separator."""
     # The default of 128 kB would refuse a file for a long comment in a column that nobody wants.
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     declared = _DECLARATION.match(text)
@@ -42,7 +42,7 @@ def read_delimited(
         # A lone column has no separators, so a comma in it belongs to the value.
         separator = _NO_SEPARATOR
     rows = _rows(text, separator, width=len(header.names))
-    return read_body(rows, header, wanted, optional, even=True), header.names, separator
+    return *read_body(rows, header, wanted, optional, even=True), header.names, separator
 
 
 def _lines(text: str) -> list[str]:

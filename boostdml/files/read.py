@@ -50,6 +50,8 @@ class RawTable:
     source: Source
     usual_mark: str | None = None
     day_zero: date = DAY_ZERO
+    empty_rows: Sequence[int] = ()
+    """The numbers of those that were skipped inside the table."""
 
     def converted(self, names: Sequence[str], roles: Roles, decimal: str | None) -> pd.DataFrame:
         return convert(self.cells[list(names)], self.source, roles, decimal, self.usual_mark)
@@ -88,16 +90,16 @@ def read_cells(
     wanted = list(dict.fromkeys(columns))
     optional = [name for name in dict.fromkeys(optional) if name not in wanted]
     if data.startswith(b"PK\x03\x04"):
-        cells, header, day_zero = read_workbook(data, wanted, optional, sheet, limit)
-        return RawTable(cells, header, "workbook", day_zero=day_zero)
+        cells, empty, header, day_zero = read_workbook(data, wanted, optional, sheet, limit)
+        return RawTable(cells, header, "workbook", day_zero=day_zero, empty_rows=empty)
     if sheet is not None:
         raise DataError("--sheet was given, but this is not an .xlsx workbook")
     if data.startswith(b"PAR1") and not data[4:5].decode("latin-1").isprintable():
         return RawTable(*read_parquet(data, wanted, optional, limit), "parquet")
     _require_text(data, encoding)
-    cells, header, separator = read_delimited(decode(data, encoding), wanted, optional)
+    cells, empty, header, separator = read_delimited(decode(data, encoding), wanted, optional)
     # Where the comma marks decimals, programs separate with something else.
-    return RawTable(cells, header, "text", "." if separator == "," else None)
+    return RawTable(cells, header, "text", "." if separator == "," else None, empty_rows=empty)
 
 
 def _require_text(data: bytes, encoding: str | None) -> None:

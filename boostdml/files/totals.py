@@ -42,6 +42,9 @@ class Body:
     filled: list[bytes] = field(default_factory=list)
     """For each of a row's cells, wanted or not, 1 if it holds something."""
 
+    empty: list[int] = field(default_factory=list)
+    """The numbers of the rows among them whose cells are all blank."""
+
     def cut(self, length: int) -> None:
         for part in (self.numbers, self.cells, self.leads, self.filled):
             del part[length:]

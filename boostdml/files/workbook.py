@@ -26,8 +26,8 @@ _CELL_BYTES, _ROW_BYTES = 8, 128
 
 def read_workbook(
     data: bytes, wanted: Sequence[str], optional: Sequence[str], sheet: str | None, limit: int
-) -> tuple[pd.DataFrame, Sequence[str], datetime.date]:
-    """The wanted columns, the header, and the day from which the workbook numbers its dates.
+) -> tuple[pd.DataFrame, list[int], Sequence[str], datetime.date]:
+    """The wanted columns, the empty rows, the header, and the day from which dates are numbered.
 
     They come from the named sheet, or the only one that has them.
     """
@@ -51,8 +51,8 @@ def read_workbook(
     with _as_data_error():
         rows = list(_rows(sheets[title], limit))
         Layout.read(data, sheets[title]).fill([row for _, row in rows], Allowance(limit, _FIX))
-    cells = read_body(rows, headers[title], wanted, optional, even=False)
-    return cells, headers[title].names, book.epoch.date()
+    cells, empty = read_body(rows, headers[title], wanted, optional, even=False)
+    return cells, empty, headers[title].names, book.epoch.date()
 
 
 @contextmanager

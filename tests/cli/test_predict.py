@@ -91,6 +91,14 @@ def test_kept_columns_are_copied_as_they_are(run):
     assert [row["id"] for row in rows] == ["4611686018427387905", ""]
 
 
+@pytest.mark.usefixtures("arms")
+@pytest.mark.parametrize("text", ["age\n30\n\n50\n\n", "age,note\n30,a\n,\n\n50,b\n,\n"])
+def test_an_empty_row_does_not_shift_the_scores_below_it(run, text):
+    Path("new.csv").write_text(text)
+    scores = frame(run("predict", "model", "new.csv", "--target", "lift"))
+    assert scores["lift[arm=B]"].isna().tolist() == [False, True, False]
+
+
 def test_a_model_scores_the_raw_export_that_it_was_fitted_on(run, export):
     model = bd.load("model")
     # A model that passes through Python keeps its way of reading dates.
