@@ -37,7 +37,7 @@ def plan() -> list[Cell]:
         *paper.cells("paper", "lightgbm", REPLICATIONS | {10_000: 50}, learner="lightgbm"),
         *paper.cells("paper", "recipe", {2_000: 30}, **paper_recipe(2_000)),
         *curved.cells("curved", "xgboost", REPLICATIONS),
-        *curved.cells("curved", "sieve", {4_000: 200}, sieve=True),
+        *curved.cells("curved", "sieve", {4_000: 200}, sieve=True, structure="additive"),
         *jump.cells("jump", "xgboost", REPLICATIONS),
         *flat.cells("flat_hazard", "xgboost", {2_000: 40}),
         *rising.cells("rising_hazard", "xgboost", {2_000: 40}),

@@ -38,7 +38,8 @@ def estimate(
     problem: Problem, generator: np.random.Generator, rows: int, **settings: Any
 ) -> list[Estimate]:
     table = problem.draw(generator, rows)
-    model = bd.AutoSieve(**problem.arguments() | settings | fit_options(generator)).fit(table)
+    arguments = {"structure": "additive"} | problem.arguments() | settings
+    model = bd.AutoSieve(**arguments | fit_options(generator)).fit(table)
     dimensions = model.result_.diagnostics.fits.set_index("role")["dimension"].to_dict()
     estimates = model.result_.estimates
     gap = float((estimates["sieve"] - estimates["one_step"]).abs().max())

@@ -207,3 +207,23 @@ def test_reading_between_a_columns_few_values_is_doubted(target, structure, is_d
     model = bd.AutoSieve(L.SquaredError("y"), target, ["x"], structure=structure).fit(table)
     found = ["between the 4 values" in str(each) for each in model.result_.warnings]
     assert any(found) == is_doubted
+
+
+@pytest.mark.parametrize("basis", BASES)
+@pytest.mark.parametrize(("rows", "n_features"), [(1500, 2), (400, 12)])
+def test_the_default_averages_an_effect_that_varies(basis, rows, n_features):
+    """An additive model weights rows by their overlap, and so would be too high."""
+    generator = np.random.default_rng(0)
+    table = pd.DataFrame(generator.random((rows, n_features))).add_prefix("x")
+    features, x = list(table), table["x0"]
+    table["a"] = generator.random(rows) < 0.05 + 0.45 * x
+    table["dose"] = generator.normal(0, 0.3 + 1.5 * x)
+    noise = generator.normal(size=rows)
+    for outcome, target, truth in [
+        (8 * x * table["a"], T.Effect("a"), 4),
+        (8 * x * table["a"], T.Effect("a", among="control"), 8 * x[~table["a"]].mean()),
+        (8 * x * table["dose"], T.Shift("dose", 0.1), 0.4),
+    ]:
+        model = bd.AutoSieve(L.SquaredError("y"), target, features, basis=basis)
+        estimate, error = model.fit(table.assign(y=outcome + noise)).summary()[NUMBERS].iloc[0]
+        assert abs(estimate - truth) < 2.5 * error < 0.15 * truth

@@ -29,6 +29,7 @@ class AutoSieve(Estimator):
 
     Held-out loss chooses one dimension for the model and one for each target's representer. The
     model is refitted on all rows at the larger, where its score equations leave nothing to debias.
+    Where the structure and the rows allow, that refit gives each arm or group its own slopes.
     ``result_.diagnostics.fits`` shows both. ``predict`` uses the largest of the refits. With
     ``fit(table, train=...)``, the nuisances and dimensions come from ``train`` and the refit from
     ``table``.
@@ -48,7 +49,7 @@ class AutoSieve(Estimator):
         loss: One of ``boostdml.losses``.
         target: One of ``boostdml.targets``, a list of them, or ``{name: target}``.
         features: The columns that θ depends on. Those that a target sets or groups by are added.
-        structure: "additive", "full", "linear", a list of groups of features that may interact,
+        structure: "full", "additive", "linear", a list of groups of features that may interact,
             or ``{output: structure}``. Under "additive" and "linear" a treatment's effect is one
             constant on the model's scale, which changes what an effect estimates.
         basis: "spline", or "hal" for the steps that the highly adaptive lasso picks.
@@ -71,7 +72,7 @@ class AutoSieve(Estimator):
         target: Any,
         features: Sequence[str],
         *,
-        structure: Any = "additive",
+        structure: Any = "full",
         basis: str = "spline",
         undersmooth: bool = True,
         weights: str | None = None,

@@ -25,6 +25,9 @@ from boostdml.learners.risk import Risk
 from objectives.base import Array
 
 _MOST_LINEAR = 2_000
+_NEARLY_BEST = 0.95
+_BEARABLE = 0.5
+"""A representer that keeps less than this share of the best one's held-out gain is mostly noise."""
 
 
 @dataclass(frozen=True)
@@ -103,15 +106,18 @@ class SieveModel:
     def representer_sieve(
         self, view: View, linear: Array, crossed: Sequence[int], name: str
     ) -> tuple[Sieve, int]:
-        """The model's spaces up to its chosen one and then larger ones, and the best for α."""
+        """The model's spaces up to its chosen one and then larger ones, and the one to refit on.
+
+        That is the best for α or, if the target's columns bring new products, for θ.
+        """
         dictionary = self.sieve.dictionary.crossed(crossed, self.builder.n_candidates)
         given, sizes = self.sieve.columns(self.chosen.stage), self.sieve.sizes
         sieve = Sieve(dictionary, (given,) * len(self.sieve.orders), sizes[: self.chosen.stage + 1])
         if len(dictionary.terms) == dictionary.n_linear:
             self.record(name, "representer", sieve, 0)
             return sieve, 0
+        whole = self._learning_space(dictionary)
         if dictionary.terms not in self._sums:
-            whole = self._learning_space(dictionary)
             sums = selection.RieszSums.of(whole, view.scores[self._learning])
             self._sums = {dictionary.terms: sums}
         sums, sample = self._sums[dictionary.terms], view.sample
@@ -132,15 +138,39 @@ class SieveModel:
             training = map(selection.training_sums, (sums.safe, pairings @ mixture))
             return list(zip(*training, strict=True))
 
+        sieve = self._with_slopes(sieve, sums, pairings)
+        least = len(sieve.sizes) - 1
         sieve = self.builder.extend(sieve, quadratics)
         losses, hessian = sums.losses(sieve, pairings), "exact"
         if len(losses) < min(self.chosen.stage + 2, len(sieve.sizes)):
             # Noise in the exact Hessian must not be what keeps the sieve from growing.
             losses, hessian = replace(sums, exact=sums.safe).losses(sieve, pairings), "curvature"
         self.tick()
-        stage = int(np.argmin(losses))
+        # Where the exact Hessian is that noisy, each term costs variance that these losses miss.
+        share = 1.0 if hessian == "exact" or losses.min() > 0 else _NEARLY_BEST
+        stage = int(np.argmax(losses <= share * losses.min()))
         self.record(name, "representer", sieve, stage, hessian=hessian)
+        if least > self.chosen.stage:
+            # The model's own search had these products only among all others, if at all.
+            larger = replace(sieve, sizes=sieve.sizes[least : max(len(losses), least + 1)])
+            best = np.argmin(selection.model_losses(larger, whole, self._start, self.tick))
+            stage = max(stage, least + int(best))
         return sieve, stage
+
+    def _with_slopes(self, sieve: Sieve, sums: selection.RieszSums, pairings: Array) -> Sieve:
+        """With a further space, where each arm or group has its own slopes, if the rows bear it.
+
+        Held-out loss misses one such slope among many idle ones, and yet it biases an effect.
+        """
+        given, dictionary = sieve.columns(-1), sieve.dictionary
+        is_line = dictionary.roughness <= dictionary.roughness[dictionary.n_linear - 1]
+        order = np.concatenate([given, np.setdiff1d(np.flatnonzero(is_line), given)])
+        if len(order) == len(given):
+            return sieve
+        wider = Sieve(dictionary, (order,) * len(sieve.orders), (*sieve.sizes, len(order)))
+        losses, stage = replace(sums, exact=sums.safe).losses(wider, pairings), len(sieve.sizes)
+        is_borne = len(losses) > stage and losses[stage] < _BEARABLE * losses.min()
+        return wider if is_borne and self._solve(wider, stage) is not None else sieve
 
     def representer(self, refit: SieveFit, points: Points, linear: Array) -> tuple[Array, bool]:
         """α on a refit's space, ``(points, components, outputs)``, and whether it exists."""
