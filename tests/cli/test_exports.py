@@ -320,7 +320,7 @@ def test_the_table_tests_an_effect_but_not_a_level(estimate):
     header, stay, lift = map(str.split, estimate(spec).out.splitlines())
     assert header[-2:] == ["p_value", "null"]
     assert (len(stay), len(lift), lift[-1]) == (6, 8, "0.000")
-    assert json.loads(estimate(spec, "--format", "json").out)[0]["p_value"] < 1e-6
+    assert json.loads(estimate(spec, "--format", "json").out)[0]["p_value"] is None
     for formula, message in [("stay #2", "cannot read"), ("-" * 490 + "stay", "50 operations")]:
         refused = estimate(spec.replace('of = "stay"', f'of = "{formula}"'))
         assert refused.is_refusal
