@@ -6,12 +6,19 @@ from collections.abc import Callable
 from dataclasses import MISSING, fields
 from typing import Any
 
+import numpy as np
+
 
 def show(value: Any) -> str:
     """A function by its name, which unlike its address is the same in every run."""
     if callable(value) and hasattr(value, "__name__"):
         return str(value.__name__)
     return repr(value)
+
+
+def show_setting(value: Any, written: Callable[[Any], str]) -> str:
+    """Values for each row by their number alone, since names reach reports and saved models."""
+    return f"<{len(value):,} values>" if np.ndim(value) else written(value)
 
 
 def call_of(instance: Any, shown: Callable[[str, Any], str] = lambda _, value: show(value)) -> str:

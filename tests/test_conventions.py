@@ -63,10 +63,10 @@ def test_a_clone_is_unfitted_and_refits_to_the_same_numbers(fitted):
     assert_frame_equal(copy.summary(), fitted.summary(), check_exact=True)
 
 
-def test_pickling_keeps_everything(fitted):
+def test_pickling_keeps_the_answers(fitted):
     copy = pickle.loads(pickle.dumps(fitted))
     assert copy.predict(TABLE).equals(fitted.predict(TABLE))
-    assert copy.result_.influence.equals(fitted.result_.influence)
+    assert copy.summary().equals(fitted.summary())
     assert copy.target[0].by("treated") == TARGETS[1]
 
 

@@ -344,7 +344,7 @@ def test_one_worker_may_have_no_outcome(client):
 
 def test_warnings_reach_the_client(client):
     table = TABLE.assign(y=TABLE["y"].mask(TABLE.index == 700, 1e4))
-    with pytest.warns(bd.InfluenceWarning, match="one row, 700,"):
+    with pytest.warns(bd.InfluenceWarning, match="one row, at position 700,"):
         model = linear().fit(partitioned(table))
     assert len(model.result_.warnings) == 1
 

@@ -127,9 +127,9 @@ def kaplan_meier(rows, month):
 
 
 def test_the_answers_come_first_and_the_diagnostics_last(retention):
-    titles = [ODD, "cohorts", "worth", DRIVERS]
+    titles = [ODD, "cohorts", "worth"]
     assert list(retention.sections) == [*titles, "Diagnostics, for a statistician"]
-    for title in titles[:3]:
+    for title in titles:
         body = retention.sections[title]
         assert body.index('class="answer"') < body.index("<img") < body.index("<table")
         assert "p-value" not in body

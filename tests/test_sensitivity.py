@@ -81,9 +81,10 @@ def residuals(table, column, on):
     return table[column] - design @ np.linalg.lstsq(design, table[column])[0]
 
 
-def test_a_benchmark_gives_the_partial_r_squared_of_least_squares(table, model):
+def test_a_benchmark_gives_the_partial_f_squared_of_least_squares(table, model):
     def partial(column, on):
-        return np.corrcoef(residuals(table, column, on), residuals(table, "u", on))[0, 1] ** 2
+        short, long = (np.sum(residuals(table, column, each) ** 2) for each in (on, [*on, "u"]))
+        return short / long - 1
 
     found = model.sensitivity_benchmark(table, ["u"]).iloc[0]
     assert found["model_share"] == pytest.approx(partial("y", ["x", "a"]))
@@ -91,8 +92,31 @@ def test_a_benchmark_gives_the_partial_r_squared_of_least_squares(table, model):
     assert found["correlation"] == pytest.approx(1)
 
 
+def own_shares(benchmark):
+    """Those of the features themselves in the model without them, from their gains."""
+    gains = benchmark.iloc[0][["model_share", "representer_share"]]
+    return gains / (1 + gains)
+
+
+def test_a_benchmark_is_the_strength_of_an_independent_twin():
+    seen, hidden, noise, error = np.random.default_rng(0).normal(size=(4, 50_000))
+    dose = 0.6 * (seen + hidden) + noise
+    table = pd.DataFrame({"x": seen, "u": hidden, "dose": dose, "y": seen + hidden + error})
+    fitted = linear(L.SquaredError("y"), T.AverageDerivative("dose"), table, ["x"])
+    found = fitted.sensitivity_benchmark(table, ["x"])["representer_share"][0]
+    assert found == pytest.approx(0.36 / 1.36, abs=0.015)
+
+
+def test_a_feature_too_strong_to_have_a_twin_gives_no_bound(table):
+    table = table.assign(dose=3 * table["u"] + table["g"])
+    fitted = linear(L.SquaredError("y"), T.AverageDerivative("dose"), table)
+    with pytest.warns(bd.OverlapWarning, match="no bound"):
+        shares = fitted.sensitivity_benchmark(table, ["u"]).iloc[0][list(SHARES)[:2]]
+    assert fitted.sensitivity(**shares)["bound_low"][0] < -10
+
+
 def test_one_omitted_regressor_attains_the_bound(table, model):
-    strength = model.sensitivity_benchmark(table, ["u"]).iloc[0][list(SHARES)]
+    strength = own_shares(model.sensitivity_benchmark(table, ["u"]))
     bounds = linear(L.SquaredError("y"), T.Effect("a"), table, ["x"]).sensitivity(**strength)
     assert bounds["bound_low"][0] == pytest.approx(model.summary()["estimate"][0])
 
@@ -102,7 +126,7 @@ def test_a_benchmark_sees_a_confounder_that_also_flattens_a_logistic_loss():
     table["b"] = (table["y"] + 2 * table["u"] > 0.5).astype(int)
     strength = linear(L.Logistic("b"), T.Effect("a"), table).sensitivity_benchmark(table, ["u"])
     short = linear(L.Logistic("b"), T.Effect("a"), table, ["x"])
-    bounds = short.sensitivity(**strength.iloc[0][list(SHARES)[:2]])
+    bounds = short.sensitivity(**own_shares(strength))
     moved = strength["estimate_without"][0] - strength["estimate"][0]
     assert bounds["estimate"][0] - bounds["bound_low"][0] > 0.9 * moved > 0.1
 

@@ -93,13 +93,13 @@ def _untie(keys: list[str], dask_scheduler: Any) -> None:
     dask_scheduler.set_restrictions(dict.fromkeys(keys, ()))
 
 
-def _without_rows(model: Estimator) -> tuple[Result, Predictor, dict[str, Any]]:
-    return replace(model.result_, rows=None), model._fitted, blanks_of(model)
+def _without_rows(part: worker.WorkerFit) -> tuple[Result, Predictor, dict[str, Any]]:
+    return replace(part.result, rows=None), part.fitted, blanks_of(part)
 
 
-def _probe(model: Estimator) -> Array:
+def _probe(fit: worker.WorkerFit) -> Array:
     """The model at some made-up points that are the same on every worker."""
-    fitted = model._fitted
+    fitted = fit.fitted
     parts = fitted.functions[0][0].basis.parts
     matrix = np.random.default_rng(0).normal(size=(_PROBES, len(parts)))
     for at, part in enumerate(parts):

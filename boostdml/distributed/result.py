@@ -9,7 +9,7 @@ import dask
 import dask.dataframe
 import pandas as pd
 
-from boostdml.estimators.base import Estimator
+from boostdml.distributed.worker import WorkerFit
 from boostdml.inference.result import Result
 from boostdml.inference.rows import RowResults
 
@@ -53,13 +53,13 @@ class ClusterResult(Result):
         return Result, tuple(_common_fields(self).values())
 
 
-def blanks_of(model: Estimator) -> dict[str, pd.DataFrame]:
+def blanks_of(part: WorkerFit) -> dict[str, pd.DataFrame]:
     # Taken by position, because an empty slice would keep all the rows alive behind it.
-    return {name: _field(model, name).take([]) for name in _BY_ROW}
+    return {name: _field(part, name).take([]) for name in _BY_ROW}
 
 
-def _field(model: Estimator, name: str) -> pd.DataFrame:
-    return getattr(model.result_, name)
+def _field(part: WorkerFit, name: str) -> pd.DataFrame:
+    return getattr(part.result, name)
 
 
 def _common_fields(result: Result) -> dict[str, Any]:

@@ -16,9 +16,19 @@ import pandas as pd
 from boostdml.distributed import POLL_SECONDS
 from boostdml.distributed.ring import BrokenRing, joined
 from boostdml.estimators.base import Estimator
+from boostdml.estimators.fitted import Predictor
+from boostdml.inference.result import Result
 
 _SECONDS_UNHEARD = 60.0
 """A task that has not yet started gives up its thread once the client has been silent so long."""
+
+
+@dataclass(frozen=True)
+class WorkerFit:
+    """Dask pickles this to move or spill it, and a pickled estimator would lose its rows."""
+
+    result: Result
+    fitted: Predictor
 
 
 @dataclass
@@ -66,7 +76,7 @@ def fit_rows(
     tracker: dict[str, Any] | None,
     rank: int,
     size: int,
-) -> Estimator:
+) -> WorkerFit:
     """The model fitted to all the workers' rows. Its values for each row are those of ``frame``."""
     signals = _fits.get(name)
     if signals is None:
@@ -76,7 +86,7 @@ def fit_rows(
     model = copy.copy(model)
     if model.n_jobs is None:
         model.n_jobs = distributed.get_worker().state.nthreads
-    outcome: Future[Estimator] = Future()
+    outcome: Future[WorkerFit] = Future()
 
     def run() -> None:
         try:
@@ -85,7 +95,7 @@ def fit_rows(
         except BaseException as error:
             outcome.set_exception(error)
         else:
-            outcome.set_result(model)
+            outcome.set_result(WorkerFit(model.result_, model._fitted))
 
     # XGBoost ties its connections to a thread, and blocks it while a neighbour is silent. Neither
     # must befall a thread of Dask's.

@@ -11,13 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from boostdml import limits
 from boostdml.data.arguments import require_level, require_whole
 from boostdml.data.assignment import Assignment
 from boostdml.data.copies import with_copies_clustered
+from boostdml.data.fingerprint import Fingerprint
 from boostdml.data.folds import require_enough
 from boostdml.data.ranges import learn_ranges
 from boostdml.data.sample import Sample
@@ -25,6 +25,7 @@ from boostdml.data.sums import is_shared
 from boostdml.data.table import Table, is_partitioned
 from boostdml.errors import ModelWarning
 from boostdml.estimators import resources
+from boostdml.estimators.copying import PickledWithoutRows
 from boostdml.estimators.fitted import Predictor, like
 from boostdml.estimators.model_fit import ModelFit
 from boostdml.estimators.plan import Plan
@@ -47,7 +48,7 @@ from objectives.trees.threads import thread_count
 
 # Not a dataclass: Dask would know a model by its arguments alone, and mix up two fits.
 @brief_errors
-class Estimator(BaseEstimator):
+class Estimator(PickledWithoutRows):
     loss: Loss
     target: Any
     features: Sequence[str]
@@ -120,6 +121,11 @@ class Estimator(BaseEstimator):
             self.result_, self._fitted = fit_on_cluster(self, table, train)
         else:
             self._fit_table(table, train)
+            self._fitted = replace(
+                self._fitted,
+                fingerprint=self._fingerprint(table),
+                train_fingerprint=None if train is None else self._fingerprint(train),
+            )
         if train is table:
             message = "train is the table itself, not an independent sample; leave it out"
             self.result_.warnings.append(ModelWarning(message))
@@ -306,13 +312,14 @@ class Estimator(BaseEstimator):
     def sensitivity_benchmark(
         self, table: Any, without: Sequence[str], *, train: Any = None
     ) -> pd.DataFrame:
-        """The strength that some features would have as omitted variables. It fits once more.
+        """The strength of an omitted variable as strong as some features. It fits once more.
 
-        A loaded model is fitted twice. Under a ``Product`` each share is the largest among the
-        parts that the target reads.
+        Each share is the features' gain, as in Cinelli and Hazlett (2020): what they explain, over
+        what is left unexplained with them in the model. A loaded model is fitted twice. Under a
+        ``Product`` each share is the largest among the parts that the target reads.
 
         Args:
-            table: The table of the fit.
+            table: The table of the fit, in the same order.
             without: The features to leave out, together.
             train: That of the fit, if it had one.
         """
@@ -387,6 +394,10 @@ class Estimator(BaseEstimator):
         ]
         design = (self.weights, self.counts, self.clusters, self.folds)
         return list(dict.fromkeys(names + [name for name in design if name is not None]))
+
+    def _fingerprint(self, frame: Any) -> Fingerprint:
+        table, names = Table.of(frame), [*self._named_columns(), *self.feature_names_in_]
+        return Fingerprint.of(table, (name for name in names if name in table.names))
 
     def _check_arguments(self) -> None:
         if not isinstance(self.loss, Loss):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from boostdml.data.features import Encoder, Feature
+from boostdml.data.fingerprint import Fingerprint, require_size
 from boostdml.data.points import Points, Setting
 from boostdml.data.ranges import FeatureRange
 from boostdml.data.spells import SpellColumns
@@ -43,6 +44,8 @@ class Predictor:
     """Of the t distribution, where there are clusters."""
     n_rows: int | None = None
     """Of the fit's table."""
+    fingerprint: Fingerprint | None = None
+    train_fingerprint: Fingerprint | None = None
     between_levels: tuple[LevelVariance, ...] = ()
     spell_columns: SpellColumns | None = None
     """How the command line made the fit's periods and cohorts from dates, if it did."""
@@ -88,6 +91,11 @@ class Predictor:
             for parts in self.functions
         ]
         return np.mean(by_repeat, axis=0)
+
+    def check_table(self, table: Table) -> bool:
+        """Refuses another table than the fit's. False if its rows are known to be reordered."""
+        require_size(table, self.n_rows)
+        return self.fingerprint is None or self.fingerprint.check(table)
 
     def values(self, target: Target, reader: RowReader) -> Linearized:
         scope = Scope(reader.loss, reader.table, reader, None, steps=self.steps, chosen=self.chosen)

@@ -168,7 +168,7 @@ def pool(
     _examine_models(plan, first, rows, notes)
     warn_of_misfit(problem, rows, values[method], notes)
     doubt = np.diag(first.doubt[methods.index(method)])[:size]
-    examine_influence(names, influence[method] * has_interval, doubt, sample, index, notes)
+    examine_influence(names, influence[method] * has_interval, doubt, sample, notes)
     context = Context(problem.loss, sample.table)
     details = [
         {

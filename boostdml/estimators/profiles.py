@@ -11,7 +11,6 @@ import numpy as np
 from boostdml.data.features import Feature
 from boostdml.data.sample import Sample
 from boostdml.estimators.fitted import Predictor, RowReader
-from boostdml.inference.rows import RowResults
 from boostdml.losses.base import Loss
 from boostdml.targets.base import Arithmetic, By, Target
 from boostdml.targets.contrasts import Ratio
@@ -29,8 +28,6 @@ _ROWS = 3_000
 _BINS = 5
 _MOST_LEVELS = 8
 _FEWEST_PEOPLE = 20
-_SAME_ORDER = 0.7
-"""A correlation. It is 0 after a shuffle, and under 1 where a counted row is in several folds."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +69,6 @@ class Profiler(RowReader):
             rows, count = np.unique(drawn, return_counts=True)
             weight = 1.0 * count
         super().__init__(fitted, sample.table.take(rows), loss)
-        self._rows = rows
         self._weights: list[Array] = []
         self._features: list[tuple[str, list[str], Array]] = []
         for feature in fitted.encoder.features:
@@ -85,26 +81,6 @@ class Profiler(RowReader):
                     self._weights.append(weight * inside[rows] / weight.sum())
             if labels:
                 self._features.append((feature.name, labels, kind))
-
-    def has_order_of(self, fit: RowResults) -> bool:
-        """Whether these rows get the held-out scores that those in their places got in the fit."""
-        points, (of_all_folds,) = self.scores([{}])
-        indices = points.locate({})
-        # A fit without cross-fitting has one model, though its nuisances may have folds.
-        by_repeat = [
-            np.hstack(
-                [f.predict(points, indices, fold.clip(max=len(f.models) - 1)) for f in functions]
-            )
-            for functions, fold in zip(self.fitted.functions, fit.folds[self._rows].T, strict=True)
-        ]
-        now, then = np.mean(by_repeat, axis=0), fit.theta[self._rows]
-        if np.allclose(now, then) or not np.ptp(of_all_folds, axis=0).any():
-            return True
-        now, then = now - now.mean(axis=0), then - then.mean(axis=0)
-        # Fixed effects are shrunk for prediction only, so with them any clear likeness must do.
-        has_levels = any(each.levels for each in self.fitted.functions[0])
-        least = min(3 / np.sqrt(len(now)), _SAME_ORDER) if has_levels else _SAME_ORDER
-        return bool(np.sum(now * then) > least * np.linalg.norm(now) * np.linalg.norm(then))
 
     def mean(self, request: Request) -> Linearized:
         found = super().mean(request)

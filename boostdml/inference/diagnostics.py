@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from boostdml.data.sample import Sample
-from boostdml.data.sums import gather, total
+from boostdml.data.sums import gather, preceding, total
 from boostdml.errors import InfluenceWarning
 from boostdml.notes import Notes
 from objectives.base import Array
@@ -40,7 +40,7 @@ class Diagnostics:
             last of its horizons. ``scale`` is the factor that would minimise the representer's
             held-out loss. ``epsilon``, the targeting step, is near 0 if the plug-in needed little
             correction. ``effective_rows`` is how many rows of equal weight the weights are worth.
-        influence: ``top_row`` is the index label of the row that adds most to each variance,
+        influence: ``top_row`` is the position, from 0, of the row that adds most to each variance,
             ``top_share`` its share, and ``top_5_share`` that of the top five. With clusters these
             are clusters, each named by one of its rows, and with counts single people.
         balance: The treated mean less the control mean, over the root of the arms' mean variance.
@@ -108,11 +108,15 @@ def examine_influence(
     influence: Array,
     doubt: Array,
     sample: Sample,
-    index: Any,
     notes: Notes,
+    *,
     row_is: str = "row",
+    positions: Array | None = None,
 ) -> None:
-    """``doubt`` is the variance that is no row's. A counted row's share is that of one person."""
+    """``doubt`` is the variance that is no row's. A counted row's share is that of one person.
+
+    Rows go by their ``positions`` in the user's table, since a label may be someone's name.
+    """
     squares = sample.unit_terms(influence) ** 2
     rows = np.flatnonzero(sample.estimating_weight)
     people = sample.count[rows]
@@ -127,20 +131,20 @@ def examine_influence(
             )
             notes.warn("few clusters", InfluenceWarning(message))
 
-    def named(row: int) -> str:
-        if (column := sample.cluster_column) is None or sample.cluster is None:
-            return f"{row_is}, {index[row]}"
-        return f"cluster, {column}={sample.table.series(column).iloc[row]}"
+    if positions is None:
+        positions = preceding(sample.n_rows) + np.arange(sample.n_rows)
+    unit = row_is if sample.cluster is None else "cluster"
+    place = "at position" if unit == "row" else "that of the row at position"
 
     own = []
     for square, variance in zip(squares.T, total(squares.sum(axis=0)) + doubt, strict=True):
         shares = square / people / (variance or np.inf)
         top = np.argpartition(-shares, min(_FEW, len(shares)) - 1)[:_FEW]
         top = top.repeat(people[top].clip(max=_FEW).astype(np.intp))
-        own.append([(shares[at], str(index[rows[at]]), named(rows[at])) for at in top])
+        own.append([(shares[at], int(positions[rows[at]])) for at in top])
     for number, (name, *parts) in enumerate(zip(names, *gather(own), strict=True)):
         largest = sorted((each for part in parts for each in part), reverse=True)[:_FEW]
-        share, row, unit = largest[0]
+        share, row = largest[0]
         notes.record(
             "influence",
             target=name,
@@ -150,7 +154,14 @@ def examine_influence(
         )
         if share > _DOMINANT_SHARE and sample.n_units >= _ROWS_TO_EXPECT_LESS:
             message = (
-                f"one {unit}, makes {share:.0%} of the variance of {name}, so the normal "
-                "interval is doubtful; check its values and its weight for errors"
+                f"one {unit}, {place} {row}, makes {share:.0%} of the variance of {name}, so the "
+                "normal interval is doubtful; check its values and its weight for errors"
             )
             notes.warn("influence", InfluenceWarning(message), [number])
+
+
+def without_position(message: str) -> str:
+    """A warning about one dominant row, unit or cluster, without saying which."""
+    return re.sub(
+        r"\b(one (?:row|unit|cluster)), .*?, (makes \d+% of the variance)", r"\1 \2", message
+    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from boostdml.data.table import label
 from boostdml.errors import InfluenceWarning
-from boostdml.inference.diagnostics import Diagnostics, examine_influence
+from boostdml.inference.diagnostics import Diagnostics, examine_influence, without_position
 from boostdml.inference.result import Result
 from boostdml.inference.rows import RowResults
 from boostdml.learners.algebra import quotient
@@ -62,10 +62,20 @@ def panel_result(
         for warning in effect.warnings:
             topic = re.sub(r"'[^']*'|\[[^]]*]|[\d.,]+", "", str(warning))[:40]
             cohort = panel.periods.names[effect.cell.cohort]
-            notes.warn(topic, type(warning)(f"in the cohort of {cohort}, {warning}"), rows)
+            # A position in a cell's own table would point to the wrong row of the user's.
+            message = f"in the cohort of {cohort}, {without_position(str(warning))}"
+            notes.warn(topic, type(warning)(message), rows)
     is_overall = np.array([each.family == "overall" for each in averages])
     overall = influence * is_overall
-    examine_influence(names, overall, np.diag(further), sample, panel.units, notes, row_is="unit")
+    examine_influence(
+        names,
+        overall,
+        np.diag(further),
+        sample,
+        notes,
+        row_is="unit",
+        positions=panel.row.max(axis=1),
+    )
     covariance = sample.covariance_of_mean(influence / np.sqrt(shown.clip(min=0.1))) + further
     messages = (
         dict.fromkeys([*notes.by_estimate[at], *notes.unclaimed]) for at in range(len(names))

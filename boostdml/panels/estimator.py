@@ -9,12 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from boostdml import limits
 from boostdml.data.arguments import require_choice, require_whole
+from boostdml.data.fingerprint import Fingerprint
 from boostdml.data.table import Table, label
+from boostdml.estimators.copying import PickledWithoutRows
 from boostdml.guards.panels import usable_cells
 from boostdml.inference import intervals
 from boostdml.inference.result import Result
@@ -40,10 +41,11 @@ class PanelFacts:
     cohorts: pd.DataFrame
     changing: list[str]
     is_dated: bool
+    fingerprint: Fingerprint | None = None
 
 
 @brief_errors
-class DifferenceInDifferences(BaseEstimator):
+class DifferenceInDifferences(PickledWithoutRows):
     """Effects on the treated in a long panel with staggered adoption.
 
     It follows Callaway and Sant'Anna, Difference-in-Differences with Multiple Time Periods, 2021,
@@ -135,7 +137,8 @@ class DifferenceInDifferences(BaseEstimator):
         cohort, sizes = np.unique(panel.cohort[used], return_counts=True)
         names = [[*panel.periods.names, "never"][at] for at in cohort]
         cohorts = pd.DataFrame({"cohort": names, "units": sizes})
-        self._fitted = PanelFacts(cohorts, panel.changing, panel.periods.is_dated)
+        fingerprint = Fingerprint.of(Table.of(table), self._named_columns())
+        self._fitted = PanelFacts(cohorts, panel.changing, panel.periods.is_dated, fingerprint)
         for warning in self.result_.warnings:
             warn(warning)
         return self

@@ -35,7 +35,7 @@ class Block:
         period: str,
         observed: Mapping[int, Array],
     ) -> list[Block]:
-        # A file of format 1 has no units, and no fit knows the period that a spec names.
+        # The words know more than the fit did, such as the period that a spec names.
         def with_unit(each: Estimate) -> Estimate:
             meaning = meaning_at(each.key)
             p_value = each.p_value if meaning.null == each.null else np.nan

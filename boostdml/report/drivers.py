@@ -26,10 +26,10 @@ _CAVEAT = (
 )
 _NO_ROWS = (
     "Not given: telling a pattern from chance needs each row's part in the fit, which a model does "
-    "not keep if it was loaded from a file or fitted on Dask. Write the report straight after a "
-    "fit in memory."
+    "not keep if it was loaded from a file or a pickle, or fitted on Dask. Write the report "
+    "straight after a fit in memory."
 )
-_OTHER_ORDER = "Not given: the rows do not seem to be in the order that they had in the fit."
+_OTHER_ORDER = "Not given: the rows are not in the order that they had in the fit."
 _MOST_FEATURES = 4
 
 
@@ -41,10 +41,10 @@ def drivers(fit: Fit) -> Iterator[str]:
     if result.rows is None:
         yield parts.note(_NO_ROWS)
         return
-    profiler = Profiler(fitted, fit.sample, fit.context.loss)
-    if not profiler.has_order_of(result.rows):
+    if not fit.is_in_order:
         yield parts.note(_OTHER_ORDER)
         return
+    profiler = Profiler(fitted, fit.sample, fit.context.loss)
 
     @cache
     def profiles_of(at: int) -> dict[Key, list[Profile]]:
@@ -73,7 +73,7 @@ def drivers(fit: Fit) -> Iterator[str]:
         left_out = list(dict.fromkeys([*grouped_by, *untested]))
         # The answer has those groups already, with intervals.
         if {each.profile.feature for each in found} - set(grouped_by):
-            sections += _section(found, meaning, block.decimals_of(estimate))
+            sections += _section(found, meaning, block.decimals_of(estimate), fit.identifiers)
         elif {each.feature for each in profiles} - set(left_out):
             aside = f" (leaving aside {listed(left_out)})" if left_out else ""
             level.append(meaning.noun + aside)
@@ -106,8 +106,12 @@ def _main_estimates(fit: Fit, question: Question, block: Block) -> Sequence[Esti
     return own if len(own) <= FEW else [max(own, key=lambda each: each.value)]
 
 
-def _section(found: Sequence[Variation], meaning: Meaning, decimals: int) -> Iterator[str]:
+def _section(
+    found: Sequence[Variation], meaning: Meaning, decimals: int, identifiers: Sequence[str]
+) -> Iterator[str]:
     yield parts.subheading(capitalised(meaning.noun))
+    unnamed = [each.profile.feature for each in found if each.profile.feature in identifiers]
+    found = [each for each in found if each.profile.feature not in unnamed]
     if followed := [(each.profile, each.ends) for each in found if each.ends][:_MOST_FEATURES]:
         (first, ends), unit = followed[0], meaning.unit
         low, high = (
@@ -125,5 +129,11 @@ def _section(found: Sequence[Variation], meaning: Meaning, decimals: int) -> Ite
         text = (
             f"The data suggest that it {'also ' * bool(followed)}varies with {listed(missed)}, in "
             "a way that the model does not capture. Estimate it by group to see how."
+        )
+        yield f"<p>{escape(text)}</p>"
+    if unnamed:
+        text = (
+            f"It {'also ' * bool(found)}varies with {listed(unnamed)}, whose values are left out "
+            "because they may identify someone. Estimate it by group to see them."
         )
         yield f"<p>{escape(text)}</p>"

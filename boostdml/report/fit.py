@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from boostdml.data import checks
+from boostdml.data.fingerprint import require_size
 from boostdml.data.life_table import observed_survival
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
@@ -22,6 +24,7 @@ from boostdml.estimators.summary_rows import SummaryRow, target_name
 from boostdml.inference.estimates import Estimate, estimates_of, grouped
 from boostdml.losses.spells import SpellLoss
 from boostdml.plots import survival
+from boostdml.report.anonymity import anonymous, identifiers
 from boostdml.report.block import Block
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Key
@@ -52,6 +55,10 @@ class Fit:
     questions: list[Question]
     reworded: Callable[[str], str]
     """Gives a warning with words for its targets. The estimates' own have them already."""
+    identifiers: list[str]
+    """The columns whose values the page must not show. ``model``'s result has none of them."""
+    is_in_order: bool
+    """Whether the table's rows are in the order of the fit's values for each row."""
 
     @classmethod
     def of(cls, model: Estimator, frame: Any) -> Fit:
@@ -66,7 +73,11 @@ class Fit:
         _require_same_groups(rows, table)
         observed = survival.by_row(observed_curves(rows, model.loss, sample))
         _require_same_spells(model, sample, observed)
+        is_in_order = model._fitted.check_table(table)
 
+        hidden, model = identifiers(model, sample), copy.copy(model)
+        model.result_ = anonymous(model.result_, sample, hidden)
+        asked = list(_asked(model))
         dates = model._fitted.spell_columns
         context = Context(model._fitted.loss or model.loss, table, dates.unit if dates else None)
         spells = [each for each in model.loss.leaves().values() if each.is_spell_model]
@@ -87,7 +98,7 @@ class Fit:
             blocks = Block.all_of(plain, meaning_at, period, observed)
             definition = name and capitalised(meaning_of(target, (), context).phrase)
             questions.append(Question(title, target, blocks, definition))
-        return cls(model, sample, context, questions, reworded)
+        return cls(model, sample, context, questions, reworded, hidden, is_in_order)
 
 
 def _name_in_sentences(asked: Asked, place: int, context: Context) -> str:
@@ -141,11 +152,7 @@ def _asked(model: Estimator) -> Iterator[Asked]:
 
 
 def _require_same_shape(model: Estimator, table: Table) -> None:
-    norms = model.result_.norms
-    # A file of format 1 has the number of rows only among its norms.
-    n_rows = model._fitted.n_rows or (None if isinstance(norms, str) else norms["n_rows"])
-    if n_rows not in (None, table.n_rows):
-        raise DataError(f"{OTHER_TABLE} has {table.n_rows:,} rows, not {n_rows:,}")
+    require_size(table, model._fitted.n_rows)
     for name in [*model._fitted.features, *model.loss.own_columns()]:
         table.series(name)
 

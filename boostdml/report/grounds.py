@@ -81,7 +81,7 @@ def _of_estimates(fit: Fit, question: Question) -> Iterator[str]:
             else "Its interval takes the assumed shape of the curve for granted."
         )
     if any(details[each.row]["basis"] == "unknown" for each in every):
-        yield "An older release saved this model, and did not record every forecast as one."
+        yield "The model lacks each group's length of follow-up, so it may not mark every forecast."
     if sum(each.null is not None for each in every) >= _MANY_TESTS:
         yield (
             "Each interval stands alone. Among many comparisons, about one in twenty of those with "

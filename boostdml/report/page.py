@@ -13,6 +13,7 @@ from boostdml.inference.estimates import warnings_of_no_row
 from boostdml.panels.estimator import DifferenceInDifferences
 from boostdml.plots import canvas
 from boostdml.report import answers, diagnostics, grounds, parts
+from boostdml.report.anonymity import without_cells
 from boostdml.report.baseline import baseline
 from boostdml.report.drivers import drivers
 from boostdml.report.fit import Fit, Question
@@ -41,9 +42,11 @@ def write_report(
 
 
 def _page(fit: Fit, reading: Sequence[str]) -> str:
+    dates = fit.model._fitted.spell_columns
+    ids = [*fit.identifiers, fit.model.clusters, dates and dates.id]
     body = [
         parts.note(_scope(fit)),
-        parts.of_reading(reading),
+        parts.of_reading(without_cells(reading, ids)),
         *(parts.warning(fit.reworded(str(each))) for each in warnings_of_no_row(fit.model.result_)),
         *(parts.section(each.title, _answers(fit, each)) for each in fit.questions),
         parts.section("Who differs, in the model", parts.attempted("the drivers", drivers(fit))),

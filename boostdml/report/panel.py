@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,6 +19,7 @@ from boostdml.panels.estimator import DifferenceInDifferences
 from boostdml.panels.panel import Panel
 from boostdml.plots.event_study import plot_event_study
 from boostdml.report import answers, diagnostics, grounds, parts, tables
+from boostdml.report.anonymity import anonymous, without_cells
 from boostdml.report.block import Block
 from boostdml.report.fit import OTHER_TABLE
 from boostdml.targets.linearized import Key
@@ -26,7 +28,8 @@ from boostdml.wording.trends import NOT_PARALLEL, PARALLEL
 
 
 def panel_page(model: DifferenceInDifferences, frame: Any, reading: Sequence[str]) -> str:
-    panel, result = _panel_of(model, Table.of(frame)), model.result_
+    panel, model = _panel_of(model, Table.of(frame)), copy.copy(model)
+    result = model.result_ = anonymous(model.result_, panel.sample, ())
     effect = model._meaning(panel.table)
     families = grouped(estimates_of(result), lambda each: each.family)
     blocks = {
@@ -42,7 +45,7 @@ def panel_page(model: DifferenceInDifferences, frame: Any, reading: Sequence[str
         scope += f"They are weighted by {model.weights}. "
     body = [
         parts.note(scope + grounds.INTERVALS),
-        parts.of_reading(reading),
+        parts.of_reading(without_cells(reading, [model.unit, model.clusters])),
         *(parts.warning(str(each)) for each in warnings_of_no_row(result)),
         parts.section("Overall effect", _overall(model, blocks["overall"])),
         parts.section("Effect by time since treatment", _by_time(model, blocks)),
@@ -65,6 +68,8 @@ def _panel_of(model: DifferenceInDifferences, table: Table) -> Panel:
     periods = {level for key in model.result_.keys for name, level in key if name == "period"}
     for period in sorted(periods - set(panel.periods.names)):
         raise DataError(f"{OTHER_TABLE} lacks the period {period}")
+    if (fingerprint := model._fitted.fingerprint) is not None:
+        fingerprint.check(table)
     return panel
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from boostdml import errors, losses, targets
 from boostdml.data.features import Encoder, Feature
+from boostdml.data.fingerprint import Fingerprint
 from boostdml.data.ranges import FeatureRange, Tail
 from boostdml.data.spells import SpellColumns
 from boostdml.estimators.autodml import AutoDML
@@ -53,6 +54,7 @@ _LISTED: dict[str, type] = {
     "encoder": Encoder,
     "feature": Feature,
     "feature_range": FeatureRange,
+    "fingerprint": Fingerprint,
     "fitted": Predictor,
     "forest": Forest,
     "function": Ensemble,

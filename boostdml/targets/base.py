@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
@@ -12,7 +12,7 @@ import numpy as np
 from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.sums import total
-from boostdml.describe import call_of, show
+from boostdml.describe import call_of, show, show_setting
 from boostdml.targets.functional import Functional
 from boostdml.targets.linearized import Key, Linearized, side_by_side
 from boostdml.targets.scope import Scope
@@ -87,6 +87,9 @@ class Target(BriefConstructor):
         def shown(name: str, value: Any) -> str:
             if isinstance(value, Target):
                 return value.describe(key)
+            if name == "at" and isinstance(value, Mapping):
+                pairs = (f"{column!r}: {show_setting(own, repr)}" for column, own in value.items())
+                return f"{{{', '.join(pairs)}}}"
             if name == "horizon" and np.ndim(value):
                 return str(
                     value[0] if len(value) == 1 else chosen.get(name, f"{len(value)} horizons")

@@ -14,6 +14,7 @@ from boostdml.data.points import Setting
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, weighted_mean
 from boostdml.data.table import Table, flag, label, require_name
+from boostdml.describe import show_setting
 from boostdml.guards.thin_data import examine_group, examine_support
 from boostdml.notes import Notes
 from boostdml.targets.functional import Functional
@@ -189,7 +190,7 @@ class Scope:
                     f"at gives {column!r} a value for each row, which cannot follow the rows under "
                     f"counts= or train=; put them in a column, and use Policy({column!r}, its name)"
                 )
-            scope = scope.setting_to(column, value, f"={value}")
+            scope = scope.setting_to(column, value, f"={show_setting(value, str)}")
         return scope
 
     def within(self, member: Array, column: str, level: Any) -> Scope:

@@ -47,12 +47,9 @@ class Question:
     def of(cls, model: Estimator, given: Target | None, frame: Any) -> Question:
         """Fits afresh, as a saved model has no rows, and under a structure that lets it vary."""
         target, effect = _effect_of(model, given)
-        n_rows, table = model._fitted.n_rows, Table.of(frame)
-        if n_rows not in (None, table.n_rows):
-            raise DataError(
-                f"the table has {table.n_rows:,} rows, and the model was fitted on {n_rows:,}; "
-                "pass the table of the fit, or fit the model to this one"
-            )
+        table = Table.of(frame)
+        # The order does not matter, since nothing is taken from the first fit's rows.
+        model._fitted.check_table(table)
         features = _features_for(model, effect)
         # A dose stays, since the effect of changing it may vary with it.
         apart = {effect.treatment} if isinstance(effect, Effect) else set()

@@ -254,4 +254,5 @@ def test_a_unit_that_decides_the_variance_is_named_as_a_unit(panel):
     treated = panel["since"].between(1, panel["year"])
     unit = panel.loc[treated, "unit"].iloc[0]
     table = panel.assign(y=panel["y"] + 2000 * (treated & (panel["unit"] == unit)))
-    assert f"one unit, {unit}, makes" in said(fit(table))
+    row = np.flatnonzero(panel["unit"] == unit)[-1]
+    assert f"one unit, that of the row at position {row}, makes" in said(fit(table))

@@ -37,12 +37,12 @@ CASES = {
     "past the range": (SQUARED, Shift("a", 1), {}, unchanged, OVERLAP, "outside its observed"),
     "outlier": (
         SQUARED, Mean(), LINEAR, lambda t: t.assign(y=t.y.mask(t.index == 17, 999)),
-        INFLUENCE, "one row, 17, makes",
+        INFLUENCE, "one row, at position 17, makes",
     ),
     "outlying cluster": (
         SQUARED, Mean(), LINEAR | {"clusters": "shop"},
         lambda t: t.assign(y=t.y.mask(t.index == 17, 999), shop=t.index // 2),
-        INFLUENCE, "one cluster, shop=8, makes",
+        INFLUENCE, "one cluster, that of the row at position 16, makes",
     ),
     "few clusters": (
         SQUARED, Mean(), LINEAR | {"clusters": "fold"}, unchanged, INFLUENCE, "about 5",

@@ -27,7 +27,6 @@ from boostdml.targets.linearized import Key, Linearized
 from boostdml.targets.quantiles import Quantile
 from boostdml.targets.scope import Request
 from objectives.base import Array
-from objectives.messages import warn
 
 Kept = TypeVar("Kept", RowEffect, LevelVariance)
 
@@ -50,17 +49,6 @@ class _Term:
     slopes: Array
     """``(rows, components, outputs)``."""
     has_spread: bool = True
-
-
-def row_intervals_by_key(
-    fitted: Predictor, table: Table, loss: Loss, target: Target, level: float
-) -> dict[Key, dict[str, Array]]:
-    """For each of a target's horizons, arms, doses or outcomes."""
-    reader = IntervalReader(fitted, table, fitted.loss or loss)
-    columns = reader.columns(target, level)
-    for warning in reader.warnings.values():
-        warn(warning)
-    return columns
 
 
 def _interval(

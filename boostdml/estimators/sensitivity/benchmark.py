@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from boostdml.data.table import Table, nearest
-from boostdml.errors import DataError
+from boostdml.errors import DataError, OverlapWarning
 from boostdml.estimators.dml.debiasing import Debiaser
 from boostdml.estimators.problem import Problem, named_targets
 from boostdml.estimators.split import Split
@@ -23,13 +23,17 @@ from boostdml.learners.structure import restricted
 from boostdml.learners.trees.config import as_learner
 from boostdml.losses.base import column_list
 from objectives.base import Array
+from objectives.messages import warn
 
 if TYPE_CHECKING:
     from boostdml.estimators.base import Estimator
 
+_NEARLY_ALL = 1 - 1e-6
+"""At a representer's share of 1 the bound is infinite, which ``sensitivity`` refuses."""
+
 
 def benchmark(model: Estimator, table: Any, without: Sequence[str], train: Any) -> pd.DataFrame:
-    n_rows = Norms.of(model.result_).n_rows
+    Norms.of(model.result_)
     features, dropped = column_list(model.features, "features"), column_list(without, "without")
     if not dropped:
         raise ValueError("without must name at least one feature")
@@ -39,11 +43,7 @@ def benchmark(model: Estimator, table: Any, without: Sequence[str], train: Any) 
             raise ValueError(f"a target reads {name!r}, so the model cannot do without it")
         if name not in features:
             raise ValueError(f"without names {name!r}, not a feature; {nearest(name, features)}")
-    if (given := Table.of(table).n_rows) != n_rows:
-        raise DataError(
-            f"the table has {given:,} rows, and the model was fitted on {n_rows:,}; "
-            "pass the table of the fit"
-        )
+    _require_tables_of_fit(model, table, train)
     kept = [name for name in model._fitted.features if name not in dropped]
     arguments = model.get_params(deep=False) | {
         "features": [name for name in features if name not in dropped],
@@ -59,7 +59,43 @@ def benchmark(model: Estimator, table: Any, without: Sequence[str], train: Any) 
     norms = _squared_norms(
         short._plan(table, None).problems[0], rows.theta, [gap, rows.representer]
     )
-    return compare(long, short.result_, norms[0], norms[1])
+    return _as_gains(compare(long, short.result_, norms[0], norms[1]))
+
+
+def _require_tables_of_fit(model: Estimator, table: Any, train: Any) -> None:
+    """The two fits are compared row by row, and their folds follow the order of the rows."""
+    fitted = model._fitted
+    is_in_order = fitted.check_table(Table.of(table))
+    if fitted.fingerprint is not None and (train is None) != (fitted.train_fingerprint is None):
+        had, fix = ("train=", "pass the same one") if train is None else ("no train=", "omit it")
+        raise DataError(f"the model was fitted with {had}; {fix} here")
+    if fitted.train_fingerprint is not None:
+        is_in_order &= fitted.train_fingerprint.check(Table.of(train), "train table")
+    if not is_in_order:
+        raise DataError(
+            "the rows are those of the fit, but in another order; pass them in the order that they "
+            "had, or fit the model to this table"
+        )
+
+
+def _as_gains(shares: pd.DataFrame) -> pd.DataFrame:
+    """A hidden twin of some features explains as much as they do, out of the less that they leave.
+
+    So where they have a share of what the short model leaves, it has share / (1 - share).
+    """
+    of_model, of_representer = (
+        shares[name] / (1 - shares[name]).clip(lower=shares[name])
+        for name in ("model_share", "representer_share")
+    )
+    for name in shares["target"][of_representer > _NEARLY_ALL][:1]:
+        warn(
+            f"these features explain over half of the representer of {name}, so a hidden variable "
+            "as strong would leave no overlap, and no bound; benchmark a weaker feature",
+            OverlapWarning,
+        )
+    return shares.assign(
+        model_share=of_model, representer_share=of_representer.clip(upper=_NEARLY_ALL)
+    )
 
 
 def _squared_norms(problem: Problem, theta: Array, functions: Sequence[Array]) -> Array:
