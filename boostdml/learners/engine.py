@@ -14,7 +14,7 @@ from boostdml.errors import ConvergenceWarning
 from boostdml.learners.absorbing import Absorber
 from boostdml.learners.function import Ensemble
 from boostdml.learners.linear import newton
-from boostdml.learners.linear.basis import Basis
+from boostdml.learners.linear.basis import Basis, Curve
 from boostdml.learners.linear.terms import CONSTANT, Inputs, Term, linear_terms
 from boostdml.learners.linear.unpenalised import classical_fit
 from boostdml.learners.risk import Risk
@@ -26,6 +26,7 @@ from boostdml.learners.trees.boosting import Boosting
 from boostdml.learners.trees.config import Learner
 from boostdml.notes import Notes
 from objectives.base import Array, Objective
+from objectives.trees.origins import origin_of
 
 _ROWS_FOR_THREADS = 5_000  # With fewer, threads spend their time waiting for the interpreter.
 
@@ -203,6 +204,7 @@ class Engine:
             tick=self.tick,
             tolerance=hints.tolerance,
             constant_loss=constant_loss,
+            origins=_origins(basis),
         ).run(raw, start.focus if hints.may_be_rough else (), hints.undersmooth)
         report = Report(
             held_out_loss=boosted.curve[boosted.rounds],
@@ -217,6 +219,12 @@ class Engine:
         return CrossFit(
             function, structure, boosted.held_out, report, start.terms_in_use, draft=start.widest
         )
+
+
+def _origins(basis: Basis) -> Array | None:
+    """From the cuts, which follow each feature's quantiles and are the same on all workers."""
+    origins = [origin_of(part.cuts) if isinstance(part, Curve) else 0.0 for part in basis.parts]
+    return np.array(origins) if any(origins) else None
 
 
 def _constant_start(risk: Risk) -> Start:

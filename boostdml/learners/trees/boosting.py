@@ -38,9 +38,13 @@ class Forest:
     """From the trees' scores to raw ones, ``(folds, outputs, outputs)``."""
     features: tuple[int, ...] | None = None
     """Those that the trees see, if not all."""
+    origins: Array | None = None
+    """What to subtract from each of all the features, so that single precision can hold it."""
 
     def predict(self, matrix: Array) -> Array:
         """``(folds, points, outputs)``."""
+        if self.origins is not None:
+            matrix = matrix - self.origins
         seen = matrix if self.features is None else matrix[:, list(self.features)]
         margin = self.trees.predict(seen.astype(np.float32)).astype(float)
         by_fold = margin.reshape(len(matrix), -1, len(self.outputs)).transpose(1, 0, 2)
@@ -82,6 +86,8 @@ class Boosting:
     tolerance: float
     """A fall in the held-out loss by less than this share of it is not worth more rounds."""
     constant_loss: float
+    origins: Array | None
+    """As in ``Forest``."""
 
     def run(self, start: Array, focus: tuple[int, ...], undersmooth: bool) -> Boosted:
         """``start`` is ``(folds, points, outputs)``, and is overwritten."""
@@ -150,7 +156,7 @@ class Boosting:
             kept = kept if self._is_clear_gain(first, best, errors=1.0) else first
             folds.add_to_start(kept.margins)
         forests = tuple(
-            Forest(outputs, *own, focus)
+            Forest(outputs, *own, focus, self.origins)
             for outputs, grower in growers.items()
             for own in grower.keep(kept.number, folds.to_raw[:, outputs][:, :, outputs])
         )
@@ -188,6 +194,10 @@ class Boosting:
         n_levels = self.points.encoder.n_levels
         seen = range(len(n_levels)) if features is None else features
         matrix = self.points.matrix(self.used, np.float32, features)
+        if self.origins is not None:
+            matrix = matrix.copy(order="F")
+            for column, at in zip(matrix.T, seen, strict=True):
+                column[:] = self.points.feature(at)[self.used] - self.origins[at]
         kind, n_folds = type(self.learner).grower, self.risk.sample.n_folds
         growers = {}
         for block in self.structure.blocks:
