@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from boostdml import limits
+from boostdml.data.precision import factorize
 from boostdml.data.sums import gather, total
 from boostdml.data.table import Table, flag, label
 from boostdml.errors import DataError
@@ -120,7 +121,7 @@ def groups(table: Table, name: str, role: str) -> tuple[Array, list[str]]:
     table.refuse(name, series.isna().to_numpy(), role, "is missing", _FILL_OR_DROP)
     # Not through floats, which would merge long identifiers.
     try:
-        codes, distinct = pd.factorize(series)
+        codes, distinct = factorize(series)
     except (TypeError, NotImplementedError):
         raise DataError(f"{role} column {name!r} holds nested values; give one a row") from None
     _refuse_rounded(table, name, role, series)
@@ -155,7 +156,8 @@ def in_category_order(table: Table, name: str, names: list[str], groups: Array) 
     """Some positions in ``names``, in the order of the column's categories if they have one."""
     dtype = table.series(name).dtype
     is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
-    order = max(gather([label(each) for each in dtype.categories] if is_ordered else []), key=len)
+    categories = factorize(pd.Series(dtype.categories))[1] if is_ordered else []
+    order = max(gather([label(each) for each in categories]), key=len)
     place = {each: at for at, each in enumerate(order)}
     # Durations are named as in "7 days", which as text would follow "30 days".
     days = [_DAYS.match(each) for each in names]

@@ -11,6 +11,7 @@ import numpy as np
 
 from boostdml import limits
 from boostdml.data import checks
+from boostdml.data.precision import as_typed
 from boostdml.data.sums import each_in_step, in_step, shared_between, total
 from boostdml.data.table import Column, Table, flag, label, nearest
 from boostdml.errors import DataError
@@ -29,6 +30,8 @@ class Feature:
 
     name: str
     levels: tuple[str, ...] | None = None
+    precision: str | None = None
+    """The type of its floats if that is narrow. A value that a target sets is rounded to it."""
 
     @classmethod
     def learn(cls, table: Table, name: str) -> Feature:
@@ -39,8 +42,8 @@ class Feature:
                 "leave it out of the features"
             )
         if column.levels is None or not np.isnan([flag(each) for each in column.levels]).any():
-            return cls(name)
-        return cls(name, column.levels)
+            return cls(name, precision=column.precision)
+        return cls(name, column.levels, column.precision)
 
     def encode(self, table: Table) -> Array:
         column = table.with_labels([self.name] if self.levels else []).column(self.name)
@@ -75,6 +78,10 @@ class Feature:
                 f"the target sets {self.name!r} to values of shape {values.shape}; give one "
                 f"value, or one for each of the {n_rows:,} rows"
             )
+        # Values for each row stay as they are, since a small shift would be lost in rounding.
+        is_one_float = values.ndim == 0 and values.dtype.kind == "f"
+        if self.precision and is_one_float and abs(float(values)) <= np.finfo(self.precision).max:
+            values = as_typed(values, self.precision)
         table = Table.without_columns(values.size).with_columns({"": values.ravel()})
         # All workers have the same single value, so they need not compare notes on it.
         with nullcontext() if values.ndim else shared_between(None):

@@ -45,9 +45,7 @@ def from_arrow(column: Any) -> pd.Series:
     if types.is_timestamp(kind) or types.is_duration(kind) or is_from_pandas:
         return column.to_pandas()
     if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
-        values = column.to_numpy()
-        # pandas cannot index by floats of 16 bits.
-        return pd.Series(values.astype(float) if types.is_float16(kind) else values)
+        return pd.Series(column.to_numpy())
     is_text = types.is_string(kind) or types.is_large_string(kind)
     return pd.Series(column.to_numpy() if is_text else column.to_pylist(), dtype=object)
 
@@ -79,9 +77,9 @@ def from_narwhals(series: Any) -> pd.Series:
         return from_narwhals(universal).dt.tz_localize("UTC").dt.tz_convert(kind.time_zone)
     if kind in (narwhals.Datetime, narwhals.Duration):
         return pd.Series(series.to_numpy())
-    numeric = kind.is_integer() or kind.is_float()
     # NumPy has no integers of 128 bits.
-    if numeric and series.null_count() == 0 and kind not in (narwhals.Int128, narwhals.UInt128):
+    is_integer = kind.is_integer() and kind not in (narwhals.Int128, narwhals.UInt128)
+    if kind.is_float() or (is_integer and series.null_count() == 0):
         return pd.Series(series.to_numpy())
     values = pd.Series(series.to_list(), dtype=object)
     if kind == narwhals.Enum:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from boostdml.data.precision import as_floats, factorize, precision_of
 from boostdml.data.series import (
     from_narwhals,
     from_pandas,
@@ -92,6 +93,8 @@ class Column:
 
     values: Array
     levels: tuple[str, ...] | None = None
+    precision: str | None = None
+    """The type of the floats that it was stored as, if that is narrow."""
 
     @cached_property
     def is_empty(self) -> bool:
@@ -215,6 +218,8 @@ class Table:
 
 
 def _as_floats(name: Any, series: pd.Series) -> Array:
+    if precision := precision_of(series):
+        return as_floats(series, precision)
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=float, na_value=np.nan)
     try:
@@ -245,9 +250,9 @@ def _convert(name: Any, series: pd.Series) -> Column:
     if set(kinds) == {"number"}:
         values = _as_floats(name, series)
         if not any(rounded) or _is_measurement(series):
-            return Column(values)
+            return Column(values, precision=precision_of(series))
     try:
-        codes, distinct = pd.factorize(series)
+        codes, distinct = factorize(series)
     except (TypeError, NotImplementedError):
         kind = "nested"
     if kind in ("nested", "complex"):
@@ -256,4 +261,4 @@ def _convert(name: Any, series: pd.Series) -> Column:
     # Sorted, so that neither the order of the rows nor that of the categories matters.
     levels = tuple(sorted({level for part in gather(found.levels) for level in part or ()}))
     position = {level: float(index) for index, level in enumerate(levels)}
-    return Column(found.recode(position.__getitem__), levels)
+    return Column(found.recode(position.__getitem__), levels, precision_of(series))
