@@ -333,6 +333,16 @@ def test_the_saved_fields_are_those_of_the_newest_format():
     assert make_models.saved_fields() == json.loads(pinned.read_text())
 
 
+def test_a_parameter_that_format_1_held_twice_keeps_its_primary_value(tmp_path):
+    def repeat(saved):
+        items = [["reg_lambda", 3], ["lambda", 2]]
+        saved["parameters"]["learner"]["fields"]["parameters"] = {"kind": "mapping", "items": items}
+
+    source = Path(__file__).parent / "fixtures" / "format_1" / "focused_xgboost.boostdml"
+    model = bd.load(rewritten(source, tmp_path / "model", repeat))
+    assert model.learner.parameters == {"reg_lambda": 3}
+
+
 def test_fields_that_an_older_file_lacks_take_their_defaults(folder, tmp_path):
     def forget(saved):
         del saved["parameters"]["n_folds"]

@@ -1,4 +1,4 @@
-"""What a release offered to programs is still offered. Additions pass."""
+"""The calls that a release's manual showed are still taken. Additions and new defaults pass."""
 
 import json
 import runpy
@@ -10,41 +10,34 @@ FIXTURES = Path(__file__).parent / "fixtures"
 maker = runpy.run_path(str(FIXTURES / "make_surface.py"))
 
 
-def breaks_calls(released, now):
-    """Whether some call that the released parameters took would now fail or mean another thing."""
-    if released is None or now is None:
-        return released != now
-    by_position = [each for each in released if each[1] != "KEYWORD_ONLY"]
-    added = [each for each in now if each not in released]
-    return (
-        now[: len(by_position)] != by_position
-        or any(each not in now for each in released)
-        or any(default is None and not kind.startswith("VAR") for _, kind, default in added)
-    )
+STILL_HOLDS = {
+    "required": lambda before, now: set(now) <= set(before),
+    "by_position": lambda before, now: now[: len(before)] == before,
+    "by_name": lambda before, now: set(before) <= set(now),
+    "bases": lambda before, now: set(before) <= set(now),
+    "choices": lambda before, now: not now or (before and set(before) <= set(now)),
+    "is_switch": lambda before, now: before == now,
+}
 
 
 def is_broken(released, now):
-    if now is None:
-        return True
-    for aspect, before in released.items():
-        if aspect == "parameters":
-            broken = breaks_calls(before, now[aspect])
-        elif aspect in ("choices", "bases"):
-            broken = not set(before) <= set(now[aspect]) or (not before and now[aspect])
-        else:
-            broken = before != now[aspect]
-        if broken:
-            return True
-    return False
+    return now is None or not all(
+        aspect in now and STILL_HOLDS[aspect](before, now[aspect])
+        for aspect, before in released.items()
+    )
 
 
 @pytest.mark.parametrize("record", sorted(FIXTURES.glob("surface_*.json")), ids=lambda p: p.stem)
-def test_everything_released_is_still_offered(record):
+def test_all_that_a_manual_showed_is_still_offered(record):
     now, released = maker["surface"](), json.loads(record.read_text())
-    assert [name for name, each in released.items() if is_broken(each, now.get(name))] == []
-    commands = tuple(f"{name} " for name, each in released.items() if "positional" in each)
-    added = (name for name in now if name.startswith(commands) and name not in released)
-    assert [name for name in added if now[name]["required"]] == []
+    assert [path for path, before in released.items() if is_broken(before, now.get(path))] == []
+
+
+def test_only_what_the_manual_names_is_recorded():
+    offered = {f"bd.{name}": maker["entry"](lambda a, *, b=1, c=2: 0) for name in ("fit", "hidden")}
+    assert maker["shown"](offered, "`bd.fit(table, c=3)`") == {
+        "bd.fit": {"required": ["a"], "by_position": ["a"], "by_name": ["a", "c"]}
+    }
 
 
 @pytest.mark.parametrize(
@@ -55,7 +48,7 @@ def test_everything_released_is_still_offered(record):
         (lambda a, b=1, d=3, *, c=2: 0, False),
         (lambda a, d=3, b=1, *, c=2: 0, True),
         (lambda a, b=1, *, c=2, d: 0, True),
-        (lambda a, b=1, *, c=3: 0, True),
+        (lambda a, b=1, *, c=3: 0, False),
         (lambda a, *, b=1, c=2: 0, True),
         (lambda z, b=1, *, c=2: 0, True),
         (lambda a, b=1: 0, True),
