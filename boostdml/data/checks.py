@@ -17,11 +17,29 @@ from boostdml.data.table import Table, flag, label
 from boostdml.errors import DataError
 from objectives.base import Array
 
-_FILL_OR_DROP = "fill those rows, or remove them before fitting"
 KEEP_MISSING = (
     "removing those rows can bias the estimate, so keep them, and set "
     "missing='at_random' if the features explain which outcomes are missing"
 )
+_FILL_IN = (
+    "fill in their true values; a guess can bias the estimate, and so can removing those rows, "
+    "unless being blank has nothing to do with the outcome"
+)
+_IF_MISSING = {
+    "outcome": KEEP_MISSING,
+    "time": (
+        "a row that is still there needs its time so far, with no event; removing those rows, or "
+        "filling in 0, would understate retention"
+    ),
+    "event": (
+        "mark rows that are still there as such, and keep them; where it is not known, mark the "
+        "row as still there, with the last time at which it was known to be"
+    ),
+    "entry": "it is 0 for a row that was followed from its start; otherwise give its true value",
+    "treatment": f"if a blank means untreated, write that in; otherwise {_FILL_IN}",
+    "group": "give those rows a level of their own, such as 'unknown'",
+    "clusters": "fill in their true ids, or give one id to all the rows that may belong together",
+}
 # Squares of larger numbers overflow, and the boosters hold features in single precision.
 LARGEST = 1e37
 _DAYS = re.compile(r"-?\d+(?= days)")
@@ -41,17 +59,21 @@ def is_number(value: Any) -> bool:
 
 
 def refuse_infinite(table: Table, name: str, values: Array, role: str) -> None:
-    fix = "rescale the column, or replace those values"
+    fix = "rescale the column, or correct the calculation that gave those values"
     table.refuse(name, np.abs(values) > LARGEST, role, "is infinite or beyond 1e37", fix)
+
+
+def refuse_missing(table: Table, name: str, missing: Array, role: str) -> None:
+    """The advice depends on the role, since filling or removing rows often biases the answer."""
+    table.refuse(name, missing, role, "is missing", _IF_MISSING.get(role, _FILL_IN))
 
 
 def numbers(table: Table, name: str, role: str) -> Array:
     """Finite numbers with none missing. Yes/No counts as 1/0."""
     column = table.column(name)
-    fix = KEEP_MISSING if role == "outcome" else _FILL_OR_DROP
     values = column.values if column.levels is None else column.recode(as_number)
     if total(np.count_nonzero(~(np.abs(values) <= LARGEST))):
-        table.refuse(name, np.isnan(column.values), role, "is missing", fix)
+        refuse_missing(table, name, np.isnan(column.values), role)
         fix = "expected numbers, True/False or Yes/No"
         table.refuse(name, np.isnan(values), role, "is not a number", fix)
         refuse_infinite(table, name, values, role)
@@ -80,7 +102,11 @@ def whole_numbers(table: Table, name: str, role: str, fix: str) -> Array:
 
 def periods(table: Table, name: str, role: str) -> Array:
     times(table, name, role)
-    return whole_numbers(table, name, role, "count whole periods, for example by rounding up")
+    fix = (
+        "rounding can bias the curve, so use Hazard, which takes fractional times, or count whole "
+        "periods with periods_from_dates"
+    )
+    return whole_numbers(table, name, role, fix)
 
 
 def times(table: Table, name: str, role: str) -> Array:
@@ -93,7 +119,7 @@ def times(table: Table, name: str, role: str) -> Array:
 def flags(table: Table, name: str, role: str, also: str = "") -> Array:
     """0 or 1 for each row."""
     column = table.column(name)
-    table.refuse(name, np.isnan(column.values), role, "is missing", _FILL_OR_DROP)
+    refuse_missing(table, name, np.isnan(column.values), role)
     values = column.values if column.levels is None else column.recode(as_number)
     fix = "expected two values: 0/1, True/False or Yes/No" + (f"; {also}" if also else "")
     table.refuse(name, (values != 0) & (values != 1), role, "holds another value", fix)
@@ -118,7 +144,7 @@ def require_variation(name: str, values: Array, role: str) -> tuple[float, float
 def groups(table: Table, name: str, role: str) -> tuple[Array, list[str]]:
     """Each row's group as a position, and the groups' names, in sorted order."""
     series = table.series(name)
-    table.refuse(name, series.isna().to_numpy(), role, "is missing", _FILL_OR_DROP)
+    refuse_missing(table, name, series.isna().to_numpy(), role)
     # Not through floats, which would merge long identifiers.
     try:
         codes, distinct = factorize(series)

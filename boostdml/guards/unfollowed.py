@@ -72,7 +72,7 @@ def warn_of_unfollowed(
                 f"censoring depends on {column!r} so much that {share:.0%} of the rows behind "
                 f"{name} are almost never followed until time {horizon:g}, so their survival is "
                 "extrapolated and the interval may be too narrow; ask for a shorter horizon, or "
-                "restrict the table to the kinds of row that are followed"
+                f"only about the values of {column!r} that are followed. Keep the censored rows"
             )
             notes.warn("unfollowed", OverlapWarning(message))
             return

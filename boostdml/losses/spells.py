@@ -11,7 +11,9 @@ from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total
 from boostdml.data.table import Table
 from boostdml.errors import DataError
+from boostdml.guards.long_tables import refuse_long_table
 from boostdml.losses.base import Loss
+from boostdml.targets.scope import Scope
 from objectives.base import Array
 
 
@@ -48,15 +50,27 @@ class SpellLoss(Loss):
 
     def spells(self, table: Table) -> Spells:
         time, event = self.read_times(table, self.time, "time"), self.read_event(table)
-        fix = "periods count from 1, so a row that left in its first period has time 1"
+        fix = (
+            "periods count from 1, so if the times are completed periods, add 1 to that of every "
+            "row that left, not only these; if they are exact, give these a small time above 0. "
+            "Removing them would overstate retention"
+        )
         table.refuse(self.time, (time == 0) & (event == 1), "time", "is 0 beside an event", fix)
         entry = np.zeros(table.n_rows)
         if self.entry is not None:
             entry = self.read_times(table, self.entry, "entry")
-            fix = "entry must be at most the time, and less than it for a row with an event"
+            fix = (
+                "entry must be at most the time, and less than it for a row with an event. Count "
+                "both from the true start, so add the entry to all times that count from it. A "
+                "row that had left when the records began does not belong in the table"
+            )
             late = np.where(event == 1, entry >= time, entry > time)
             table.refuse(self.entry, late, "entry", "is too late", fix)
         return Spells(time, event, entry)
+
+    def rehearse(self, scope: Scope) -> None:
+        assert scope.sample is not None
+        refuse_long_table(self.spells(scope.sample.table), scope.sample, self.time)
 
     def require_some(self, sample: Sample, count: Array, fault: str) -> None:
         if total(sample.weight @ count) == 0:

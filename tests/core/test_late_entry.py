@@ -91,7 +91,7 @@ def by_life_tables(table, weight, horizon):
                 rows.event & (rows.time == period),
                 weights=rows.weight * ((rows.entry < period) & (rows.time >= period)),
             )
-            for period in range(1, 11)
+            for period in range(1, table.entry.max() + 1)
         ]
         curve = np.cumprod([1, *(1 - np.array(hazard))])
         size = np.sum(rows.weight / curve[rows.entry])
@@ -152,3 +152,15 @@ def test_kinds_that_died_out_before_the_records_began():
     with pytest.warns(bd.OverlapWarning) as caught:
         fit(table, HAZARD, Survival(8).by("old"))
     assert "old=True" in str(caught[0].message)
+
+
+def test_a_large_table_agrees_with_its_life_tables():
+    """The two kinds' hazards are far apart, so θ's patterns in time fit them only roughly."""
+    random = np.random.default_rng(0)
+    fickle, entry = random.integers(2, size=300_000), random.integers(18, size=300_000)
+    life = random.geometric(np.where(fickle, 0.3, 0.03))
+    everyone = pd.DataFrame({"fickle": fickle, "entry": entry, "life": life})
+    table = survivors(everyone.assign(time=np.minimum(life, entry + 20), event=life <= entry + 20))
+    table = table.drop(columns="life").value_counts().reset_index()
+    found = fit(table, HAZARD, Survival(8), counts="count").summary()
+    assert abs(found.estimate[0] - by_life_tables(table, table["count"], 8)) < 0.002

@@ -18,7 +18,12 @@ from boostdml.estimators.dml.shares import WeightedOutcomes, learn_spread
 from boostdml.estimators.dml.targeting import target
 from boostdml.estimators.loss_terms import LossTerms
 from boostdml.estimators.spells.cohorts import Cohorts, find_cohorts
-from boostdml.estimators.spells.follow_up import reads_spells, standing_of, strata_of
+from boostdml.estimators.spells.follow_up import (
+    examine_treatments,
+    reads_spells,
+    standing_of,
+    strata_of,
+)
 from boostdml.estimators.spells.late_entry import Entrants, for_cohort, with_observed
 from boostdml.estimators.spells.mean import SpellMean
 from boostdml.estimators.split import Part, Split
@@ -97,10 +102,12 @@ class Debiaser:
         if not reads_spells(request, self.split.problem.loss):
             return self._by_the_paper(request, views)
         at, strata = strata_of(views, request)
+        cohorts = self._cohorts.get(at, [])
+        examine_treatments(request, views[at], self.split.problem, {c.feature for c in cohorts})
         if (entrants := Entrants.of(request, views)) is not None:
             entrants.warn(request.name, self.split.notes)
             request, views = entrants.request(request), with_observed(views)
-        spells = SpellMean(request, at, views[at], strata, self._cohorts.get(at, []), entrants)
+        spells = SpellMean(request, at, views[at], strata, cohorts, entrants)
         spells.examine_censoring()
         if spells.is_ordinary:
             return replace(self._by_the_paper(request, views), standing=standing_of(strata))

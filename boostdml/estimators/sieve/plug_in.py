@@ -8,7 +8,12 @@ import numpy as np
 
 from boostdml.data.sums import total, weighted_mean
 from boostdml.estimators.sieve.model import SieveFit, SieveModel
-from boostdml.estimators.spells.follow_up import reads_spells, standing_of, strata_of
+from boostdml.estimators.spells.follow_up import (
+    examine_treatments,
+    reads_spells,
+    standing_of,
+    strata_of,
+)
 from boostdml.estimators.spells.late_entry import Entrants, for_cohort
 from boostdml.estimators.split import Split
 from boostdml.estimators.view import Debiased, View, read, weighted
@@ -75,7 +80,9 @@ class SieveReader:
         mean = Linearized.of_mean(value, influence, request.functional.keys, len(self.means) - 1)
         if not reads_spells(request, self.split.problem.loss):
             return mean
-        strata = strata_of(views if entrants is None else self._views(given), given)[1]
+        at, strata = strata_of(views if entrants is None else self._views(given), given)
+        features = set(range(len(views[at].points.encoder.names)))
+        examine_treatments(given, views[at], self.split.problem, features)
         return replace(mean, standing=standing_of(strata))
 
     def _undersmoothed(self, request: Request) -> tuple[list[View], dict[int, SieveFit]]:

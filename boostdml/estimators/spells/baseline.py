@@ -20,6 +20,7 @@ from objectives.timeline import Positions, Timeline, running_by_kind
 ALL_LEFT = 1e5
 """The hazard of a cell in which everyone at risk left. It stands for infinity."""
 _NEWTON_STEPS = 50
+_LARGEST_EXPONENT = 10
 
 
 @dataclass(frozen=True)
@@ -103,12 +104,15 @@ class Baseline:
             pooled=-np.log1p(-share.clip(max=1 - 1e-9)),
         )
 
-    def add_error(self, on_hazard: Array, ahead: Array, totals: Totals) -> None:
+    def add_error(
+        self, on_hazard: Array, ahead: Array, totals: Totals, emphasis: Array | None = None
+    ) -> None:
         """``on_hazard`` is the mean's derivative in this baseline, ``(cells, components)``.
 
         A row's residual counts by its chance to last from that cell to the horizon, as in the
         efficient influence function. With equal weights, noise in θ would bias survival upward.
         ``ahead`` is the baseline's hazard over that time, ``(components, kinds, kinds of cell)``.
+        ``emphasis`` is a further positive factor on each row's residuals, ``(rows, components)``.
         """
         line, spells, size = self.timeline, self.spells, len(self.hazard)
         on_hazard = np.pad(on_hazard, [(0, size - len(on_hazard)), (0, 0)])
@@ -123,7 +127,9 @@ class Baseline:
 
         exposure = over_those_at_risk(factors)
         for at, (slope, remaining) in enumerate(zip(on_hazard.T, ahead, strict=True)):
-            lasting = np.exp(factors @ -remaining)
+            lasting = np.exp((factors @ -remaining).clip(max=_LARGEST_EXPONENT))
+            if emphasis is not None:
+                lasting *= emphasis[self.rows, at, None]
             step = quotient(
                 slope * exposure, self.information * over_those_at_risk(factors * lasting)
             )

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
 
 from boostdml.data.features import FEW_VALUES
 from boostdml.data.sums import gather, total
+from boostdml.estimators.problem import Problem
 from boostdml.estimators.view import View
+from boostdml.guards.immortal_time import warn_of_immortal_time
 from boostdml.losses.base import Loss
 from boostdml.losses.hazard import TimedHazard
 from boostdml.losses.spells import SpellLoss
@@ -130,6 +132,17 @@ def strata_of(views: Sequence[View], request: Request) -> tuple[int, list[Stratu
             )
         )
     return at, strata
+
+
+def examine_treatments(request: Request, view: View, problem: Problem, cohorts: Set[int]) -> None:
+    """``cohorts`` are the features that may decide how long a row is followed."""
+    loss, sample, names = view.part.loss, view.sample, view.points.encoder.names
+    assert isinstance(loss, SpellLoss)
+    for column in dict.fromkeys(name for name, _ in request.set_values):
+        if not problem.is_randomised(column):
+            is_censoring_telling = cohorts <= {names.index(column)}
+            spells, notes = loss.spells(sample.table), view.part.workspace.notes
+            warn_of_immortal_time(column, spells, sample, is_censoring_telling, notes)
 
 
 def standing_of(strata: list[Stratum]) -> tuple[Standing, ...]:

@@ -29,12 +29,14 @@ from boostdml.targets.hazard_curves import (
 )
 from boostdml.targets.tails import Forecast
 from objectives.base import Array
-from objectives.timeline import Positions, Timeline, running_by_kind
+from objectives.timeline import Positions, Timeline
 
 _STARTS_FOR_DOUBT = 32
 """The other tails are read at so few starts, as only their mean gap is needed."""
 _CAUSE_DOUBT = 2 / 3
 """A mix of causes may stay or drift. This share of the gap, as an error, covers both."""
+_LEAST_EMPHASIS = 0.01
+"""Of the mean. Where none of the rows that matter was at risk, the others' residuals serve."""
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,12 @@ class _Spliced:
         own, others = (getattr(each, name)[: len(self.is_own)] for each in (self.own, self.others))
         return np.where(self.is_own, own, others)
 
-    def add_error(self, on_hazard: Array, ahead: Array, totals: Totals) -> None:
-        self.own.add_error(on_hazard * self.is_own[:, None], ahead, totals)
+    def add_error(
+        self, on_hazard: Array, ahead: Array, totals: Totals, emphasis: Array | None = None
+    ) -> None:
+        self.own.add_error(on_hazard * self.is_own[:, None], ahead, totals, emphasis)
         if self.others is not self.own:
-            self.others.add_error(on_hazard * ~self.is_own[:, None], ahead, totals)
+            self.others.add_error(on_hazard * ~self.is_own[:, None], ahead, totals, emphasis)
 
 
 @dataclass
@@ -102,7 +106,8 @@ class HazardMean:
             mean._add_strata(strata, weights, balance, everyone)
             return mean
         baseline = _Spliced.of(mean._baseline(entrants.group), everyone, entrants.entry.max())
-        by_kind = mean._hazard_until_entry(baseline)
+        schedule = mean._before_entry(baseline)
+        by_kind = loss.timeline.factors(view.scores[: view.n_own]) * schedule.running[spells.first]
         scale, is_free = entrants.scale(by_kind.sum(axis=1))
         scale *= weights
         mean._add_strata(strata, scale, balance, everyone)
@@ -110,7 +115,7 @@ class HazardMean:
         centre = entrants.centre(by_kind.sum(axis=1), values.T)
         totals.values[:] += (weights * entrants.coefficient - scale)[:, None] * centre
         departure = (mean.plain - scale[:, None] * centre) * is_free[:, None]
-        mean._add_error_of_weights(departure, by_kind, baseline)
+        mean._add_error_of_weights(departure, by_kind, schedule, baseline)
         return mean
 
     def _add_strata(
@@ -126,28 +131,36 @@ class HazardMean:
             own = self._baseline(stratum.rows * balance)
             self._add(term, rows, located[rows], _Spliced.of(own, everyone, stratum.needed.max()))
 
-    def _hazard_until_entry(self, baseline: _Spliced) -> Array:
-        """Each row's, in each kind of cell."""
+    def _before_entry(self, baseline: _Spliced) -> Schedule:
         line, hazard, own = self.timeline, self.timeline.hazard.copy(), baseline.by_cell("hazard")
         # Rows that entered later show that a cell in which everyone left can be survived.
         np.copyto(hazard[: len(own)], own, where=own != ALL_LEFT)
-        running = running_by_kind(hazard, line.kind, len(line.patterns))
-        return line.factors(self.view.scores[: self.view.n_own]) * running[self.spells.first]
+        return Schedule(line, line.times, line.kind, hazard)
 
-    def _add_error_of_weights(self, departure: Array, by_kind: Array, baseline: _Spliced) -> None:
-        """``departure`` is each row's derivative in its hazard until entry, by component."""
+    def _add_error_of_weights(
+        self, departure: Array, by_kind: Array, schedule: Schedule, baseline: _Spliced
+    ) -> None:
+        """``departure`` is each row's derivative in its hazard until entry, which is ``by_kind``.
+
+        More weight on the rows above the mean raises it, and on those below lowers it. So each
+        side answers to the residuals of its own rows, over their chance of having lasted so long.
+        That keeps the mix right where θ's patterns in time fit only roughly.
+        """
         line, n_own, size = self.timeline, self.view.n_own, len(self.timeline.times)
         slopes = departure[:, :, None] * (by_kind @ line.patterns)[:, None]
         self.totals.linear[:n_own, :, : len(line.names)] += slopes
         factors = line.factors(self.view.scores[:n_own]) * self.view.weight[:n_own, None]
-        on_hazard = np.zeros((size, departure.shape[1]))
-        for kind, factor in enumerate(factors.T):
-            entering = np.zeros((size + 1, departure.shape[1]))
-            np.add.at(entering, self.spells.first, departure * factor[:, None])
-            later = np.cumsum(entering[:0:-1], axis=0)[::-1]
-            on_hazard[line.kind == kind] = later[line.kind == kind]
-        ahead = np.zeros((departure.shape[1], len(line.patterns), len(line.patterns)))
-        baseline.add_error(on_hazard[: len(baseline.is_own)], ahead, self.totals)
+        for side in (departure.clip(min=0), departure.clip(max=0)):
+            on_hazard = np.zeros((size, side.shape[1]))
+            for kind, factor in enumerate(factors.T):
+                entering = np.zeros((size + 1, side.shape[1]))
+                np.add.at(entering, self.spells.first, side * factor[:, None])
+                later = np.cumsum(entering[:0:-1], axis=0)[::-1]
+                on_hazard[line.kind == kind] = later[line.kind == kind]
+            emphasis = np.abs(side) * np.exp(-by_kind.sum(axis=1, keepdims=True))
+            emphasis += _LEAST_EMPHASIS * emphasis.mean(axis=0)
+            behind = -_hazard_behind(schedule, on_hazard)
+            baseline.add_error(on_hazard[: len(baseline.is_own)], behind, self.totals, emphasis)
 
     def _baseline(self, balance: Array) -> Baseline:
         raw = self.view.scores[: self.view.n_own]
@@ -273,3 +286,11 @@ def _hazard_ahead(schedule: Schedule, slopes: Array) -> Array:
     pairs = np.stack([mass[each].T @ before[each] for each in own], axis=1)
     within = np.stack([mass[each].sum(axis=0) for each in own], axis=1)[:, None]
     return np.minimum(quotient(pairs, within), schedule.running[-1][:, None])
+
+
+def _hazard_behind(schedule: Schedule, slopes: Array) -> Array:
+    """The mean hazard of each kind before a cell of each kind, in the shape of the one ahead."""
+    mass = np.abs(slopes) * schedule.hazard[:, None]
+    own = [schedule.kind == kind for kind in range(len(schedule.timeline.patterns))]
+    pairs = np.stack([mass[each].T @ schedule.running[:-1][each] for each in own], axis=2)
+    return quotient(pairs, np.stack([mass[each].sum(axis=0) for each in own], axis=1)[:, None])

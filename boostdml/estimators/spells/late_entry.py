@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from boostdml.data.histories import previous_rows
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total, totals, weighted_mean
 from boostdml.errors import OverlapWarning
@@ -28,6 +29,9 @@ from objectives.base import Array
 _LARGEST_WEIGHT = 3.0
 """Times √n mean weights, as in truncated importance sampling (Ionides, 2008)."""
 _ENTRIES_TRIED = 32
+_MARGIN = 4.0
+"""A cohort that must be cut ends where weights are so many times lighter. At the very edge, it
+would end later just where its rare survivors happen to be missing, which biases it."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class Entrants:
     sample: Sample
     entry: Array
     earliest: float
+    is_first: Array
+    """False for a row that continues an earlier one of the same customer."""
     latest: float
     """Rows that entered later tell of the hazard, but not of the cohort's mix."""
     is_mix_known: bool
@@ -63,6 +69,9 @@ class Entrants:
             return None
         entry, earliest = loss.spells(sample.table).entry, loss.earliest_entry(sample)
         group = product_of(tuple(each for each in request.weights if each.is_group), n_rows)
+        if (key := ("previous rows", loss.time, loss.event, loss.entry)) not in sample.checked:
+            sample.checked[key] = previous_rows(sample.table, loss.spells(sample.table))
+        previous = sample.checked[key]
         if not total(np.count_nonzero((entry > earliest) * group * sample.estimating_weight)):
             return None
         plain = tuple(each for each in request.weights if each.design is None)
@@ -76,6 +85,7 @@ class Entrants:
             sample=sample,
             entry=entry.clip(min=earliest),
             earliest=earliest,
+            is_first=(previous < 0) | (group[previous] == 0),
             latest=np.inf,
             is_mix_known=True,
             group=group,
@@ -154,7 +164,7 @@ class Entrants:
 
     def _people(self, log_weight: Array) -> tuple[Array, Array]:
         """How many of the cohort each row stands for, and whether that is below the cap."""
-        is_kept = self.entry <= self.latest
+        is_kept = self.is_first & (self.entry <= self.latest)
         cap = np.log(_LARGEST_WEIGHT) + self._log_of_heavy(log_weight, is_kept)
         return np.exp(np.minimum(log_weight, cap)) * is_kept, log_weight < cap
 
@@ -172,7 +182,7 @@ class Entrants:
 
         No weight makes up for a kind of row of which nobody is left.
         """
-        weight, entry = self.sample.estimating_weight, self.entry
+        weight, entry = self.sample.estimating_weight * self.is_first, self.entry
         inside = weight * self.group > 0
         first = min(gather(entry[inside].min(initial=np.inf)))
         last = max(gather(entry[inside].max(initial=0)))
@@ -183,15 +193,16 @@ class Entrants:
         people = weight * np.exp(np.minimum(log_weight, heavy))
         # Rows that entered before any of the group show kinds that it may have lost altogether.
         mix = people * (inside | (entry < first))
-        is_lost = (self.loss.hazard_between(raw, self.earliest, at)[0] > heavy for at in tried)
-        lost = np.array(totals(*(mix @ each for each in is_lost))) / total(mix.sum())
+        limits = heavy - np.log([1, _MARGIN])
+        hazards = (self.loss.hazard_between(raw, self.earliest, at)[0] for at in tried)
+        lost = np.transpose(totals(*(mix @ (each[:, None] > limits) for each in hazards)))
         step = np.searchsorted(tried, entry[inside]).clip(max=len(tried) - 1)
         size = total(np.bincount(step, people[inside], len(tried)))
-        tolerance = 1 / np.sqrt(total(self.sample.count @ inside))
-        is_told = np.cumsum(size * lost) <= tolerance * np.cumsum(size)
+        tolerance = total(mix.sum()) / np.sqrt(total(self.sample.count @ inside))
+        is_told, is_well_told = np.cumsum(size * lost, axis=1) <= tolerance * np.cumsum(size)
         if is_told[-1] or not is_told[0]:
             return replace(self, is_mix_known=bool(is_told[-1]))
-        return replace(self, latest=float(tried[is_told][-1]))
+        return replace(self, latest=float(tried[is_well_told if is_well_told[0] else is_told][-1]))
 
 
 def for_cohort(request: Request, views: Sequence[View]) -> tuple[Request, list[View]]:

@@ -1,0 +1,125 @@
+"""Refuses a table with a row for each customer and period, where each row should be a whole spell.
+
+Such rows count a customer's first periods again and again, so churn looks many times too low.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtrc, erf
+
+from boostdml.data.histories import ALMOST_ALL, Histories, candidate_ids, histories_of
+from boostdml.data.life_table import Spells
+from boostdml.data.sample import Sample
+from boostdml.data.sums import gather, is_shared
+from boostdml.errors import DataError
+from objectives.base import Array
+
+_BY_CHANCE = np.log(1e-8)
+"""Of one id's pattern. It is small because every column is tried."""
+_TALLY_BY_CHANCE = 1e-4
+_FEWEST_IDS = 10
+_FEWEST_IN_PERIOD = 20
+
+
+def refuse_long_table(spells: Spells, sample: Sample, time: str) -> None:
+    sign = next(filter(None, gather(next(_signs(spells, sample), ""))), None)
+    if sign is not None:
+        raise DataError(
+            f"the table seems to have a row for each customer and period of {time!r}: {sign}. Each "
+            "row is read as a whole spell, so retention would be far too high; keep one row for "
+            "each customer, with their last time and event, and the features of their first row. "
+            "Or give the start of each row's own period as entry=, and the id as clusters="
+        )
+
+
+def _signs(spells: Spells, sample: Sample) -> Iterator[str]:
+    rows = np.flatnonzero(sample.weight > 0)
+    if not len(rows):
+        return
+    is_counted = sample.count.max() > 1
+    for name, ids in candidate_ids(sample.table):
+        histories = histories_of(ids, rows, spells)
+        if histories is None or not _overlap(histories):
+            continue
+        if _ends_in_its_event(histories):
+            yield f"the rows of one {name!r} have rising times, and an event only in the last"
+        if not is_counted and _repeats_its_event(histories):
+            yield f"the rows of one {name!r} repeat its event, once for each period"
+    for ordered in (rows, rows[::-1]):
+        runs = np.cumsum(np.diff(spells.time[ordered], prepend=0) <= 0)
+        histories = Histories.of(runs, ordered, spells)
+        if _is_regular(histories) and _overlap(histories) and _ends_in_its_event(histories):
+            yield "it holds runs of rows that count up the periods, with an event only in the last"
+    # One worker's tally says nothing of the whole table's.
+    if not is_shared() and _tallies_as_periods(spells, sample):
+        yield "for every row, there is one that was still there a period earlier"
+
+
+def _overlap(histories: Histories) -> bool:
+    """False for start and stop times, which count each period once."""
+    spells, later = histories.spells, histories.later
+    return bool(np.mean(spells.entry[later] < spells.time[later - 1] * (1 - 1e-9)) > 0.5)
+
+
+def _steps(histories: Histories) -> Array:
+    return histories.spells.time[histories.later] - histories.spells.time[histories.later - 1]
+
+
+def _is_regular(histories: Histories) -> bool:
+    """Whether the times rise by a constant step. Months that are counted in days nearly do."""
+    steps = _steps(histories)
+    usual = np.median(steps) if len(steps) else 0.0
+    return bool(usual > 0 and np.mean(np.abs(steps - usual) < usual / 8) >= ALMOST_ALL**2)
+
+
+def _ends_in_its_event(histories: Histories) -> bool:
+    """A shop's leavers are not always its oldest customers, and repeated spells have many events.
+
+    Two spells of one customer may be a finished one and a shorter one that goes on, so pairs count
+    only where their times are regular.
+    """
+    event, sizes = histories.spells.event, histories.sizes
+    has_ended = event[histories.last] == 1
+    if has_ended.sum() < ALMOST_ALL * event.sum() or np.mean(_steps(histories) > 0) < ALMOST_ALL:
+        return False
+    is_telling = has_ended & ((sizes > 2) | _is_regular(histories))
+    return bool(-np.log(sizes[is_telling]).sum() < _BY_CHANCE)
+
+
+def _repeats_its_event(histories: Histories) -> bool:
+    """As where a column of who has ever left, or of the whole tenure, was joined to every row."""
+    spells, later, sizes = histories.spells, histories.later, histories.sizes
+    n_ended = spells.event[histories.last].sum()
+    if (
+        min(n_ended, len(sizes) - n_ended) < _FEWEST_IDS
+        or len(np.unique(sizes)) < 3
+        or np.mean(spells.event[later] == spells.event[later - 1]) < ALMOST_ALL
+    ):
+        return False
+    is_copied = np.mean(_steps(histories) == 0) >= ALMOST_ALL
+    has_row_a_period = np.mean(np.abs(spells.time[histories.last] - sizes) <= 1) >= ALMOST_ALL
+    return bool(is_copied and has_row_a_period) or _is_regular(histories)
+
+
+def _tallies_as_periods(spells: Spells, sample: Sample) -> bool:
+    """With no id, a row at each time still needs a censored one at the time before.
+
+    Whole spells can meet that under heavy censoring. But their counts at neighbouring times are of
+    different people, so the surplus of censored rows varies as independent counts do.
+    """
+    live = sample.count > 0
+    if spells.entry.any() or not spells.are_whole:
+        return False
+    period, count = np.unique(spells.time[live], return_inverse=True)[1], sample.count[live]
+    stayed, seen = (np.bincount(period, each) for each in (count * (1 - spells.event[live]), count))
+    surplus = stayed[:-1] - seen[1:]
+    is_large = seen[1:-1] >= _FEWEST_IN_PERIOD
+    if np.any(surplus < 0) or not is_large.any():
+        return False
+    variance = stayed[:-2] + 3 * stayed[1:-1] + seen[1:-1] + seen[2:]
+    chances = erf((np.abs(np.diff(surplus)) + 0.5) / np.sqrt(2 * variance))[is_large]
+    # Fisher's way to combine the chances of so small a change.
+    return bool(chdtrc(2 * len(chances), -2 * np.log(chances).sum()) < _TALLY_BY_CHANCE)
