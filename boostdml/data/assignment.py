@@ -60,7 +60,7 @@ class Assignment:
     def chances(self, table: Table) -> dict[float, Array]:
         """Each row's chance of each arm, by the arm's code as a feature."""
         name = self.column
-        fix = "fill or remove those rows"
+        fix = "fill in the arms that they were assigned to, whatever they went on to get"
         table.refuse(name, np.isnan(table.column(name).values), "randomised", "is missing", fix)
         feature = Feature.learn(table, name)
         arm = feature.encode(table)

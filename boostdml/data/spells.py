@@ -257,7 +257,9 @@ def _numbers_left(table: Table, names: list[Any]) -> Array:
         if period > 0:
             before, previous = left[:, period - 1], names[period - 1]
             fault = f"follows a blank in {previous!r}"
-            table.refuse(name, reached & np.isnan(before), "cohort", fault, "fill the gap")
+            table.refuse(
+                name, reached & np.isnan(before), "cohort", fault, "give the true count there"
+            )
             fault = f"is larger than {previous!r}"
             fix_rise = "count those who have never left, and list the columns in order of time"
             table.refuse(name, left[:, period] > before, "cohort", fault, fix_rise)

@@ -36,7 +36,7 @@ def examine_absorbed(column: ManyLevels, treatments: Mapping[str, Array], notes:
         message = (
             f"{column.name!r} is missing in {blank:,.0f} rows, which share one fixed effect, so "
             "what differs between their levels still confounds the estimate; fill in those ids, "
-            "or remove the rows"
+            "or remove the rows if an answer for the rest will do"
         )
         notes.warn(f"missing levels of {column.name}", ModelWarning(message))
 

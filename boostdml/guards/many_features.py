@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _UNITS_PER_FEATURE = 7
 """Where every feature confounds, intervals hold with this many, and cover about 80% with fewer."""
-_REMEDY = "keep those that matter most, or combine them into a few scores"
+_REMEDY = "leave out only those that confound nothing, or combine them into a few scores"
 
 
 def warn_of_many_features(problem: Problem, places: Sequence[list[int]], notes: Notes) -> None:

@@ -54,8 +54,8 @@ def examine_representer(
     if fault is not None:
         message = (
             f"overlap is poor or absent for {name}: {fault}, so the estimate is extrapolated and "
-            "the interval may not hold; restrict the table to rows that could have had each "
-            "treatment, or choose a target that asks less, such as the effect among the treated"
+            "the interval may not hold; choose by their features the rows that could have had "
+            "each treatment, or a target that asks less, such as the effect among the treated"
         )
         notes.warn("overlap", OverlapWarning(message))
     # An effect's loss records the balance of its own arms.

@@ -62,7 +62,7 @@ class BetaGeometric(SpellLoss):
             raise DataError(
                 f"time column {self.time!r} shows only one period in {total(sample.n_rows):,.0f} "
                 "rows, which cannot tell how the hazard falls; wait for a second period, or model "
-                "this one with Logistic"
+                "this one with Logistic, on the rows whose time is not 0"
             )
         return [spells.event]
 

@@ -183,7 +183,7 @@ class Custom(Loss):
     def _read(self, table: Table) -> dict[str, Array]:
         for name in self.columns:
             values = table.column(name).values
-            fix = checks.KEEP_MISSING if self.missable_columns() else "fill those rows"
+            fix = checks.KEEP_MISSING if self.missable_columns() else "fill in the true values"
             table.refuse(name, np.isnan(values), "loss", "is missing", fix)
             checks.refuse_infinite(table, name, values, "loss")
         return {name: Columns(table)[name] for name in self.columns}

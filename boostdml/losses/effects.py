@@ -279,7 +279,8 @@ class RLearner(EffectLoss):
             if certain > 0.1:
                 fault = (
                     f"the treatment is all but certain in {certain:.0%} of the rows, where the "
-                    "effect is extrapolated; restrict the table, or use features=[] with controls"
+                    "effect is extrapolated; choose rows by their features alone, or use "
+                    "features=[] with controls"
                 )
         if fault is not None:
             workspace.notes.warn("overlap", OverlapWarning(f"overlap is poor: {fault}"))

@@ -82,7 +82,8 @@ class Gaps:
             message = (
                 f"{self.outcomes[0]!r} is almost never seen for {seldom:.0%} of the rows, judging "
                 "by their features, so their outcomes are extrapolated and the interval may be "
-                "too narrow; restrict the table to the kinds of row that are seen"
+                "too narrow; choose by their features the kinds of row that are seen, and keep "
+                "the blank outcomes among them"
             )
             nuisances.notes.warn("seldom seen", OverlapWarning(message))
         least = CLIP * share

@@ -196,8 +196,8 @@ class Nuisances:
         if is_propensity and moved > _CLIPPED_SHARE:
             message = (
                 f"overlap is poor: {moved:.0%} of the propensities are within {bound:.2g} of 0 "
-                "or 1, and were clipped; restrict the table to rows that could have had either "
-                "treatment, or use RLearner with features=[] for an overlap-weighted effect"
+                "or 1, and were clipped; choose by their features the rows that could have had "
+                "either treatment, or use RLearner with features=[] for an overlap-weighted effect"
             )
             self.notes.warn("overlap", OverlapWarning(message))
         return clipped

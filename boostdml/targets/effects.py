@@ -190,7 +190,7 @@ class Effect(Contrast):
     def _checked_arms(self, scope: Scope) -> list[Array]:
         table, name = scope.observed, self.treatment
         missing = np.isnan(table.column(name).values)
-        table.refuse(name, missing, "treatment", "is missing", "fill or remove those rows")
+        checks.refuse_missing(table, name, missing, "treatment")
         feature = Feature.learn(table, name)
         values = feature.encode(table)
         if self.levels is None:

@@ -153,7 +153,7 @@ def _refusal(part: Part, sample: Sample) -> str | None:
         return (
             "the bound on omitted-variable bias holds the chance that an outcome is seen fixed, so "
             "it says nothing of a variable that explains which are missing; for a bound on "
-            "confounding alone, fit the rows whose outcome is seen"
+            "confounding alone, fit the rows whose outcome is seen, whose effect may differ"
         )
     if len(part.points) > sample.n_rows:
         return (

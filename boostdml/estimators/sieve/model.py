@@ -99,8 +99,8 @@ class SieveModel:
         raise DataError(
             f"the unpenalised fit of {self.part.name or 'theta'} diverges even on the linear "
             "sieve: the data leave some direction flat, as when a feature or a rare level "
-            "separates the outcomes, or a hazard does not fall; merge rare levels, use fewer "
-            "features, or use AutoDML, which adds a penalty"
+            "separates the outcomes, or a hazard does not fall; use AutoDML, which adds a "
+            "penalty, or leave out features that confound nothing"
         )
 
     def representer_sieve(
@@ -192,7 +192,7 @@ class SieveModel:
             n_linear * len(self.constant),
             _MOST_LINEAR,
             "coefficients of the smallest sieve",
-            "merge rare levels, use fewer features, or use AutoDML",
+            "use AutoDML, or leave out features that confound nothing",
         )
         sieve = Sieve(dictionary, (np.arange(n_linear),) * (n_folds + 1), (n_linear,))
         whole = self._learning_space(dictionary)

@@ -158,7 +158,7 @@ def classical_fit(
         raise DataError(
             "the unpenalised fit diverges: the data leave some direction of the model flat, as "
             "when a feature separates the outcomes, a treatment is collinear with the features, or "
-            "a hazard does not fall; use fewer features, or cross-fitting (n_folds=5), which adds "
-            "a penalty"
+            "a hazard does not fall; use cross-fitting (n_folds=5), which adds a penalty, or "
+            "leave out features that confound nothing"
         )
     return SmoothModel(tuple(terms), solution.coefficients.T @ rotation.T, constant)
