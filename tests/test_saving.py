@@ -92,7 +92,12 @@ def test_models_of_every_released_format_load(path):
     # Another processor or BLAS may round differently.
     np.testing.assert_allclose(found["theta"], wanted["theta"], rtol=1e-6, atol=1e-8)
     np.testing.assert_allclose(found["target"], wanted["target"], rtol=1e-6, atol=1e-8)
-    assert_frame_equal(pd.DataFrame(found["summary"]), pd.DataFrame(wanted["summary"]), rtol=1e-8)
+    # Formats 1 and 2 recorded a p-value for a level too.
+    summary = pd.DataFrame(wanted["summary"])
+    summary["p_value"] = summary["p_value"].where(
+        model.summary(method="all", details=True)["null"].notna()
+    )
+    assert_frame_equal(pd.DataFrame(found["summary"]), summary, rtol=1e-8)
     np.testing.assert_allclose(found["sensitivity"], wanted["sensitivity"], rtol=1e-8)
     assert found["warnings"] == wanted["warnings"]
     ask = functools.partial(
@@ -347,8 +352,8 @@ def test_fields_that_an_older_file_lacks_take_their_defaults(folder, tmp_path):
     def forget(saved):
         del saved["parameters"]["n_folds"]
         del saved["parameters"]["learner"]["fields"]["max_depth"]
-        del saved["result"]["fields"]["diagnostics"]["fields"]["balance"]
+        del saved["result"]["fields"]["diagnostics"]["fields"]["fixed_effects"]
 
     model = bd.load(rewritten(folder / "custom", tmp_path / "model", forget))
     assert (model.n_folds, model.learner) == (5, bd.XGBoost(rounds=3))
-    assert model.result_.diagnostics.balance.empty
+    assert model.result_.diagnostics.fixed_effects.empty

@@ -174,7 +174,9 @@ LOSSES = {
     ),
     "representer": problem(no_outcome, _inverse_propensity, lambda x: 1 / propensity(x)),
     "density_ratio_squared": problem(
-        no_outcome, lambda: _mean_of(bd.losses.DensityRatio("treated", form="squared")), density_ratio
+        no_outcome,
+        lambda: _mean_of(bd.losses.DensityRatio("treated", form="squared")),
+        density_ratio,
     ),
     "density_ratio_logistic": problem(
         no_outcome,

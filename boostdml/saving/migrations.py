@@ -40,15 +40,19 @@ def _from_1_to_2(manifest: dict[str, Any], read: Read) -> None:
 def _from_2_to_3(manifest: dict[str, Any], read: Read) -> None:
     """A model of format 1 that was saved again in format 2 still lacks what format 1 did."""
     result = manifest["result"]["fields"]
-    if not read(result.get("details", [])):
-        result["details"] = {"kind": "tuple", "items": list(_details(result, read))}
+    saved = result.get("details", {}).get("items") or [{"items": []}] * len(result["names"])
+    rows = (
+        {"kind": "mapping", "items": [list(item) for item in (guess | dict(row["items"])).items()]}
+        for guess, row in zip(_guessed_details(result, read), saved, strict=True)
+    )
+    result["details"] = {"kind": "tuple", "items": list(rows)}
     norms = read(result["norms"])
     for fitted in _objects(manifest["fitted"], "fitted"):
         if fitted.get("n_rows") is None and not isinstance(norms, str):
             fitted["n_rows"] = norms["n_rows"]
 
 
-def _details(result: dict[str, Any], read: Read) -> Iterator[dict[str, Any]]:
+def _guessed_details(result: dict[str, Any], read: Read) -> Iterator[dict[str, Any]]:
     """Format 1 lacks the units, how long each group was followed, and what a warning is on."""
     horizons, families = read(result["survival_horizons"]), read(result["families"])
     survival = read(result["diagnostics"]["fields"]["survival"])
@@ -61,14 +65,13 @@ def _details(result: dict[str, Any], read: Read) -> Iterator[dict[str, Any]]:
         if len(survival):
             basis = "forecast" if (horizon or 0) > survival["period"].max() else "unknown"
         kind = "share" if row in horizons else "ratio" if is_ratio else "number"
-        details = {
+        yield {
             "horizon": horizon,
             "basis": basis,
             "warning": warnings,
             "unit": {"kind": "tuple", "items": [kind, families[row]]},
             "null": None if row in horizons else float(is_ratio),
         }
-        yield {"kind": "mapping", "items": [list(item) for item in details.items()]}
 
 
 _STEPS_BY_VERSION = (_from_1_to_2, _from_2_to_3)
