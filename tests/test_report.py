@@ -343,6 +343,14 @@ def test_targets_that_are_written_alike_keep_all_their_rows_at_fractional_times(
     assert f"{kaplan_meier(SUBSCRIBERS.assign(n=1), 5):.1%}" in text
 
 
+def test_a_model_without_a_fingerprint_has_a_report(undrawn):
+    table = runpy.run_path(str(FIXTURES / "make_models.py"))["simulate"](600).assign(entry=0)
+    model = bd.load(FIXTURES / "format_2/sieve.boostdml")
+    assert "From 600 rows" in undrawn(model, table).html
+    with pytest.raises(bd.DataError, match="599 rows, not 600"):
+        undrawn(model, table[1:])
+
+
 def test_a_model_of_format_1_has_a_report(undrawn):
     table = runpy.run_path(str(FIXTURES / "make_models.py"))["simulate"](600).assign(entry=0)
     model = bd.load(FIXTURES / "format_1/retention.boostdml")

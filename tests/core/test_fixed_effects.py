@@ -144,7 +144,8 @@ def test_predictions_know_each_shop_and_survive_saving(tmp_path):
     model = fit(SquaredError("y"), Effect("a"), CONTROLS, old)
     # The noise is 1, and a shop's level, from 8 rows, adds an eighth. Without it the error is 5.
     assert np.mean((model.predict(new, raw=True)["mean"] - new.y) ** 2) < 1.4
-    stranger = model.predict(new.assign(shop=None), raw=True)["mean"]
+    with pytest.warns(UserWarning, match="is missing"):
+        stranger = model.predict(new.assign(shop=None), raw=True)["mean"]
     assert abs(stranger.mean() - new.y.mean()) < 0.2
     model.save(tmp_path / "model")
     assert bd.load(tmp_path / "model").predict(new, raw=True).equals(model.predict(new, raw=True))
