@@ -2,6 +2,8 @@
 
 The design "violation" adds a trend of a third of the noise a year to the treated units. The arm
 "doubleml" is DoubleML's multi-period estimator with default LightGBM learners, on the same tables.
+The designs "small" and "small_noisy" have three cohorts of ten beside 30 untreated units, over ten
+periods with no effect. In the second, the cohorts are three times as noisy as the others.
 """
 
 from __future__ import annotations
@@ -41,6 +43,15 @@ def ours(violation: float, generator: np.random.Generator, units: int) -> list[E
     return [_of_overall(*model.summary().loc[0, ["estimate", "ci_low", "ci_high"]]) | figures]
 
 
+def small_cohorts(noise: float, generator: np.random.Generator, units: int) -> list[Estimate]:
+    unit, period = np.divmod(np.arange(units * 10), 10)
+    since = np.where(unit < 30, 6 + 2 * (unit % 3), 0)
+    outcome = generator.normal(0, np.where(since > 0, noise, 1.0))
+    table = pd.DataFrame({"unit": unit, "year": period + 1, "since": since, "y": outcome})
+    model = bd.DifferenceInDifferences("y", "unit", "year", "since", []).fit(table)
+    return [{"rejects": float(model.placebo_test()["p_value"] < 0.05)}]
+
+
 def peer(generator: np.random.Generator, units: int) -> list[Estimate]:
     from doubleml.data import DoubleMLPanelData
     from doubleml.did import DoubleMLDIDMulti
@@ -63,6 +74,8 @@ def main() -> None:
     plan = [
         Cell("parallel", "defaults", UNITS, 200, partial(ours, 0.0), dict),
         Cell("violation", "defaults", UNITS, 30, partial(ours, 1 / 3), dict),
+        Cell("small", "defaults", 60, 1_000, partial(small_cohorts, 1.0), dict),
+        Cell("small_noisy", "defaults", 60, 1_000, partial(small_cohorts, 3.0), dict),
         Cell("parallel", "doubleml", UNITS, 30, peer, dict, library="doubleml"),
     ]
     cells, records = conduct(plan, command_line("adoption", __doc__).parse_args())
@@ -75,6 +88,8 @@ def main() -> None:
         ("parallel/defaults", "covers", 0.92, 0.98),
         ("parallel/defaults", "band", 0.92, 0.98),
         ("parallel/defaults", "rejects", 0.0, 0.08),
+        ("small/defaults", "rejects", 0.0, 0.07),
+        ("small_noisy/defaults", "rejects", 0.0, 0.07),
         ("violation/defaults", "rejects", 0.8, 1.0),
     ):
         if name in found:

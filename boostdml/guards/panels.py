@@ -39,13 +39,13 @@ def usable_cells(panel: Panel, comparison: str, notes: Notes) -> list[Cell]:
             "were untreated then; add periods, or units that were treated later or never"
         )
     messages = list(panel.periods.doubts)
-    if always := np.count_nonzero(live & (panel.cohort == 0)):
+    if always := np.count_nonzero(live & ~panel.has_baseline):
         messages.append(
             f"{always:,} units are treated from the first period, {names[0]}, so they have nothing "
             "to compare with and are left out; if they were never treated, give them a blank"
         )
-    eligible = live & (panel.cohort > 0)
-    if gappy := np.count_nonzero(eligible & np.isnan(panel.outcome).any(axis=1)):
+    eligible = live & panel.has_baseline
+    if gappy := np.count_nonzero(eligible & np.isnan(panel.outcome[:, panel.observed]).any(axis=1)):
         used = np.any([each.treated | each.comparison for each in cells], axis=0)
         messages.append(
             f"{gappy:,} of {eligible.sum():,} units lack an outcome in some period. Each cell uses "

@@ -80,6 +80,10 @@ def panel_result(
     messages = (
         dict.fromkeys([*notes.by_estimate[at], *notes.unclaimed]) for at in range(len(names))
     )
+    # The cells are the last rows.
+    sizes[-len(effects) :] = np.minimum(
+        sizes[-len(effects) :], [1 + _welch_freedom(panel, effect) for effect in effects]
+    )
     blank = np.zeros((sample.n_rows, 0))
     return Result(
         names=names,
@@ -168,6 +172,17 @@ def _support(panel: Panel, effects: Sequence[CellEffect], weights: Array) -> tup
     parts = np.sum(loadings**2, axis=0) / np.sum(loadings**2)
     hidden, lone = (parts @ quotient(each, mass) for each in (leverage, alone))
     return 1 / (parts @ parts), 1 - hidden, lone
+
+
+def _welch_freedom(panel: Panel, effect: CellEffect) -> float:
+    """Where one side of a cell is far noisier than the other, its variance rests on that side."""
+    squares = (panel.sample.weight * effect.influence) ** 2
+    sides = (effect.cell.treated, effect.cell.comparison)
+    variances = np.array([squares[units].sum() for units in sides])
+    freedom = np.array([max(np.count_nonzero(units) - 1, 1) for units in sides])
+    if not variances.any():
+        return np.inf
+    return float(1 / np.sum((variances / variances.sum()) ** 2 / freedom))
 
 
 def _warn_of_few(

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from boostdml import limits
 from boostdml.data.table import Table
 from boostdml.errors import DataError, InferenceWarning, OverlapWarning
 from boostdml.estimators.autodml import AutoDML
@@ -78,10 +79,11 @@ def _together(
     ]
     # Where all comparison units changed alike, the features have nothing to explain.
     varied = [at for at, each in enumerate(changes) if features and np.ptp(each[comparison])]
-    if varied:
-        own = [(cells[at], changes[at]) for at in varied]
-        for at, each in zip(varied, _adjusted(panel, own, features, arguments), strict=True):
-            untreated[at] = each
+    for start in range(0, len(varied), limits.OUTPUTS):
+        batch = varied[start : start + limits.OUTPUTS]
+        adjusted = _adjusted(panel, [(cells[at], changes[at]) for at in batch], features, arguments)
+        for at, effect in zip(batch, adjusted, strict=True):
+            untreated[at] = effect
     observed = (
         _plain_mean(panel, cell, treated, c) for cell, c in zip(cells, changes, strict=True)
     )

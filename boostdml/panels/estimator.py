@@ -17,7 +17,6 @@ from boostdml.data.fingerprint import Fingerprint
 from boostdml.data.table import Table, label
 from boostdml.estimators.copying import PickledWithoutRows
 from boostdml.guards.panels import usable_cells
-from boostdml.inference import intervals
 from boostdml.inference.result import Result
 from boostdml.learners.trees.config import Learner, as_learner
 from boostdml.losses.base import column_list
@@ -25,9 +24,9 @@ from boostdml.notes import Notes
 from boostdml.panels.averages import panel_result
 from boostdml.panels.cells import cell_effects
 from boostdml.panels.panel import Panel
+from boostdml.panels.placebo import placebo_test
 from boostdml.wording.meaning import Meaning, no_and_yes
 from boostdml.wording.of_losses import of_column
-from objectives.base import Array
 from objectives.messages import brief_errors, warn
 
 AVERAGES = ("overall", "event", "cohort", "cell", "event_average")
@@ -42,6 +41,7 @@ class PanelFacts:
     changing: list[str]
     is_dated: bool
     fingerprint: Fingerprint | None = None
+    periods: tuple[str, ...] = ()
 
 
 @brief_errors
@@ -53,8 +53,8 @@ class DifferenceInDifferences(PickledWithoutRows):
 
     An effect after treatment is the change since the last untreated period, and a placebo the
     change since the period before, so a steady gap in trends shows as placebos that are level but
-    not zero. Event time is in the period's own units if that is a number. Codes such as 202401, and
-    numbers that leap, count periods instead. If 0 is a period, a ``first_treated`` of 0 means that
+    not zero. Event time counts periods, including those that the table lacks; whole numbers such
+    as years keep their own units. If 0 is a period, a ``first_treated`` of 0 means that
     period beside blanks or infinities; without those it means never, with a warning, or is refused
     if there are negative periods.
 
@@ -138,7 +138,9 @@ class DifferenceInDifferences(PickledWithoutRows):
         names = [[*panel.periods.names, "never"][at] for at in cohort]
         cohorts = pd.DataFrame({"cohort": names, "units": sizes})
         fingerprint = Fingerprint.of(Table.of(table), self._named_columns())
-        self._fitted = PanelFacts(cohorts, panel.changing, panel.periods.is_dated, fingerprint)
+        self._fitted = PanelFacts(
+            cohorts, panel.changing, panel.periods.is_dated, fingerprint, tuple(panel.periods.names)
+        )
         for warning in self.result_.warnings:
             warn(warning)
         return self
@@ -175,23 +177,12 @@ class DifferenceInDifferences(PickledWithoutRows):
         return table[[*table.columns[:7], *keys, *last * details]]
 
     def placebo_test(self) -> pd.Series:
-        """Tests that the effects before treatment, by event time, are all zero.
+        """Tests that the effects before treatment are zero in every cohort and period.
 
-        It takes as many of the latest event times as there are units to judge them jointly by.
+        ``statistic`` is the largest of those cells' z-scores in size, and ``df`` is their number.
         """
         self._require_fitted()
-        result = self.result_
-        covariance = result.covariances[result.method]
-        before = [at for at, key in enumerate(result.keys) if dict(key).get("event_time", 0) < 0]
-        rows: list[int] = []
-        for at in (at for at in reversed(before) if covariance[at, at] > 0):
-            if self._freedom([*rows, at]).min() >= 2 * (len(rows) + 1):
-                rows.append(at)
-        if not rows:
-            raise ValueError("the test needs several units that have two periods before treatment")
-        values, freedom = result.values[result.method][rows], int(self._freedom(rows).min())
-        found = intervals.wald(values, covariance[np.ix_(rows, rows)], freedom, is_curve=False)
-        return pd.Series(found, index=["statistic", "df", "p_value"])
+        return placebo_test(self.result_, self._fitted.periods)
 
     @property
     def cohorts_(self) -> pd.DataFrame:
@@ -204,9 +195,6 @@ class DifferenceInDifferences(PickledWithoutRows):
     def _meaning(self, table: Table) -> Meaning:
         level = of_column(self.outcome, no_and_yes(table, self.outcome))
         return level.effect_of("the treatment", self.first_treated)
-
-    def _freedom(self, rows: Sequence[int]) -> Array:
-        return np.take(self.result_.own_freedom, rows)
 
     def _as_periods(self, names: list[Any]) -> pd.Series:
         if self._fitted.is_dated:

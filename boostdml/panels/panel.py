@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from boostdml import limits
 from boostdml.data import checks
 from boostdml.data.sample import Sample
 from boostdml.data.table import Table
 from boostdml.errors import DataError
-from boostdml.panels.periods import Periods
+from boostdml.panels.periods import COARSER, Periods
 from objectives.base import Array
 
 _CHANGES = "changes within a unit"
@@ -73,6 +74,7 @@ class Panel:
         repeated = pd.Series(place * len(periods.names) + periods.place).duplicated().to_numpy()
         fix = "give one row for each unit and period, by summing or averaging the others"
         table.refuse(unit, repeated, "unit", f"repeats a {period!r}", fix)
+        _require_few_cells(periods, len(units))
         row = np.full((len(units), len(periods.names)), -1)
         row[place, periods.place] = np.arange(table.n_rows)
         some = row.max(axis=1)
@@ -107,15 +109,32 @@ class Panel:
     def n_periods(self) -> int:
         return len(self.periods.names)
 
+    @property
+    def observed(self) -> Array:
+        """The places of the periods in which some unit has an outcome."""
+        return np.flatnonzero(~np.isnan(self.outcome).all(axis=0))
+
+    @property
+    def has_baseline(self) -> Array:
+        """Marks the units that were still untreated in the first period with outcomes."""
+        return np.asarray(self.cohort > self.observed.min(initial=self.n_periods))
+
     def cells(self, comparison: str) -> Iterator[Cell]:
         """Before treatment the base is the period before, and after it the last untreated one."""
-        live = self.sample.weight > 0
-        for cohort in np.unique(
-            self.cohort[live & (self.cohort > 0) & (self.cohort < self.n_periods)]
-        ):
-            for period in range(1, self.n_periods):
-                base = min(period, int(cohort)) - 1
+        live, observed = self.sample.weight > 0, self.observed
+        is_treated = live & self.has_baseline & (self.cohort < self.n_periods)
+        for cohort in np.unique(self.cohort[is_treated]).tolist():
+            for period in observed[1:].tolist():
+                base = int(observed[observed < min(period, cohort)][-1])
                 seen = live & ~np.isnan(self.outcome[:, [base, period]]).any(axis=1)
                 last = self.n_periods - 1 if comparison == "never" else period
                 others = seen & (self.cohort > last) & (self.cohort != cohort)
-                yield Cell(int(cohort), period, base, seen & (self.cohort == cohort), others)
+                yield Cell(cohort, period, base, seen & (self.cohort == cohort), others)
+
+
+def _require_few_cells(periods: Periods, n_units: int) -> None:
+    cohorts = np.unique(periods.first)
+    n_cohorts = np.count_nonzero((cohorts > 0) & (cohorts < len(periods.names)))
+    n_cells = max(int(n_cohorts), 1) * int(np.count_nonzero(np.bincount(periods.place)) - 1)
+    limits.require_within(n_cells, limits.CELLS, "cells (cohorts times periods)", COARSER)
+    limits.require_within(n_cells * n_units, limits.UNIT_CELLS, "cells times units", COARSER)

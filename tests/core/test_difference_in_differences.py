@@ -170,23 +170,150 @@ def test_every_spelling_of_periods_gives_the_same(panel, spell, never):
     assert not model.result_.warnings
 
 
-@pytest.mark.parametrize(
-    ("periods", "times", "leaps"),
-    [
-        (["2020.0", "2020.25", "2020.5", "2020.75", "2021.0"], [-0.5, -0.25, 0, 0.25, 0.5], False),
-        ([2020.0, 2020.08, 2020.17, 2020.25, 2020.33], np.arange(-2, 3) * 0.0825, False),
-        ([20240117, 20240124, 20240131, 20240207, 20240214], range(-2, 3), False),
-        ([2410, 2411, 2412, 2501, 2502], range(-2, 3), True),
-        ([f"week {each}" for each in (1, 2, 50, 51, 52)], range(-2, 3), True),
-    ],
+def calendar(frequency, start="2022-09-01"):
+    return pd.period_range(start, periods=12, freq=frequency)
+
+
+MONTHS, QUARTERS, WEEKS, YEARS = (
+    calendar("M"),
+    calendar("Q"),
+    calendar("W", "2020-12-01"),
+    calendar("Y"),
 )
-def test_event_time_is_even_and_a_leap_is_said(panel, periods, times, leaps):
-    spelling = dict(zip(range(2001, 2006), periods, strict=True))
-    model = fit(panel.assign(year=panel.year.map(spelling), since=panel.since.map(spelling)))
-    found = model.summary(by="event")
-    assert_allclose(found.estimate, fit(panel).summary(by="event").estimate)
-    assert_allclose(found.event_time[-5:], list(times))
-    assert ("leap to" in said(model), len(model.result_.warnings)) == (leaps, leaps)
+DAYS = calendar("D", "2024-02-24")
+SPELLINGS = {
+    "months": (MONTHS, MONTHS),
+    "first days": (MONTHS.start_time, MONTHS),
+    "last days": (MONTHS.end_time.normalize(), MONTHS),
+    "last moments": (MONTHS.end_time, MONTHS),
+    "last working days": (pd.bdate_range("2022-09-01", periods=12, freq="BME"), MONTHS),
+    "plain dates": (MONTHS.start_time.date, MONTHS),
+    "zoned": (MONTHS.start_time.tz_localize("Asia/Tokyo"), MONTHS),
+    "yyyymm": (MONTHS.year * 100 + MONTHS.month, MONTHS),
+    "yyyymm as floats": (MONTHS.year * 100.0 + MONTHS.month, MONTHS),
+    "yymm": (MONTHS.year % 100 * 100 + MONTHS.month, MONTHS),
+    "yyyymmdd": (MONTHS.strftime("%Y%m%d").astype(int), MONTHS),
+    "yyyy.mm": (MONTHS.strftime("%Y.%m").astype(float), MONTHS),
+    "twelfths": (np.round(MONTHS.year + (MONTHS.month - 1) / 12, 2), None),
+    "serial days": ((MONTHS.start_time - pd.Timestamp("1899-12-30")).days, None),
+    **{
+        form: (MONTHS.strftime(form), MONTHS)
+        for form in ("%Y-%m", "%b %Y", "%B %Y", "%m/%Y", "%YM%m", "%Y/%m/%d", "%d %b %Y")
+    },
+    "ordered names": (
+        pd.CategoricalIndex(MONTHS.strftime("%b"), MONTHS.strftime("%b"), True),
+        None,
+    ),
+    "quarters": (QUARTERS, QUARTERS),
+    "2024Q1": (QUARTERS.astype(str), QUARTERS),
+    "Q1 2024": (QUARTERS.strftime("Q%q %Y"), QUARTERS),
+    "yyyyq": (QUARTERS.year * 10 + QUARTERS.quarter, QUARTERS),
+    "yyyy.q": (QUARTERS.year + QUARTERS.quarter / 10, QUARTERS),
+    "2024-1": (QUARTERS.strftime("%Y-%q"), None),
+    "13 a year": ([f"{2023 + at // 13} P{at % 13 + 1}" for at in range(6, 18)], None),
+    "days since 1970": ((MONTHS.start_time - pd.Timestamp(0)).days, None),
+    "fourths": (QUARTERS.year + (QUARTERS.quarter - 1) / 4, QUARTERS),
+    "quarters' first days": (QUARTERS.start_time, QUARTERS),
+    "quarters' last days": (QUARTERS.end_time.normalize(), QUARTERS),
+    "fiscal quarters": (calendar("Q-FEB"), calendar("Q-FEB")),
+    "years": (YEARS.year, YEARS),
+    "years' last days": (YEARS.end_time.normalize(), YEARS),
+    "weeks": (WEEKS, WEEKS),
+    "Mondays": (WEEKS.start_time, WEEKS),
+    "weeks' last moments": (WEEKS.end_time, WEEKS),
+    "ISO weeks": (WEEKS.start_time.strftime("%G-W%V"), WEEKS),
+    "yyyyww": (WEEKS.start_time.strftime("%G%V").astype(int), WEEKS),
+    "days": (DAYS.start_time, DAYS),
+    "working days": (pd.bdate_range("2024-02-22", periods=12), None),
+    "hours": (calendar("h").start_time, calendar("h")),
+    "week 9": ([f"week {at}" for at in range(5, 17)], None),
+}
+
+
+@pytest.mark.parametrize("missing", [[], [3, 4, 9]])
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_event_time_counts_real_periods_however_they_are_written(spelling, missing):
+    """The effect is 1 in the first treated period and grows by 1 in each, with hardly any noise."""
+    labels, spans = SPELLINGS[spelling]
+    unit, step = np.divmod(np.arange(480), 12)
+    start = np.array([2, 4, 7, 99])[unit % 4]
+    noise = np.random.default_rng(0).normal(0, 1e-3, 480)
+    table = pd.DataFrame({"unit": unit, "y": (1 + step - start).clip(min=0) + noise})
+    table["year"] = pd.Series(labels).iloc[step].array
+    starts = [pd.Series(labels)]
+    if spans is not None:
+        starts.append(pd.Series(spans.start_time + (spans.end_time - spans.start_time) / 2))
+    for written in starts:
+        table["since"] = written.reindex(start).array
+        model = fit(table[~np.isin(step, missing)].sample(frac=1, random_state=0))
+        events = model.summary(by="event")
+        assert events.event_time.tolist()[-3:] == [7, 8, 9]
+        assert_allclose(events.estimate, (1 + events.event_time).clip(lower=0), atol=0.01)
+        assert model.cohorts_.units.tolist() == [10] * 4
+        assert model.placebo_test().df == (7 if missing else 10)
+        assert not model.result_.warnings
+
+
+def test_a_period_of_blank_outcomes_is_a_missing_period(panel):
+    blank, absent = panel.assign(y=panel.y.mask(panel.year == 2002)), panel[panel.year != 2002]
+    pd.testing.assert_frame_equal(fit(blank).summary(by="event"), fit(absent).summary(by="event"))
+
+
+@pytest.mark.parametrize("dates", [("2023-02-15", "2023-11-05"), ("2023-02-01", "2023-11-01")])
+def test_a_start_between_two_surveys_treats_the_second(dates):
+    table = noise_panel(np.random.default_rng(0), [2, 0] * 20, 2)
+    dated = table.assign(
+        year=np.take(dates, table.year - 1), since=np.where(table.since, "2023-04-01", "")
+    )
+    pd.testing.assert_frame_equal(fit(dated).summary(), fit(table).summary())
+
+
+def test_periods_that_may_be_misread_are_said(panel):
+    weeks = dict(zip(range(2001, 2006), [1, 2, 50, 51, 52], strict=True))
+    table = panel.assign(year=panel.year.map(weeks), since=panel.since.map(weeks))
+    assert "leap to 50" in said(fit(table))
+    sundays = dict(zip(weeks, pd.date_range("2024-01-07", periods=5, freq="W"), strict=True))
+    since = panel.since.map(sundays) + pd.Timedelta(days=2)
+    assert "first day of its" in said(fit(panel.assign(year=panel.year.map(sundays), since=since)))
+
+
+def test_the_placebo_test_keeps_its_level_in_cohorts_of_ten():
+    random, since = np.random.default_rng(0), [6, 8, 10] * 10 + [0] * 30
+    p_values = np.array(
+        [fit(noise_panel(random, since, 10)).placebo_test().p_value for _ in range(60)]
+    )
+    assert np.mean(p_values < 0.05) < 0.12
+    assert 0.3 < np.mean(p_values < 0.5) < 0.7
+
+
+def test_one_placebo_has_its_own_p_value_and_opposite_ones_do_not_cancel():
+    table = noise_panel(np.random.default_rng(0), [3] * 30 + [0] * 400, 3)
+    model = fit(table)
+    assert model.placebo_test().p_value == pytest.approx(
+        model.summary(by="cell").p_value[0], abs=0.01
+    )
+    table = noise_panel(np.random.default_rng(0), [3, 4, 0] * 100, 4)
+    jump = (table.year >= table.since - 1) * table.since.map({3: 2, 4: -2, 0: 0})
+    model = fit(table.assign(y=table.y + jump))
+    assert model.summary(by="event").set_index("event_time").p_value[-1] > 0.05
+    assert model.placebo_test().p_value < 1e-9
+
+
+def test_more_periods_than_a_loss_has_outputs_are_adjusted():
+    random = np.random.default_rng(0)
+    table = noise_panel(random, [30] * 60 + [0] * 90, 35)
+    table["x"] = (random.normal(size=150) + 0.5 * (np.arange(150) < 60))[table.unit]
+    table["y"] = table.y / 10 + table.x * table.year
+    model = fit(table, ["x"], learner=bd.XGBoost(rounds=0), n_folds=2)
+    # Without the feature, every cell would be off by 0.5 or more.
+    assert model.summary(by="cell").estimate.abs().max() < 0.15
+
+
+@pytest.mark.parametrize(("cohorts", "periods"), [(100, 200), (1, 9_000)])
+def test_too_many_cells_are_refused_at_once(cohorts, periods):
+    table = noise_panel(np.random.default_rng(0), [*range(2, cohorts + 2), 0], periods)
+    with pytest.raises(bd.DataError, match="past the limit of 8,000"):
+        fit(table)
 
 
 def test_a_region_without_comparison_units_is_named(panel):
@@ -209,7 +336,6 @@ def test_what_is_left_out_is_said(panel):
         fit(panel[(panel.unit >= 50) | (panel.year != 2004)])
     )
     assert "no comparison units" in said(fit(panel[panel.since > 0], comparison="not_yet"))
-    assert "between two periods" in said(fit(panel.assign(since=panel.since.replace(2003, 2002.5))))
 
 
 def test_a_cohort_of_one_counts_in_the_average_but_has_no_interval(panel):
@@ -238,7 +364,7 @@ def test_a_feature_is_read_before_the_treatment_changes_it(panel):
             lambda t: t.assign(year="01/0" + (t.year - 2000).astype(str) + "/2024"),
             "order is not clear",
         ),
-        (lambda t: t.assign(since=t.since.astype(str) + "-01"), "not written as the periods"),
+        (lambda t: t.assign(since="wave " + t.since.astype(str)), "not written as the periods"),
         (
             lambda t: t.assign(year=t.year - 2003, since=(t.since - 2003).clip(lower=0)),
             "may be a period",
