@@ -207,6 +207,7 @@ def test_representer_counts_every_row(retention):
 def test_learning_curves_mark_the_rounds_kept(retention):
     ax = retention.result_.plot_learning_curves(functions="theta")
     losses = retention.result_.diagnostics.learning_curves.query("function == 'theta'")
+    losses = losses[losses["fit"] == losses["fit"].min()]
     np.testing.assert_allclose(np.diff(ax.lines[0].get_ydata()), np.diff(losses["held_out_loss"]))
     assert list(ax.lines[1].get_xdata()) == [2]
     with pytest.raises(ValueError, match="nothing was boosted"):

@@ -15,7 +15,7 @@ import numpy as np
 from boostdml.data.sample import Sample
 from objectives.base import Array
 
-_EVEN, _MANY = 0.8, 100
+_EVEN, _MANY = 0.8, 30
 """With this share of the usual degrees of freedom, or with so many, the usual formulas serve."""
 _MOST_LEVERAGE = 0.9
 """A cluster that carries a whole estimate has no residual left to scale up."""

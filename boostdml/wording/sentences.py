@@ -54,9 +54,11 @@ def _of_guess(estimate: Estimate, meaning: Meaning, decimals: int) -> Sentence:
 def _of_value(estimate: Estimate, meaning: Meaning, decimals: int) -> Sentence:
     number, interval = _as_it_is(estimate, decimals)
     verb = "is forecast to be" if estimate.is_forecast else "is"
+    # For revenue over visits, 1 does not mean that there is no difference.
+    is_comparison = estimate.null == 0 or estimate.unit.kind == "ratio"
     doubt = (
         f" The interval includes {estimate.null:g}, so there may be no difference."
-        if _holds_null(estimate)
+        if is_comparison and _holds_null(estimate)
         else ""
     )
     return Sentence(f"{meaning.noun} {verb} ", number, f"{interval}.{doubt}")

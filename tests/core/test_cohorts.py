@@ -127,7 +127,7 @@ def test_details_name_each_row(trial):
     plain, found = model.summary(), model.summary(details=True)
     assert list(found) == [*plain, "a", "basis_group", "null", "basis", "warning"]
     assert_allclose(found.a, [0, 0, 1, 1, np.nan])
-    assert (list(found.null), set(found.basis)) == ([0, 0, 0, 0, 1], {"observed"})
+    assert (list(found.null.fillna(-1)), set(found.basis)) == ([-1, -1, -1, -1, 1], {"observed"})
     assert list(found.warning.str.contains("has only")) == [True, False, True, False, False]
 
 

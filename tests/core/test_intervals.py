@@ -136,7 +136,7 @@ def test_uneven_clusters_get_the_exact_correction_of_a_mean(classical):
 
 
 def test_each_group_has_the_freedom_of_its_own_clusters(classical):
-    table = sites([8] * 60, 20)
+    table = sites([8] * 45, 20)
     model = classical(SQUARED, Mean().by("a"), [], table, clusters="site")
     for row, (_, arm) in zip(model.summary().itertuples(), table.groupby("a"), strict=True):
         means = arm.groupby("site").y.mean()

@@ -96,9 +96,11 @@ def test_a_rule_that_picks_small_shops_warns_and_its_column_of_choices_is_right(
     assert_right(fit(SALES, Policy("a", "pilot") - none, ["x", "shop"], table), 1, 0.1)
 
 
-def test_a_target_that_sets_the_shop_does_not_silence_the_others():
+def test_a_target_that_sets_the_shop_leaves_the_others_their_fixed_effects():
     model = fit(SALES, [SLOPE, Mean(at={"shop": "s1"})], ["shop"], shops())
-    assert "a target sets that column" in model.summary(details=True).warning[0]
+    pd.testing.assert_frame_equal(
+        model.summary()[:1], fit(SALES, SLOPE, ["shop"], shops()).summary()
+    )
 
 
 def test_clusters_that_differ_in_price_warn_under_a_loss_without_fixed_effects():

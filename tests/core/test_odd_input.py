@@ -111,17 +111,21 @@ def is_our_own(error):
 
 def answer_of(model, frame, train):
     try:
-        summary = model.fit(frame, train=train).summary(method="all", simultaneous=True)
+        summary = model.fit(frame, train=train).summary(
+            method="all", simultaneous=True, details=True
+        )
         predictions = pd.DataFrame(model.predict(frame, raw=True).to_numpy())
     except (ValueError, TypeError) as error:
         if is_our_own(error):
             return None
         raise
+    # A method that is not the reported one may leave the range of a root or a logarithm.
+    summary = summary[(summary.method == "tml") | summary.estimate.notna()]
     debiased = summary[summary.method != "plugin"]
     assert np.isfinite(summary.estimate).all()
     assert np.isfinite(predictions).all(axis=None)
     assert np.isfinite(debiased.std_error).all()
-    assert debiased.p_value.between(0, 1).all()
+    assert debiased.p_value.between(0, 1).equals(debiased["null"].notna())
     assert (debiased.ci_low <= debiased.ci_high).all()
     return summary
 
