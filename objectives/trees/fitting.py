@@ -75,14 +75,16 @@ def boost(objective: Objective, matrix: Array, plan: Plan, groups: Array | None 
     """Held-out rows choose the rounds, unless the plan does. Then all rows are learned from."""
     objective._total_weight()
     whole = Part.whole(objective, matrix, plan.shape.n_levels)
-    start, rounds = objective.best_constant(), plan.rounds
+    start, rounds, size = objective.best_constant(), plan.rounds, whole.size
     if rounds is None:
         held_out, training = hold_out(whole, objective, matrix, groups, plan.seed)
-        trial = _run(objective, matrix, plan, start, training, held_out.rows, whole.size)
+        # The rounds hold only for one rate and depth, so both runs take those of the trial's size.
+        size = training.size
+        trial = _run(objective, matrix, plan, start, training, held_out.rows, size)
         rate = trial.settings.learning_rate
         rounds = _best_round(trial.steps, held_out.of(objective), start, rate)
         del trial
-    run = _run(objective, matrix, plan, start, whole, whole.rows[:0], whole.size)
+    run = _run(objective, matrix, plan, start, whole, whole.rows[:0], size)
     rounds = sum(1 for _ in islice(run.steps, rounds))
     trees, to_raw = run.grower.keep(rounds), run.to_raw
     if trees is None:
@@ -97,7 +99,7 @@ def _run(
     start: Array,
     part: Part,
     held_out: Array,
-    whole_size: float,
+    schedule_size: float,
 ) -> _Run:
     training = part.of(objective)
     gradient, curvature = training.derivatives(np.tile(start, (training.n_rows, 1)))
@@ -111,7 +113,7 @@ def _run(
     if part.are_people and plan.library == "lightgbm":
         bins = {"max_bin": max(TreeSettings.bins, max(plan.shape.n_levels) + 1)}
         plan = replace(plan, parameters={**_FOR_CELLS, **bins, **plan.parameters})
-    settings = _settings(plan, training, whole_size, row, to_raw)
+    settings = _settings(plan, training, schedule_size, row, to_raw)
     # Held-out rows come first. The booster holds them too, but gets no derivatives for them.
     # Without a missing level, LightGBM gives its bin to the rarest real one, so a spare row has it.
     n_spare = int(plan.library == "lightgbm" and any(plan.shape.n_levels))

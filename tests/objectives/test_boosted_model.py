@@ -393,8 +393,9 @@ def test_weights_copies_and_groups_do_not_let_noise_be_memorised(model):
         model(SquaredError).fit(features, y, groups=again)
 
 
-def test_held_out_rows_are_learned_from_too(columns, model):
-    features, y = columns["features"], columns["real"]
+def test_held_out_rows_are_learned_from_too(model):
+    features = np.random.default_rng(0).normal(size=(600, 2))
+    y = features.sum(axis=1)
     stopped = model(SquaredError).fit(features, y)
     fixed = model(SquaredError, n_rounds=stopped.n_rounds_).fit(features, y)
     assert_array_equal(stopped.predict(features), fixed.predict(features))
