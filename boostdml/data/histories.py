@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from boostdml.data.life_table import Spells
+from boostdml.data.sums import is_shared
 from boostdml.data.table import Table
 from objectives.base import Array
 
@@ -57,8 +58,13 @@ class Histories:
         )
 
 
-def candidate_ids(table: Table) -> Iterator[tuple[Any, pd.Series]]:
+def candidate_ids(table: Table) -> Iterable[tuple[Any, pd.Series]]:
     """Each column, and each level of the index, that could tell whose a row is."""
+    # Reading a column may take an exchange, so no worker may stop before the others.
+    return list(_columns(table)) if is_shared() else _columns(table)
+
+
+def _columns(table: Table) -> Iterator[tuple[Any, pd.Series]]:
     index: pd.Index = pd.RangeIndex(0)
     for name in table.names:
         try:
@@ -75,6 +81,8 @@ def candidate_ids(table: Table) -> Iterator[tuple[Any, pd.Series]]:
 
 def histories_of(ids: pd.Series, rows: Array, spells: Spells) -> Histories | None:
     """Of a sample of the ids that ``rows`` have. None if they are too few to show a pattern."""
+    if len(rows) < _FEWEST_STEPS:
+        return None
     ids = ids.iloc[rows]
     try:
         sampled = ids.iloc[np.random.default_rng(0).integers(len(rows), size=_SAMPLED)].dropna()
@@ -93,7 +101,7 @@ def histories_of(ids: pd.Series, rows: Array, spells: Spells) -> Histories | Non
 def previous_rows(table: Table, spells: Spells) -> Array:
     """In a table of start and stop times, the row that each one continues, or else -1."""
     previous, rows = np.full(table.n_rows, -1), np.arange(table.n_rows)
-    for _, ids in candidate_ids(table) if len(rows) else ():
+    for _, ids in candidate_ids(table):
         sample = histories_of(ids, rows, spells)
         if sample is not None and sample.continues.mean() >= ALMOST_ALL:
             codes = pd.factorize(ids)[0]

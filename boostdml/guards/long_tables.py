@@ -20,6 +20,8 @@ from objectives.base import Array
 _BY_CHANCE = np.log(1e-8)
 """Of one id's pattern. It is small because every column is tried."""
 _TALLY_BY_CHANCE = 1e-4
+_ROWS_FOLLOW_TIME = 0.7
+"""A correlation. Copies of a spell mislead where the longer spells have more of them."""
 _FEWEST_IDS = 10
 _FEWEST_IN_PERIOD = 20
 
@@ -37,9 +39,7 @@ def refuse_long_table(spells: Spells, sample: Sample, time: str) -> None:
 
 def _signs(spells: Spells, sample: Sample) -> Iterator[str]:
     rows = np.flatnonzero(sample.weight > 0)
-    if not len(rows):
-        return
-    is_counted = sample.count.max() > 1
+    is_counted = sample.count.max(initial=0) > 1
     for name, ids in candidate_ids(sample.table):
         histories = histories_of(ids, rows, spells)
         if histories is None or not _overlap(histories):
@@ -99,9 +99,15 @@ def _repeats_its_event(histories: Histories) -> bool:
         or np.mean(spells.event[later] == spells.event[later - 1]) < ALMOST_ALL
     ):
         return False
-    is_copied = np.mean(_steps(histories) == 0) >= ALMOST_ALL
-    has_row_a_period = np.mean(np.abs(spells.time[histories.last] - sizes) <= 1) >= ALMOST_ALL
-    return bool(is_copied and has_row_a_period) or _is_regular(histories)
+    if _is_regular(histories):
+        return True
+    first, last = histories.first, histories.last
+    is_copied = (spells.time[first] == spells.time[last]) & (
+        spells.event[first] == spells.event[last]
+    )
+    if not is_copied.all() or not np.ptp(spells.time[last]):
+        return False
+    return bool(np.corrcoef(spells.time[last], sizes)[0, 1] > _ROWS_FOLLOW_TIME)
 
 
 def _tallies_as_periods(spells: Spells, sample: Sample) -> bool:
