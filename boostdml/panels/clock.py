@@ -51,13 +51,13 @@ def count_moments(periods: Array, starts: Array, months: int) -> Count:
     # Dates far apart that keep to no place in the calendar are those of a survey's waves.
     is_end = bool(np.all(periods % DAY == DAY - 1) or gaps.min() > 31)
     step = np.gcd.reduce(gaps)
-    count = _on_grid(days, start_days, is_end, step if step % 7 == 0 else None)
-    if count is None or gaps.min() < 6:
+    grid = _on_grid(days, start_days, is_end, step if step % 7 == 0 else None)
+    if grid is None or gaps.min() < 6:
         return Count(days, start_days)
     known = np.arange(days[0], days[-1], step) if step % 7 == 0 else days
     is_between = (start_days > days[0]) & (start_days < days[-1]) & ~np.isin(start_days, known)
     is_from_monday = np.all(weekday == 0)
-    return count._replace(is_unclear=bool(is_between.any() and not (is_end or is_from_monday)))
+    return grid._replace(is_unclear=bool(is_between.any() and not (is_end or is_from_monday)))
 
 
 def _months(moments: Array) -> Array:
