@@ -71,6 +71,11 @@ SORTED = TABLE.sort_values(["plan", "treated"])
 """The first worker then never sees one plan."""
 
 
+def cells(table):
+    """Counted rows of measurements would form clusters, which only a local fit looks for."""
+    return table.round({"x": 0, "z": 0, "y": 0})
+
+
 def partitioned(table, *cuts):
     ends = [0, *(cuts or [len(table) // 2]), len(table)]
     with dask.config.set({"dataframe.convert-string": False}):
@@ -214,7 +219,8 @@ def test_a_default_fit_of_a_large_table_agrees(client):
     ],
 )
 def test_a_classical_fit_agrees_to_rounding(client, options):
-    spread, local = linear(**options).fit(partitioned(SORTED, 300)), linear(**options).fit(SORTED)
+    table = cells(SORTED) if "counts" in options else SORTED
+    spread, local = linear(**options).fit(partitioned(table, 300)), linear(**options).fit(table)
     assert_agree(spread, local, 1e-8)
     assert_frame_equal(spread.sensitivity(), local.sensitivity())
     assert_frame_equal(*(each.summary(population="sample") for each in (spread, local)))
@@ -257,9 +263,9 @@ def test_random_folds_share_out_a_rare_level_across_workers(client):
 
 def test_counted_rows_are_divided_between_folds(client):
     model = linear(counts="people", n_folds=3, features=["x"])
-    spread = clone(model).fit(partitioned(TABLE))
+    spread = clone(model).fit(partitioned(cells(TABLE)))
     assert len(spread.result_.influence) == len(TABLE)
-    assert_agree(spread, model.fit(TABLE), 0.3)
+    assert_agree(spread, model.fit(cells(TABLE)), 0.3)
 
 
 def test_partitions_without_weight_or_text_or_rows(client):

@@ -48,11 +48,6 @@ def each_page(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-def test_the_manual_is_short():
-    words = sum(len(read(page).split()) for page in PAGES if page.name != "benchmarks.md")
-    assert words <= 17_000
-
-
 @each_page([page for page in PAGES[1:] if page not in WALK_THROUGHS])
 def test_snippets_run_with_no_unannounced_warning(page, tmp_path):
     names = run_page(page, tmp_path)

@@ -127,7 +127,7 @@ def examine_influence(
         if round(effective) < _FEW_CLUSTERS:
             message = (
                 f"the clusters are worth only about {effective:.0f} of equal size, so the interval "
-                "may be too narrow; add clusters, or give the largest ones less weight"
+                "may be too narrow; add clusters"
             )
             notes.warn("few clusters", InfluenceWarning(message))
 

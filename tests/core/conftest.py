@@ -13,11 +13,16 @@ DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
 
 def pytest_collection_modifyitems(items):
-    """A NumPy warning is a fault. Tests of our own warnings read ``result_.warnings``."""
+    """A NumPy warning is a fault, and so is one of ours that the test has not said it expects."""
     for item in items:
         if Path(__file__).parent in item.path.parents:
-            item.add_marker(pytest.mark.filterwarnings("error::RuntimeWarning"))
-            item.add_marker(pytest.mark.filterwarnings("ignore::boostdml.InferenceWarning"))
+            for kind in ("RuntimeWarning", "boostdml.InferenceWarning"):
+                # The test's own filters come later, and so take precedence.
+                item.add_marker(pytest.mark.filterwarnings(f"error::{kind}"), append=False)
+            for phrase in (each for mark in item.iter_markers("may_warn") for each in mark.args):
+                item.add_marker(
+                    pytest.mark.filterwarnings(f"ignore:.*{phrase}:boostdml.InferenceWarning")
+                )
 
 
 @pytest.fixture(scope="session")

@@ -98,6 +98,7 @@ def spells_for(name, table):
 
 # A quantile moves in steps, so its error is checked against the theory in test_quantiles.py.
 @pytest.mark.parametrize("name", [name for name in targets.__all__ if name != "Quantile"])
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_every_targets_influence_is_its_derivative_in_a_rows_weight(classical, subscribers, name):
     (loss, table), target = spells_for(name, subscribers(300)), TARGETS[name]
     # With features, the free hazard's estimate is a one-step one, whose derivative has more terms.
@@ -112,6 +113,7 @@ def test_every_targets_influence_is_its_derivative_in_a_rows_weight(classical, s
 
 
 @pytest.mark.parametrize("name", targets.__all__)
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_every_target_can_be_grouped_and_combined(classical, subscribers, name):
     (loss, table), target = spells_for(name, subscribers(300)), TARGETS[name]
     table = table.assign(side=lambda rows: rows.z > 0)

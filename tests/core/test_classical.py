@@ -127,6 +127,7 @@ def test_a_fit_that_diverges_raises(classical, trial, fault):
         classical(loss, COEFFICIENTS[0], ["x", "g"], table)
 
 
+@pytest.mark.may_warn("add data, or merge small groups")
 def test_a_quantile_fit_does_not_stop_at_the_first_kink(classical):
     y = [0, 0, 1, 1, 3, 4, 7, 8, 9, 38, 46, 65, 67, 5120, 70, 83, 502, 543, 1547, 7241]
     table = pd.DataFrame({"a": [0] * 14 + [1] * 6, "y": y})

@@ -35,6 +35,7 @@ def fit(loss, table, target, features=()):
 
 
 @both_losses
+@pytest.mark.may_warn("has no finished period")
 def test_a_young_cohort_keeps_its_own_level_and_an_empty_one_has_no_interval(loss):
     alphas = np.array([1.0] * 10 + [2.0, 1, 1, 1])
     model = fit(loss, export(alphas), BY_COHORT)
@@ -51,6 +52,7 @@ def test_a_young_cohort_keeps_its_own_level_and_an_empty_one_has_no_interval(los
 
 
 @both_losses
+@pytest.mark.may_warn("has no finished period")
 def test_young_cohorts_leave_the_old_ones_alone(loss):
     table = export(np.ones(14))
     beside, alone = (
@@ -61,6 +63,7 @@ def test_young_cohorts_leave_the_old_ones_alone(loss):
 
 
 @both_losses
+@pytest.mark.may_warn("does not fit the observed periods")
 def test_early_differences_that_did_not_last_widen_the_interval(loss):
     """Cohorts differ in their first period alone, so the assumption of borrowing is false."""
     first = np.append(np.random.default_rng(0).uniform(0.05, 0.25, 11), 0.24)
@@ -120,6 +123,7 @@ def test_cohorts_keep_the_order_of_their_labels(labels, frame, second):
     assert len(model.predict(table, target=Survival(2))) == 600
 
 
+@pytest.mark.may_warn("merge small groups", "overlap is poor or absent")
 def test_details_name_each_row(trial):
     table = trial().assign(basis=lambda rows: np.where(rows.index < 12, "few", "many"))
     targets = [Mean().by("basis").by("a"), Effect("a", scale="ratio")]
@@ -131,6 +135,7 @@ def test_details_name_each_row(trial):
     assert list(found.warning.str.contains("has only")) == [True, False, True, False, False]
 
 
+@pytest.mark.may_warn("does not fit the observed periods")
 def test_a_misfit_is_told_in_the_numbers_of_the_summary():
     random = np.random.default_rng(0)
     annual, life = np.arange(2000) % 2, random.geometric(random.beta(1, 4, 2000).clip(1e-9))
@@ -192,6 +197,7 @@ def test_young_annual_customers_get_no_credit_for_months_in_which_none_can_leave
     assert abs(np.mean(gaps)) < 0.012
 
 
+@pytest.mark.may_warn("of the variance of")
 def test_churn_has_the_interval_of_retention_turned_round():
     table = pd.DataFrame({"time": 1 + np.arange(60) % 6, "event": np.arange(60) % 20 == 0})
     kept, lost = fit(Hazard, table, [Survival(1), 1 - Survival(1)]).summary().itertuples()

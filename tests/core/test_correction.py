@@ -77,6 +77,7 @@ def test_the_correction_recovers_what_a_constant_model_misses(table, name):
 
 
 @pytest.mark.parametrize(("hessian", "power"), [("exact", 1), ("auto", 1), ("curvature", 0)])
+@pytest.mark.may_warn("worse than a constant")
 def test_the_representer_divides_by_the_chosen_hessian(table, hessian, power):
     """Outcome means that are twice too large double the curvature, and not the exact Hessian."""
     given = {"propensity": "half", "outcome_control": "six", "outcome_treated": "six"}

@@ -85,6 +85,7 @@ def test_each_output_keeps_its_own_structure(subscribers, learner):
 
 @pytest.mark.parametrize("learner", LEARNERS)
 @pytest.mark.parametrize("loss", [SQUARED, SPELLS])
+@pytest.mark.may_warn("overlap is poor or absent", "does not fit the observed periods")
 def test_a_folds_outcomes_do_not_reach_its_own_predictions(subscribers, learner, loss):
     table = subscribers().assign(fold=np.arange(600) % 5, y=lambda t: t.time * (1 + t.x * t.z))
     own = table.fold == 0
@@ -132,6 +133,7 @@ def test_an_outcomes_units_change_only_the_units(trial, loss, target, outcome):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("hazard", ["flat", "rising"])
+@pytest.mark.may_warn("nearly flat in one direction", "does not fit the observed periods")
 def test_a_hazard_that_does_not_fall_gives_a_sensible_estimate(trial, hazard, seed):
     table, random = trial(600, seed), np.random.default_rng(seed)
     life = random.geometric(0.2, 600) if hazard == "flat" else random.integers(1, 9, 600)
@@ -144,6 +146,7 @@ def test_a_hazard_that_does_not_fall_gives_a_sensible_estimate(trial, hazard, se
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.may_warn("nearly flat in one direction", "of the variance of", "was still improving")
 def test_separation_gives_a_sensible_estimate(trial, seed):
     table = trial(600, seed).assign(b=lambda rows: rows.x > 0)
     summary = (
@@ -177,12 +180,14 @@ def test_one_seed_fixes_everything_and_the_table_is_unchanged(trial, learner):
     pd.testing.assert_frame_equal(table, trial(200), check_exact=True)
 
 
+@pytest.mark.may_warn("add data, or merge small groups")
 def test_rare_events_and_treatments_reach_every_fold(trial):
     table = trial().assign(b=lambda t: t.index.isin(range(5)), a=lambda t: t.index >= 395)
     model = bd.AutoDML(losses.Logistic("b"), Effect("a"), ["x"], structure="linear").fit(table)
     assert (table[["a", "b"]].groupby(model.result_.folds[0]).sum() == 1).all(axis=None)
 
 
+@pytest.mark.may_warn("train differs from the table")
 def test_an_independent_sample_alone_teaches_the_model(trial):
     table, train = trial(300), trial(500, seed=1)
     model = bd.AutoDML(SQUARED, Effect("a"), ["x", "z"], method="one_step")

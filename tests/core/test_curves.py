@@ -69,6 +69,7 @@ def test_few_values_are_arms_and_groups(classical, trial):
     assert_allclose(found.iloc[:, 2:], expected.iloc[:, 2:])
 
 
+@pytest.mark.may_warn("hardly any rows have such")
 def test_a_point_outside_the_data_has_no_interval_and_moves_no_other(trial):
     def fit(at):
         return bd.AutoDML(LOSS, Mean().along("x", at=at), ["z"]).fit(trial()).summary(details=True)
@@ -79,6 +80,7 @@ def test_a_point_outside_the_data_has_no_interval_and_moves_no_other(trial):
     pd.testing.assert_frame_equal(found.head(1), fit([0]))
 
 
+@pytest.mark.may_warn("overlap is poor or absent")
 def test_a_dose_that_the_features_all_but_fix_is_warned_of(trial):
     table = trial(800).assign(dose=lambda rows: rows.x + rows.dose / 10)
     model = bd.AutoDML(LOSS, Curve("dose", at=[0]), ["x"]).fit(table)

@@ -47,6 +47,7 @@ def test_a_custom_beta_geometric_gives_the_built_in_estimate(subscribers, settin
     assert theirs.std_error == pytest.approx(ours.std_error, rel=tolerance)
 
 
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_numpy_where_is_differentiated_rightly(classical, trial):
     def log_loss(theta, row):
         chance = expit(theta[:, 0])
@@ -135,6 +136,7 @@ def augmented_weighting(theta, row):
         (inverse_weighting, {}, False),
     ],
 )
+@pytest.mark.may_warn("Neyman-orthogonal")
 def test_the_orthogonality_check(trial, function, further, is_orthogonal):
     loss = losses.Custom(
         function, ["y", "a"], ["f"], nuisances={"chance": losses.Nuisance("a")} | further

@@ -24,6 +24,7 @@ def said(model):
     return " ".join(map(str, model.result_.warnings))
 
 
+@pytest.mark.may_warn("of the variance of")
 def test_the_minimum_wage_figures_of_callaway_and_santanna(public):
     columns = ("lemp", "countyreal", "year", "first.treat")
     model = bd.DifferenceInDifferences(*columns, []).fit(public("mpdta.csv"))
@@ -65,6 +66,7 @@ def test_features_undo_a_trend_that_is_not_linear_in_them(panel, tmp_path):
 
 
 @pytest.mark.parametrize("comparison", ["never", "not_yet"])
+@pytest.mark.may_warn("lack an outcome in some period", "rests on under 10")
 def test_influence_is_the_derivative_in_a_units_weight(panel, comparison):
     table = panel[(panel.unit < 60) & (panel.index % 17 > 0)].assign(w=lambda t: 1.0 + t.unit % 3)
     result = fit(table, comparison=comparison, weights="w").result_
@@ -74,6 +76,7 @@ def test_influence_is_the_derivative_in_a_units_weight(panel, comparison):
     assert_allclose(slope, result.influence.head(9).sum(), atol=1e-3)
 
 
+@pytest.mark.may_warn("treated from the first period")
 def test_an_idle_feature_leaves_weighted_and_clustered_errors_alone(panel):
     table = panel.query("year in (2002, 2003)").assign(
         w=lambda t: 1 + t.unit % 3, state=lambda t: t.unit // 5
@@ -92,6 +95,7 @@ def noise_panel(random, since, periods):
     return table.assign(y=random.normal(size=len(table)))
 
 
+@pytest.mark.may_warn("of the variance of")
 def test_a_dozen_treated_units_keep_the_intervals_and_the_tests_level():
     random = np.random.default_rng(0)
     models = [fit(noise_panel(random, [10] * 12 + [0] * 100, 10)) for _ in range(60)]
@@ -103,6 +107,9 @@ def test_a_dozen_treated_units_keep_the_intervals_and_the_tests_level():
     assert fit(table).summary().std_error[0] == pytest.approx(welch, rel=0.02)
 
 
+@pytest.mark.may_warn(
+    "no treated or no comparison units", "no cell after treatment", "lone treated or comparison"
+)
 def test_one_last_unit_to_compare_with_gives_no_narrow_interval():
     table = noise_panel(np.random.default_rng(0), [2, 3] * 200 + [5] * 100 + [6], 6)
     found = fit(table, comparison="not_yet").summary(details=True)
@@ -110,6 +117,7 @@ def test_one_last_unit_to_compare_with_gives_no_narrow_interval():
     assert "lone treated or comparison" in found.warning[0]
 
 
+@pytest.mark.may_warn("hardly any comparison units")
 def test_every_cohort_without_overlap_is_named(panel):
     table = panel.query("year in (2002, 2003, 2004)").assign(x1=lambda t: t.x1 + 3 * (t.since > 0))
     model = fit(table, ["x1"], learner=bd.XGBoost(rounds=0), n_folds=2)
@@ -268,6 +276,7 @@ def test_a_start_between_two_surveys_treats_the_second(dates):
     pd.testing.assert_frame_equal(fit(dated).summary(), fit(table).summary())
 
 
+@pytest.mark.may_warn("and then leap", "between two of the periods")
 def test_periods_that_may_be_misread_are_said(panel):
     weeks = dict(zip(range(2001, 2006), [1, 2, 50, 51, 52], strict=True))
     table = panel.assign(year=panel.year.map(weeks), since=panel.since.map(weeks))
@@ -316,18 +325,26 @@ def test_too_many_cells_are_refused_at_once(cohorts, periods):
         fit(table)
 
 
+@pytest.mark.may_warn("no comparison unit has", "hardly any comparison units")
 def test_a_region_without_comparison_units_is_named(panel):
     region = np.where((panel.since == 2003) & (panel.unit % 4 == 0), 9, panel.unit % 3)
     table = panel.assign(region=region).query("year in (2002, 2003)")
     assert "have a value of 'region' that no comparison" in said(fit(table, ["region"]))
 
 
+@pytest.mark.may_warn("rests on under 10", "of the variance of")
 def test_the_result_has_the_intervals_of_the_summary(panel):
     model = fit(panel[(panel.since == 0) | (panel.unit < 12)])
     own, whole = model.summary().iloc[0], model.result_.summary().set_index("target")
     assert whole.ci_low[own.target] == own.ci_low < own.estimate - 2.1 * own.std_error
 
 
+@pytest.mark.may_warn(
+    "treated from the first period",
+    "lack an outcome in some period",
+    "no treated or no comparison units",
+    "no cell after treatment",
+)
 def test_what_is_left_out_is_said(panel):
     early = fit(panel.assign(since=panel.since.mask(panel.unit < 30, 2001)))
     assert "30 units are treated from the first period" in said(early)
@@ -338,6 +355,7 @@ def test_what_is_left_out_is_said(panel):
     assert "no comparison units" in said(fit(panel[panel.since > 0], comparison="not_yet"))
 
 
+@pytest.mark.may_warn("lone treated or comparison", "hardly any comparison units")
 def test_a_cohort_of_one_counts_in_the_average_but_has_no_interval(panel):
     first = panel.unit[panel.since == 2003].iloc[0]
     table = panel[(panel.since != 2003) | (panel.unit == first)].query("year in (2002, 2003, 2004)")
@@ -376,6 +394,7 @@ def test_a_panel_that_cannot_be_read_is_refused(panel, change, message):
         fit(change(panel))
 
 
+@pytest.mark.may_warn("of the variance of")
 def test_a_unit_that_decides_the_variance_is_named_as_a_unit(panel):
     treated = panel["since"].between(1, panel["year"])
     unit = panel.loc[treated, "unit"].iloc[0]

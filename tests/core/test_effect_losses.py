@@ -75,6 +75,7 @@ def test_a_learner_that_cannot_take_weights_is_refused(trial):
         bd.AutoDML(loss, targets.Mean(), ["x"], weights="w").fit(trial())
 
 
+@pytest.mark.may_warn("of the variance of")
 def test_clipping_is_counted_and_the_raw_propensities_are_kept(classical, predicted):
     table = predicted.assign(p=np.where(predicted.index < 3, 1e-5, predicted.p))
     result = classical(
@@ -129,12 +130,19 @@ def test_a_density_ratios_error_allows_for_the_estimated_share(classical, trial,
 
 @pytest.mark.parametrize("loss", [losses.LogOddsRatio, losses.LogRelativeRisk])
 @pytest.mark.parametrize(("scale", "is_doubted"), [(np.log, True), (np.asarray, False)])
+@pytest.mark.may_warn(
+    "and was clipped",
+    "worse than a constant",
+    "LogOddsRatio is orthogonal only",
+    "overlap is poor or absent",
+)
 def test_arm_means_on_the_wrong_scale_are_doubted(classical, trial, loss, scale, is_doubted):
     table = trial().assign(p=0.5, m0=scale(0.4), m1=scale(0.6))
     model = classical(loss("b", "a", nuisances=ARMS), targets.Mean(), [], table)
     assert any("its own scale" in str(each) for each in model.result_.warnings) == is_doubted
 
 
+@pytest.mark.may_warn("rows or clusters have", "Neyman-orthogonal")
 def test_a_nuisance_at_a_value_that_no_row_has(classical, trial):
     def fit(learner):
         unseen = {"m": losses.Nuisance("y", at={"a": 2}, learner=learner)}

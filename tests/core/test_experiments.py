@@ -42,6 +42,7 @@ def test_known_chances_undo_a_ramp_up_that_no_feature_shows(ramp_up, loss, targe
 @pytest.mark.parametrize(
     ("given", "message"), [(0.2, "ratio mismatch"), ("flipped", "differ in flipped")]
 )
+@pytest.mark.may_warn("sample ratio mismatch", "by more than assignment")
 def test_chances_that_the_arms_contradict_are_warned_of(classical, ramp_up, given, message):
     table = ramp_up.assign(flipped=0.55 - ramp_up.chance)
     model = classical(LOSS, Effect("a"), ["x"], table, assignment={"a": given})

@@ -171,11 +171,19 @@ LEARNERS = {"outcome": Ridge(3), "propensity": Ridge(3)}
     ],
     ids=lambda each: type(each).__name__,
 )
+@pytest.mark.may_warn(
+    "noise of their fixed effects",
+    "too few rows to be learned",
+    "move the effect far",
+    "never changes within a level",
+    "overlap is poor or absent",
+)
 def test_what_is_out_of_reach_warns(loss, target, said):
     table = panel().assign(is_odd=lambda t: t.number % 2)
     assert said in messages(fit(loss, target, CONTROLS, table))
 
 
+@pytest.mark.may_warn("too few rows to be learned")
 def test_a_quantile_compares_rows_within_levels():
     found = fit(losses.Quantile("y", 0.5), Effect("a"), CONTROLS, panel()).summary().iloc[0]
     assert abs(found.estimate - 1) < 3 * found.std_error < 0.6
@@ -188,6 +196,7 @@ def test_small_levels_do_not_warn_where_the_treatment_ignores_them():
     )
 
 
+@pytest.mark.may_warn("is measured mostly in the levels")
 def test_effects_that_follow_how_a_shop_is_treated_warn():
     table = panel(1500, 4).query("shop.isin(shop[a == 1])")
     model = fit(SquaredError("uneven"), Effect("a"), CONTROLS, table)

@@ -33,6 +33,7 @@ def test_targeting_equals_stabilising_for_a_quadratic_loss(trial):
     assert summary.loc["plugin", "std_error":].isna().all()
 
 
+@pytest.mark.may_warn("which the model cannot see")
 def test_every_method_from_its_formula(trial):
     table = trial()
     target = targets.Custom(lambda theta, row: row["w"] * expit(theta()[:, 0]))
@@ -83,6 +84,7 @@ CRIPPLED = bd.XGBoost(start="constant", rounds=1, max_depth=1, learning_rate=1e-
     [(CRIPPLED, "xgboost", True), ("xgboost", CRIPPLED, True), (CRIPPLED, CRIPPLED, False)],
     ids=["wrong model", "wrong representer", "both wrong"],
 )
+@pytest.mark.may_warn("overlap is poor or absent")
 def test_one_step_is_doubly_robust(trial, learner, riesz_learner, is_consistent):
     model = bd.AutoDML(
         losses.SquaredError("y"),

@@ -115,6 +115,7 @@ def sites(sizes, n_treated, seed=0):
     return pd.DataFrame({"site": site, "a": site < n_treated, "y": y})
 
 
+@pytest.mark.may_warn("of the variance of")
 def test_few_treated_clusters_are_tested_as_their_means_would_be(classical):
     """Welch's variance of the clusters' means is CR2, and equal variances give it 2.3 freedoms."""
     table = sites([10] * 40, 3)

@@ -111,6 +111,7 @@ def test_a_refit_does_not_overshoot_on_a_rare_level(shortcuts, monkeypatch, seed
     assert (fitted.fitted.mean() - fitted.y.mean()).between(-0.25, 0.05).all()
 
 
+@pytest.mark.may_warn("overlap is poor or absent")
 def test_chunks_change_no_number(subscribers, monkeypatch):
     loss, learner = bd.losses.BetaGeometric("time", "event"), bd.XGBoost(rounds=3)
     model = bd.AutoDML(loss, Effect("a", of=Survival(6)), ["x", "z"], learner=learner)

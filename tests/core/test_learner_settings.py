@@ -59,6 +59,7 @@ def test_a_fit_leaves_both_libraries_speaking(trial, capsys):
     assert "Unknown parameter" in capsys.readouterr().out
 
 
+@pytest.mark.may_warn("does not fit the observed periods")
 def test_vector_leaves_keep_each_fold_from_its_own_rows(subscribers, tmp_path):
     vectors = {"multi_strategy": "multi_output_tree"}
     learner = bd.XGBoost(start="constant", rounds=5, parameters=vectors)

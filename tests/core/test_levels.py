@@ -50,6 +50,7 @@ def mostly_single():
 
 
 @pytest.mark.parametrize("step", [1, 0.01])
+@pytest.mark.may_warn("so its effect is measured there")
 def test_the_column_of_the_clusters_is_an_id_whatever_its_numbers(step):
     table = mostly_single().eval("number = number * @step")
     assert_right(fit(SALES, SLOPE, ["number", "x"], table, clusters="number"), -1, 0.15)
@@ -78,6 +79,7 @@ def test_codes_with_leading_zeros_are_labels():
         (lambda: shops().assign(number=lambda t: t.number.mask(t.luck < 0.1)), "share one fixed"),
     ],
 )
+@pytest.mark.may_warn("was read as an amount", "have been merged", "share one fixed effect")
 def test_ids_that_leave_rows_confounded_warn(table, words):
     assert words in said(fit(SALES, SLOPE, ["number", "x"], table()))
 
@@ -88,6 +90,7 @@ def test_a_whole_number_that_describes_clusters_still_shapes_the_effect():
     assert np.corrcoef(model.predict(table, raw=True).iloc[:, 0], table.revenue)[0, 1] > 0.9
 
 
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_a_rule_that_picks_small_shops_warns_and_its_column_of_choices_is_right():
     table = shops().eval("pilot = number % 2").eval("sales = sales + a * (4 * pilot - 2)")
     pilots, none = table.shop[table.pilot == 1].unique(), Mean(at={"a": 0})
@@ -96,6 +99,12 @@ def test_a_rule_that_picks_small_shops_warns_and_its_column_of_choices_is_right(
     assert_right(fit(SALES, Policy("a", "pilot") - none, ["x", "shop"], table), 1, 0.1)
 
 
+@pytest.mark.may_warn(
+    "rows or clusters have",
+    "overlap is poor or absent",
+    "add data, or merge small groups",
+    "of the variance of",
+)
 def test_a_target_that_sets_the_shop_leaves_the_others_their_fixed_effects():
     model = fit(SALES, [SLOPE, Mean(at={"shop": "s1"})], ["shop"], shops())
     pd.testing.assert_frame_equal(
@@ -103,6 +112,7 @@ def test_a_target_that_sets_the_shop_leaves_the_others_their_fixed_effects():
     )
 
 
+@pytest.mark.may_warn("too few rows to be learned", "of the variance of")
 def test_clusters_that_differ_in_price_warn_under_a_loss_without_fixed_effects():
     table = shops((25,) * 40).eval("left = luck < 0.3").assign(months=lambda t: 1 + t.index % 6)
     slope = AverageDerivative("price", of=Survival(3))
@@ -119,6 +129,7 @@ def test_a_mean_allows_for_shops_that_report_more_seldom():
 
 
 @pytest.mark.parametrize(("target", "warns"), [(Mean(at={"a": 1}), True), (Effect("a"), False)])
+@pytest.mark.may_warn("have no outcome at all")
 def test_shops_with_no_outcome_warn_unless_their_level_cancels(target, warns):
     table = shops().assign(sales=lambda t: t.sales.where(t.number % 4 > 0))
     model = fit(SALES, target, ["x", "shop"], table, missing="at_random")
@@ -126,6 +137,7 @@ def test_shops_with_no_outcome_warn_unless_their_level_cancels(target, warns):
     assert model.summary().std_error[0] < 0.2
 
 
+@pytest.mark.may_warn("is measured mostly in the levels")
 def test_the_doubly_robust_loss_warns_of_effects_that_follow_a_shops_size():
     table = shops((2,) * 1000 + (30,) * 60).eval("a = luck < 1 / (1 + exp(-quality))")
     table["sales"] += table.price + 3 * table.a * (table.number >= 1000)
@@ -146,6 +158,7 @@ def test_shops_that_barely_differ_in_their_gaps_get_fixed_effects():
     assert model.summary().estimate.iloc[0] == pytest.approx(table.sales.mean(), abs=0.06)
 
 
+@pytest.mark.may_warn("was read as an amount")
 def test_standardised_ids_are_named():
     table = shops().eval("number = (number - 200) / 115")
     assert "'number' was read as an amount" in said(fit(SALES, SLOPE, ["number", "x"], table))
@@ -154,6 +167,9 @@ def test_standardised_ids_are_named():
 @pytest.mark.parametrize(
     ("further", "warning"),
     [("a * quality", "the effect differs"), ("x * quality", "bearing of 'x'"), ("a * x", "")],
+)
+@pytest.mark.may_warn(
+    "is measured mostly in the levels", "differs with how a level", "of the variance of"
 )
 def test_slopes_that_trend_with_a_shops_treatment_warn_of_a_policys_gain(further, warning):
     table = shops((50,) * 40)

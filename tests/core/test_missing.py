@@ -96,12 +96,14 @@ def test_one_gap_hardly_matters(trial):
     assert abs(gappy.estimate[0] - whole.estimate[0]) < 0.5 * whole.std_error[0]
 
 
+@pytest.mark.may_warn("almost never seen")
 def test_rows_of_a_kind_that_is_never_seen_warn():
     table = with_drop_out(1500).assign(y=lambda t: t.y.where(t.x < 0.6))
     model = fit(SquaredError("y"), Effect("a"), table)
     assert any("almost never seen" in str(each) for each in model.result_.warnings)
 
 
+@pytest.mark.may_warn("of the variance of")
 def test_refusals_name_the_remedy():
     table = with_drop_out(300)
     with pytest.raises(bd.DataError, match="missing='at_random'"):

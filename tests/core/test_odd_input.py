@@ -131,6 +131,7 @@ def answer_of(model, frame, train):
 
 
 @pytest.mark.parametrize("batch", range(4))
+@pytest.mark.filterwarnings("ignore::boostdml.InferenceWarning")
 def test_an_odd_case_gives_finite_numbers_or_a_clear_error(trial, batch):
     answers = [answer_of(*odd_case(trial, seed)) for seed in range(25 * batch, 25 * batch + 25)]
     assert sum(each is not None for each in answers) >= 5

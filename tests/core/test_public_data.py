@@ -19,6 +19,7 @@ def test_quitting_smoking_adds_the_published_weight(public):
     )
 
 
+@pytest.mark.may_warn("does not fit the observed periods")
 def test_six_periods_of_unemployment_forecast_the_twelfth(public):
     table = public("unempdur.csv")
     table["exit"] = table[["censor1", "censor2", "censor3"]].max(axis=1)

@@ -76,6 +76,7 @@ def test_among_the_treated_their_own_quantiles_are_as_seen(table):
     assert_array_equal(found.estimate, expected)
 
 
+@pytest.mark.may_warn("independent rows beyond it")
 def test_they_rise_and_follow_a_change_of_units(table):
     target = Quantile(np.arange(0.05, 1, 0.01), at={"a": 1})
     found = summary(target, table, ["x", "z"])
@@ -93,12 +94,14 @@ def test_a_tie_is_exact_inside_and_doubtful_at_its_edge():
     assert found.ci_high[1] >= 5
 
 
+@pytest.mark.may_warn("independent rows beyond it")
 def test_a_thin_tail_is_warned_of_alone(table):
     found = summary(Quantile([0.5, 0.995]), table)
     assert not found.warning[0]
     assert "about 3 independent rows beyond" in found.warning[1]
 
 
+@pytest.mark.may_warn("independent rows beyond it")
 def test_rows_of_one_cluster_count_once_in_a_tail(table):
     copies = table[:100].assign(row=range(100)).loc[np.arange(100).repeat(20)]
     assert "about 3 indep" in summary(Quantile(0.97), copies, clusters="row").warning[0]
@@ -126,6 +129,7 @@ def test_a_shift_a_policy_and_contrasts_move_every_quantile(table):
 
 
 @pytest.mark.parametrize(("shops", "warns"), [(40, False), (250, True)])
+@pytest.mark.may_warn("rests on fixed effects")
 def test_shops_that_confound_get_fixed_effects(shops, warns):
     random = np.random.default_rng(0)
     shop = np.arange(2_000) % shops
@@ -185,6 +189,7 @@ def test_a_renewal_day_is_found_in_counted_rows_and_in_a_small_group():
     assert_allclose(found.estimate, [365, 365, 280, 420], atol=1)
 
 
+@pytest.mark.may_warn("independent rows beyond it")
 def test_what_remains_of_a_lifetime_without_memory_is_as_long():
     random = np.random.default_rng(0)
     entry = random.integers(6, size=3_000)
@@ -195,6 +200,7 @@ def test_what_remains_of_a_lifetime_without_memory_is_as_long():
     assert ["beyond it" in each for each in found.warning] == [True, False]
 
 
+@pytest.mark.may_warn("lies past the data")
 def test_a_median_past_the_data_is_a_forecast_and_each_row_has_its_own():
     random = np.random.default_rng(0)
     plan = random.integers(2, size=4_000)
@@ -209,6 +215,7 @@ def test_a_median_past_the_data_is_a_forecast_and_each_row_has_its_own():
     assert_near(found, own.to_numpy()[:, 0])
 
 
+@pytest.mark.may_warn("where the forecast ends")
 def test_a_median_that_is_never_reached_has_no_interval():
     life = np.where(np.arange(2_000) % 10, 1e9, np.arange(2_000) // 10 % 3 + 1)
     rows = pd.DataFrame({"time": life.clip(max=30), "event": life < 30})

@@ -191,6 +191,7 @@ def test_a_chance_stays_between_0_and_1_and_a_ratio_above_0(trial):
     assert (model.predict(table, interval=True).ci_low > 0).all()
 
 
+@pytest.mark.may_warn("was still improving")
 def test_a_new_shop_is_less_certain_than_a_known_one():
     random = np.random.default_rng(0)
     shop, level = np.arange(800) // 8, random.normal(0, 2, 100)

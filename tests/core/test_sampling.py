@@ -44,12 +44,14 @@ def fit(classical):
 
 
 @pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"weights": "w", "clusters": "site"}])
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_counts_are_the_expanded_table(fit, trial, design):
     table = trial()
     assert_allclose(fit(table, counts="n", **design), fit(expanded(table), **design), rtol=1e-6)
 
 
 @pytest.mark.parametrize("design", [{"weights": "keep"}, {"counts": "keep", "clusters": "site"}])
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_rows_without_weight_are_as_good_as_absent(fit, trial, design):
     table = trial().assign(keep=lambda rows: 1 * (rows.site >= 10))
     assert_allclose(fit(table, **design), fit(table[table.keep == 1], **design), rtol=1e-6)
@@ -62,6 +64,7 @@ def test_rows_without_weight_do_not_reach_a_boosted_fit(trial):
     assert_allclose(numbers(model.fit(spoiled)), numbers(model.fit(table)), rtol=1e-6)
 
 
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_four_clustered_copies_give_the_error_of_one(fit, trial):
     table = trial(600).assign(person=np.arange(600), n=4)
     alone, copies = fit(table), fit(expanded(table), clusters="person")

@@ -60,6 +60,7 @@ def model(table):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.may_warn("of the variance of")
 def test_every_kind_of_frame_gives_the_same_numbers(table, model, form):
     frame = FORMS[form](table)
     other = fitted(frame)
@@ -138,6 +139,7 @@ def test_scikit_learns_conventions(classical, trial):
         lambda answers: [answers[at] != "No" for at in range(len(answers))],
     ],
 )
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_a_function_may_compare_a_yes_no_column_with_text(classical, trial, is_yes):
     table = trial().assign(choice=lambda rows: np.where(rows.b, "Yes", "No"))
     asked = [Policy("a", lambda row: is_yes(row["choice"])), Policy("a", "b")]
@@ -146,6 +148,7 @@ def test_a_function_may_compare_a_yes_no_column_with_text(classical, trial, is_y
 
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, pa.Table.from_pandas])
+@pytest.mark.may_warn("train differs from the table")
 def test_numbered_categories_stay_categories_where_train_has_others(trial, convert):
     def estimates(kind):
         table, train = trial().query("fold < 4"), trial(seed=1)

@@ -83,6 +83,7 @@ def logistic_targets(table, weight):
     )
 
 
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_influence_values_are_derivatives_in_each_rows_weight(classical, trial):
     table, (control, treated) = trial(150), (Mean(at={"a": level}) for level in (0, 1))
     asked = [
@@ -141,6 +142,7 @@ def test_an_effect_is_treated_minus_control_in_any_spelling(
     assert model.summary().estimate[0] == pytest.approx(sign * (means[1] - means[0]))
 
 
+@pytest.mark.may_warn("ignores how an effect may differ")
 def test_a_rule_may_be_a_function_a_column_or_values(classical, trial):
     table = trial().assign(choice=lambda rows: np.where(rows.x > 0, "Yes", "No"))
     asked = [

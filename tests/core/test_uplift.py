@@ -56,6 +56,7 @@ def test_every_figure_is_near_its_truth(found, model):
     assert [len(each.lines) for each in found.plot()] == [2, 3, 0]
 
 
+@pytest.mark.may_warn("learned from this table", "ignores how an effect may differ")
 def test_a_policy_follows_the_rule_but_not_on_its_own_table(found, table, classical):
     assert str(found.rule).startswith("treat if x > 0.")
     assert np.mean((found.rule(table) == "drug") == (table.x > 0.2)) > 0.9

@@ -102,6 +102,13 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.may_warn(
+    "overlap is poor or absent",
+    "of the variance of",
+    "stopped at its bound",
+    "nearly flat in one direction",
+    "does not fit the observed periods",
+)
 def test_a_doubtful_fit_warns_and_keeps_the_warning(trial, case):
     loss, target, settings, change, kind, words = CASES[case]
     with pytest.warns(kind, match=words):
@@ -163,6 +170,7 @@ def test_misfits_that_cancel_between_groups_are_found():
 
 
 @pytest.mark.parametrize(("part", "is_doubted"), [("rare", True), ("common", False)])
+@pytest.mark.may_warn("add data, or merge small groups")
 def test_a_ratio_counts_the_events_of_the_part_that_it_reads(classical, trial, part, is_doubted):
     table = trial().assign(rare=lambda t: t.groupby("a").cumcount() < np.where(t.a, 30, 3))
     loss = losses.Product({"rare": losses.Logistic("rare"), "common": losses.Logistic("b")})
