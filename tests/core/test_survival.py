@@ -151,7 +151,7 @@ def test_a_payment_that_goes_with_survival_is_seen_by_the_model(subscribers):
     pd.testing.assert_frame_equal(added, listed)
 
 
-@pytest.mark.filterwarnings("ignore::boostdml.InferenceWarning")
+@pytest.mark.may_warn("nearly flat in one direction")
 @pytest.mark.parametrize("seed", range(6))
 def test_a_flat_hazard_does_not_shrink_the_error(seed):
     random = np.random.default_rng(seed)
