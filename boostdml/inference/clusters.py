@@ -1,10 +1,9 @@
 """The correction and the degrees of freedom for an estimate that few clusters carry.
 
-The rows on which the representer α is positive are compared with those on which it is negative,
-as two arms are. A cluster's leverage h is its share of the sum of αᵀHα on its side, and its
-residuals are divided by √(1 − h), as in the CR2 variance of Bell and McCaffrey. If it makes the
-share a of the variance, then Satterthwaite's degrees of freedom are 1 / Σ a² / (1 − h). That share
-is the one it would make were its rows perfectly correlated, which is the worst case. For a mean
+The rows on which the representer α is positive are compared with those on which it is negative, as
+two arms are. A cluster's leverage h is its share of the sum of αᵀHα on its side, and its residuals
+are divided by √(1 − h), as in the CR2 variance of Bell and McCaffrey. The degrees of freedom are
+Satterthwaite's, were each cluster's rows perfectly correlated, which is the worst case. For a mean
 over G even clusters, these are the usual G / (G − 1) and G − 1.
 """
 
@@ -28,26 +27,38 @@ def small_sample(sample: Sample, information: Array) -> tuple[Array, Array]:
     """
     assert sample.cluster is not None
     cluster, usual = sample.cluster, sample.n_units - 1
-
-    def by_cluster(values: Array) -> Array:
-        return np.array([np.bincount(cluster, sample.weight * column) for column in values.T])
-
-    sides = [by_cluster((sign * information).clip(min=0)) for sign in (-1, 1)]
-    on_both = _over(
-        sides[0] * _shares(sides[0]) + sides[1] * _shares(sides[1]), sides[0] + sides[1]
-    )
-    leverage = on_both.clip(max=_MOST_LEVERAGE)
-    carried = _shares(by_cluster(np.sqrt(np.abs(information))) ** 2)
-    noise = np.sum(carried**2 / (1 - leverage), axis=1)
-    is_uneven = noise * min(_EVEN * usual, _MANY) > 1
-    # The sample's own covariance is already multiplied by G / (G − 1).
-    factor = np.where(is_uneven[:, None], np.sqrt(usual / (usual + 1) / (1 - leverage)), 1.0)
-    return factor.T[cluster], 1 / np.where(is_uneven, noise.clip(max=1), 1 / usual)
-
-
-def _shares(sums: Array) -> Array:
-    return _over(sums, sums.sum(axis=1, keepdims=True))
+    factor, freedom = np.ones(information.shape), np.full(information.shape[1], float(usual))
+    for at, signed in enumerate(information.T):
+        sides = np.column_stack(
+            [np.bincount(cluster, sample.weight * (sign * signed).clip(min=0)) for sign in (-1, 1)]
+        )
+        if not sides.any():
+            continue
+        share, mixture = _normalised(sides, axis=0), _normalised(sides, axis=1)
+        leverage = np.sum(share * mixture, axis=1).clip(max=_MOST_LEVERAGE)
+        mass = np.bincount(cluster, sample.weight * np.sqrt(np.abs(signed)))
+        own = _satterthwaite((mass / mass.sum()) ** 2 / (1 - leverage), share, mixture)
+        if own < min(_EVEN * usual, _MANY):
+            # The sample's own covariance is already multiplied by G / (G − 1).
+            factor[:, at] = np.sqrt(usual / (usual + 1) / (1 - leverage))[cluster]
+            freedom[at] = max(own, 1.0)
+    return factor, freedom
 
 
-def _over(part: Array, whole: Array) -> Array:
-    return part / np.where(whole > 0, whole, np.inf)
+def _satterthwaite(weight: Array, share: Array, mixture: Array) -> float:
+    """(tr M)² / tr M², for a variance that is the clusters' squared residuals times ``weight``.
+
+    The residuals are R times the errors, with R = I − mixture shareᵀ, and M = diag(weight) R Rᵀ.
+    As R Rᵀ = I + U C Uᵀ for a U of four columns, no matrix of clusters by clusters is needed.
+    """
+    basis, identity = np.hstack([mixture, share]), np.eye(2)
+    core = np.block([[share.T @ share, -identity], [-identity, 0 * identity]])
+    once, twice = (core @ (basis.T * weight**power) @ basis for power in (1, 2))
+    trace = weight.sum() + np.trace(once)
+    squares = weight @ weight + 2 * np.trace(twice) + np.trace(once @ once)
+    return float(trace**2 / squares) if squares > 0 else 1.0
+
+
+def _normalised(sums: Array, axis: int) -> Array:
+    whole = sums.sum(axis=axis, keepdims=True)
+    return sums / np.where(whole > 0, whole, np.inf)
