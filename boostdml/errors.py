@@ -11,6 +11,10 @@ class TooFewRows(DataError):
     """One target's group or arm is too small. Any other targets can still be answered."""
 
 
+class NotFinite(DataError):
+    """One target has no finite value for some rows. Any other targets can still be predicted."""
+
+
 class InferenceWarning(Brief, UserWarning):
     """The interval may not hold. Each such warning is also kept in ``result_.warnings``."""
 

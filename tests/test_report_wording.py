@@ -161,7 +161,7 @@ BOTH = Product({"sales": SquaredError("y"), "orders": Logistic("b")})
                 *(0.5, np.nan, np.nan, (("horizon", 6), ("horizon", "far")), True),
             ),
             "Where horizon is “far”, the model forecasts the share still there after 6 months at "
-            "50.0%, but the data are too thin to give an interval, so do not rely on it.",
+            "50.0%, but the data cannot support an interval, so do not rely on it.",
         ),
         (
             (MONTHS, Survival(1).by("plan") - Survival(1), 0.02, -0.01, 0.05, (("plan", "pro"),)),

@@ -43,8 +43,8 @@ class Tail:
         farthest = np.sort(distances[distances > 0])[-size - 1 :]
         if not len(farthest):
             return None
-        logs = np.log(farthest)
-        return cls(float(farthest[0]), len(farthest) - 1, float(np.sum(logs - logs[0])))
+        logs, start = np.log(farthest), float(farthest[0])
+        return cls(_rounded_up(start, start), len(farthest) - 1, float(np.sum(logs - logs[0])))
 
     def expected_beyond(self, distances: Array) -> Array:
         """How many values in a sample like the fit's would pass each, allowing for Hill's error."""

@@ -30,7 +30,7 @@ from boostdml.estimators.fitted import Predictor, like
 from boostdml.estimators.model_fit import ModelFit
 from boostdml.estimators.plan import Plan
 from boostdml.estimators.pooling import pool
-from boostdml.estimators.problem import Problem, named_targets
+from boostdml.estimators.problem import Inputs, Problem, named_targets
 from boostdml.estimators.repeats import Repeat
 from boostdml.estimators.rows.effects import EffectStudy
 from boostdml.estimators.rows.intervals import has_effect
@@ -438,9 +438,8 @@ class Estimator(PickledWithoutRows):
 
         sample = sample_of(table)
         require_few_estimates(targets, sample.table)
-        return Plan.of(
+        inputs = Inputs(
             self.loss,
-            targets,
             column_list(self.features, "features"),
             self.structure,
             sample,
@@ -448,6 +447,7 @@ class Estimator(PickledWithoutRows):
             self._keeps_missing(),
             self._assignment(),
         )
+        return Plan.of(inputs, targets)
 
     def _repeats(self, plan: Plan) -> list[Repeat]:
         seeds = np.random.SeedSequence(self.random_state).spawn(self.n_repeats)

@@ -16,13 +16,14 @@ from boostdml.data.points import Points, Setting
 from boostdml.data.ranges import FeatureRange
 from boostdml.data.spells import SpellColumns
 from boostdml.data.table import Table
-from boostdml.errors import DataError
+from boostdml.errors import NotFinite
 from boostdml.estimators.rehearsal import Rehearsal
 from boostdml.estimators.rows.effects import RowEffect
 from boostdml.estimators.rows.levels import LevelVariance
 from boostdml.learners.function import Ensemble
 from boostdml.losses.base import Loss
 from boostdml.targets.base import Target
+from boostdml.targets.formulas import terms_of
 from boostdml.targets.linearized import Linearized
 from boostdml.targets.scope import Request, Scope
 from objectives.base import Array
@@ -64,15 +65,11 @@ class Predictor:
         """Those of all the models, by name."""
         return {each.name: each for model in self.models for each in model.encoder.features}
 
-    def model_for(self, target: Target, table: Table, loss: Loss) -> tuple[Predictor, bool]:
-        """The model nearest to the target's own columns, and whether it has them all."""
+    def model_for(self, target: Target, table: Table, loss: Loss) -> Predictor:
+        """The model that has the target's own columns, and the fewest others."""
         if not self.others:
-            return self, True
-        rehearsal = Rehearsal()
-        scope = Scope(self.loss or loss, table, rehearsal, None, chosen=self.chosen)
-        # Whatever is wrong with the target or the table is reported when the model is read.
-        with suppress(ValueError):
-            rehearsal.run(target.estimate, scope)
+            return self
+        rehearsal = self._rehearsed(target, table, loss)
         treatments = set(rehearsal.set_columns)
         wanted = {*treatments, *rehearsal.read, *target.named_columns()} & {*self.features}
 
@@ -81,8 +78,23 @@ class Predictor:
             other_treatments = treatments ^ set(model.set_columns)
             return len(treatments - names), len(wanted - names), len(names), len(other_treatments)
 
-        nearest = min(self.models, key=distance)
-        return nearest, wanted <= set(nearest.encoder.names)
+        return min(self.models, key=distance)
+
+    def splits(self, formula: Target, table: Table, loss: Loss) -> bool:
+        """Whether one model for the whole would adjust an effect in it for other columns."""
+        if not self.others:
+            return False
+        whole = self.model_for(formula, table, loss).encoder.names
+        effects = (t for t in terms_of(formula) if self._rehearsed(t, table, loss).set_columns)
+        return any(self.model_for(term, table, loss).encoder.names != whole for term in effects)
+
+    def _rehearsed(self, target: Target, table: Table, loss: Loss) -> Rehearsal:
+        rehearsal = Rehearsal()
+        scope = Scope(self.loss or loss, table, rehearsal, None, chosen=self.chosen)
+        # Whatever is wrong with the target or the table is reported when the model is read.
+        with suppress(ValueError):
+            rehearsal.run(target.estimate, scope)
+        return rehearsal
 
     def scores(self, points: Points, indices: Array) -> Array:
         """The mean over folds and repeats, ``(points, outputs)``."""
@@ -107,7 +119,7 @@ class Predictor:
 
 def require_finite(target: Target, rows: Linearized) -> None:
     if count := np.count_nonzero(~np.isfinite(rows.value).all(axis=1)):
-        raise DataError(
+        raise NotFinite(
             f"{target!r} is infinite or NaN in {count:,} rows; look for missing values in the "
             "columns that it reads, or a division by zero"
         )

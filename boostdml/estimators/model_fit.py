@@ -101,6 +101,7 @@ class ModelFit:
             balanced = self._combined(columns, "balanced", outputs)
             for part, _, scores in self.parts:
                 own, curvature = balanced[:, :, part.outputs], part.objective.curvature(scores)
+                own *= np.reshape(part.loss.residual_scale(sample), (-1, 1, 1))
                 information += np.sum(own @ curvature[: sample.n_rows] * own, axis=2).clip(min=0)
             information *= np.sign(balanced.sum(axis=2))
         return on_table(representer), on_table(noise), on_table(information)

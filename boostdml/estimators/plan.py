@@ -9,20 +9,17 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from boostdml.data.assignment import Assignment
 from boostdml.data.many_levels import has_small_levels
 from boostdml.data.sample import Sample
 from boostdml.errors import DataError, TooFewRows
-from boostdml.estimators.problem import Problem, Term, candidate_structures
+from boostdml.estimators.problem import Inputs, Problem, Term, candidate_structures
 from boostdml.estimators.rehearsal import Rehearsal
 from boostdml.estimators.rule_columns import rule_columns
 from boostdml.inference.estimates import grouped
-from boostdml.learners.structure import Structure, is_auto, restricted
-from boostdml.losses.base import Loss
+from boostdml.learners.structure import Structure, is_auto
 from boostdml.losses.hazard import with_timelines
 from boostdml.losses.missing import fold_strata
 from boostdml.targets.base import Target
@@ -46,20 +43,9 @@ class Plan:
         return list(dict.fromkeys(name for each in self.problems for name in each.encoder.names))
 
     @classmethod
-    def of(
-        cls,
-        loss: Loss,
-        targets: list[Target],
-        features: list[str],
-        structure: Any,
-        sample: Sample,
-        train: Sample | None,
-        missing: bool = False,
-        assignment: tuple[Assignment, ...] = (),
-    ) -> Plan:
-        whole = sample if train is None else sample.learning_from(train)
-        loss = with_timelines(loss, whole)
-        planner = _Planner(loss, features, structure, sample, train, whole, missing, assignment)
+    def of(cls, inputs: Inputs, targets: list[Target]) -> Plan:
+        inputs = replace(inputs, loss=with_timelines(inputs.loss, inputs.whole))
+        planner = _Planner(inputs)
         formulas, terms, blanks, refusals = [], dict[int, Term](), [], []
         for target in targets:
             try:
@@ -74,25 +60,13 @@ class Plan:
             terms |= {id(term.target): term for term in own_terms}
         if not terms:
             raise refusals[0]
-        if not is_auto(structure):
+        if not is_auto(inputs.structure):
+            # Each model takes only its own columns from the structure, so a slip is caught here.
             named = [name for term in terms.values() for name in term.features]
-            named += [name for target in targets for name in target.named_columns() if refusals]
-            Structure.parse(structure, list(dict.fromkeys(named)), loss.output_names)
-        problems = [
-            Problem.of(
-                loss,
-                alike,
-                features,
-                restricted(structure, alike[0].features),
-                sample,
-                train,
-                whole,
-                missing,
-                assignment,
-                planner.scope.chosen,
-            )
-            for alike in grouped(terms.values(), planner.model_of).values()
-        ]
+            named += [name for refused, _ in blanks for name in refused.named_columns()]
+            Structure.parse(inputs.structure, list(dict.fromkeys(named)), inputs.loss.output_names)
+        by_model = grouped(terms.values(), planner.model_of).values()
+        problems = [Problem.of(inputs, alike, planner.scope.chosen) for alike in by_model]
         return cls(formulas, problems, blanks + [(t.target, t.blank) for t in terms.values()])
 
 
@@ -100,24 +74,14 @@ _UNKNOWN = Linearized(np.full((1, 1), np.nan), np.zeros((1, 1, 1)))
 
 
 class _Planner:
-    def __init__(
-        self,
-        loss: Loss,
-        features: list[str],
-        structure: Any,
-        sample: Sample,
-        train: Sample | None,
-        whole: Sample,
-        missing: bool,
-        assignment: tuple[Assignment, ...],
-    ) -> None:
-        self.loss, self.features, self.structure = loss, features, structure
-        self.sample, self.whole, self.assignment = sample, whole, assignment
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs = inputs
+        loss, features, sample, train = inputs.loss, inputs.features, inputs.sample, inputs.train
 
         def scope_on(rows: Sample) -> Scope:
             for name in [*features, *loss.named_columns()]:
                 rows.table.series(name)
-            fold_strata(loss, rows, features, missing)
+            fold_strata(loss, rows, features, inputs.missing)
             will_change = train is not None or (sample.cluster_column is None and sample.has_counts)
             return Scope(loss, rows.table, Rehearsal(), rows, rows_will_change=will_change)
 
@@ -126,8 +90,8 @@ class _Planner:
         with _in_train():
             self.training = None if train is None else scope_on(train)
         self._rehearse_in_train(loss.rehearse)
-        for each in assignment:
-            each.chances(whole.table)
+        for each in inputs.assignment:
+            each.chances(inputs.whole.table)
 
     def taken_apart(self, target: Target) -> tuple[Target, list[Term]]:
         """A formula stays whole, unless that would adjust an effect in it for other columns."""
@@ -142,22 +106,27 @@ class _Planner:
     def model_of(self, term: Term) -> Hashable:
         """All that a model takes from its targets."""
         # Treatments decide on fixed effects, which hide small levels unless those are groups.
-        shown = {c for c in term.target.grouped_by() if has_small_levels(c, self.sample)}
-        structures = candidate_structures(self.loss, [term]) if is_auto(self.structure) else {}
+        shown = {c for c in term.target.grouped_by() if has_small_levels(c, self.inputs.sample)}
+        structures = (
+            candidate_structures(self.inputs.loss, [term]) if is_auto(self.inputs.structure) else {}
+        )
         treatments = frozenset(term.rehearsal.set_columns)
         return tuple(term.features), treatments, frozenset(shown), tuple(structures.items())
 
     def _term(self, target: Target) -> Term:
-        rehearsal, table = Rehearsal(list(self.of_loss.requests)), self.whole.table
+        rehearsal, table = Rehearsal(list(self.of_loss.requests)), self.inputs.whole.table
         blank = rehearsal.run(target.estimate, self.scope)
         self._rehearse_in_train(target.estimate)
         rules = [*self.of_loss.rules, *rehearsal.rules]
-        added, known = rule_columns(rules, self.loss, self.sample)
-        added |= {*rehearsal.set_columns, *rehearsal.weighting_columns - {*self.loss.own_columns()}}
-        for each in self.assignment:
+        added, known = rule_columns(rules, self.inputs.loss, self.inputs.sample)
+        added |= {
+            *rehearsal.set_columns,
+            *rehearsal.weighting_columns - {*self.inputs.loss.own_columns()},
+        }
+        for each in self.inputs.assignment:
             if each.column in rehearsal.set_columns:
                 added.update(each.varying_columns(table))
-        features = self.features + sorted(added - set(self.features), key=str)
+        features = self.inputs.features + sorted(added - set(self.inputs.features), key=str)
         return Term(target, rehearsal, features, known, blank)
 
     def _rehearse_in_train(self, ask: Callable[[Scope], object]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from boostdml.data.assignment import Assignment
@@ -19,7 +20,7 @@ from boostdml.guards.forced_constants import (
 )
 from boostdml.guards.leaks import refuse_leaks
 from boostdml.guards.unseen_columns import unseen_columns
-from boostdml.learners.structure import NAMES, Structure, is_auto
+from boostdml.learners.structure import NAMES, Structure, is_auto, restricted
 from boostdml.losses.base import Loss
 from boostdml.targets.base import Target
 from boostdml.targets.linearized import Linearized
@@ -28,6 +29,24 @@ from boostdml.targets.scope import RuleReading
 _STEP = 0.125
 """Of a column's mean absolute deviation: a tenth of a normal column's standard deviation."""
 _LINEAR_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What the user gave, apart from the targets."""
+
+    loss: Loss
+    features: list[str]
+    structure: Any
+    sample: Sample
+    train: Sample | None
+    missing: bool
+    assignment: tuple[Assignment, ...]
+
+    @cached_property
+    def whole(self) -> Sample:
+        """The sample, followed by the rows of ``train``."""
+        return self.sample if self.train is None else self.sample.learning_from(self.train)
 
 
 @dataclass(frozen=True)
@@ -83,30 +102,19 @@ class Problem:
         return self.loss.has_nuisances or self.missing
 
     @classmethod
-    def of(
-        cls,
-        loss: Loss,
-        terms: list[Term],
-        features: list[str],
-        structure: Any,
-        sample: Sample,
-        train: Sample | None,
-        whole: Sample,
-        missing: bool,
-        assignment: tuple[Assignment, ...],
-        chosen: dict[str, tuple[Any, ...]],
-    ) -> Problem:
-        """``whole`` is the sample followed by ``train``. The terms all need the same model."""
+    def of(cls, inputs: Inputs, terms: list[Term], chosen: dict[str, tuple[Any, ...]]) -> Problem:
+        """The terms all need the same model."""
+        loss, sample, whole, structure = inputs.loss, inputs.sample, inputs.whole, inputs.structure
         names = terms[0].features
         refuse_leaks(loss, names)
-        require_controls(loss, features, [each.column for each in assignment])
+        require_controls(loss, inputs.features, [each.column for each in inputs.assignment])
         controls = [name for part in loss.leaves().values() for name in part.control_columns()]
         each_in_step(
             lambda name: refuse_identifier(whole.table, name, whole.count),
             dict.fromkeys(names + controls),
         )
         encoder = Encoder.learn(whole.table, names)
-        spec = "full" if is_auto(structure) else structure
+        spec = "full" if is_auto(structure) else restricted(structure, names)
         parsed = Structure.parse(spec, names, loss.output_names)
         _refuse_forced(loss, terms, parsed)
         for request in (request for term in terms for request in term.rehearsal.requests):
@@ -119,11 +127,11 @@ class Problem:
             loss,
             [term.target for term in terms],
             sample,
-            train,
+            inputs.train,
             encoder,
             parsed,
             steps,
-            missing,
+            inputs.missing,
             set_columns=tuple(terms[0].rehearsal.set_columns),
             apart=tuple(_kept_apart(term.named_rules, names, parsed) for term in terms),
             read=tuple(tuple(term.rehearsal.read) for term in terms),
@@ -138,7 +146,7 @@ class Problem:
                 for term in terms
             ),
             candidates=candidate_structures(loss, terms) if is_auto(structure) else {},
-            assignment=assignment,
+            assignment=inputs.assignment,
             chosen=chosen,
         )
 

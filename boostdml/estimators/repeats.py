@@ -59,7 +59,7 @@ class Repeat:
     of_features: Array
     """The part of the influence that the rows' features make, ``(rows, columns)``."""
     representer: Array
-    """``(rows, columns, outputs)``."""
+    """``(rows, estimates, outputs)``."""
     information: Array | None
     """αᵀHα with α's sign, ``(rows, columns)``, where there are clusters."""
     ends: Array
@@ -107,7 +107,7 @@ class Repeat:
             influence=columns.influence,
             doubt=np.einsum("smi,smj->mij", moves, moves),
             of_features=columns.influence[REFINED] - noise,
-            representer=representer,
+            representer=representer[:, :size].copy() if divisors else representer,
             information=None if sample.cluster is None else information,
             ends=whole.ends_or_blanks,
             standing=whole.standing,

@@ -1,10 +1,11 @@
 """The correction and the degrees of freedom for an estimate that few clusters carry.
 
 The rows on which the representer α is positive are compared with those on which it is negative, as
-two arms are. A cluster's leverage h is its share of the sum of αᵀHα on its side, and its residuals
-are divided by √(1 − h), as in the CR2 variance of Bell and McCaffrey. The degrees of freedom are
-Satterthwaite's, were each cluster's rows perfectly correlated, which is the worst case. For a mean
-over G even clusters, these are the usual G / (G − 1) and G − 1.
+two arms are, and a cluster's leverage h is its share of the sum of αᵀHα on its side. Both figures
+take each cluster's rows as perfectly correlated, which is the worst case. A cluster's residual then
+has the variance 1 − 2h + Σh², by whose root it is divided, as in Bell and McCaffrey's CR2. The
+degrees of freedom are Satterthwaite's. For a mean over G even clusters, these are the usual
+G / (G − 1) and G − 1.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from objectives.base import Array
 
 _EVEN, _MANY = 0.8, 30
 """With this share of the usual degrees of freedom, or with so many, the usual formulas serve."""
-_MOST_LEVERAGE = 0.9
+_LEAST_KEPT = 0.1
 """A cluster that carries a whole estimate has no residual left to scale up."""
 
 
@@ -35,12 +36,13 @@ def small_sample(sample: Sample, information: Array) -> tuple[Array, Array]:
         if not sides.any():
             continue
         share, mixture = _normalised(sides, axis=0), _normalised(sides, axis=1)
-        leverage = np.sum(share * mixture, axis=1).clip(max=_MOST_LEVERAGE)
+        of_mean = np.sum(mixture @ (share.T @ share) * mixture, axis=1)
+        kept = (1 - 2 * np.sum(share * mixture, axis=1) + of_mean).clip(min=_LEAST_KEPT)
         mass = np.bincount(cluster, sample.weight * np.sqrt(np.abs(signed)))
-        own = _satterthwaite((mass / mass.sum()) ** 2 / (1 - leverage), share, mixture)
+        own = _satterthwaite((mass / mass.sum()) ** 2 / kept, share, mixture)
         if own < min(_EVEN * usual, _MANY):
             # The sample's own covariance is already multiplied by G / (G − 1).
-            factor[:, at] = np.sqrt(usual / (usual + 1) / (1 - leverage))[cluster]
+            factor[:, at] = np.sqrt(usual / (usual + 1) / kept)[cluster]
             freedom[at] = max(own, 1.0)
     return factor, freedom
 

@@ -33,13 +33,27 @@ class Skew:
     def applies(self) -> Array:
         return (self.divisor_variance > 0) | ~np.isnan(self.ends[0, 0])
 
-    def variance_at(self, gap: Array, variance: Array) -> Array:
-        """That of (numerator − r × denominator) / denominator, where r is the estimate less a gap.
+    def variance_at(self, estimate: Array, gap: Array, variance: Array) -> Array:
+        """That of the gap from a claim, such that its test agrees with the interval.
 
-        Fieller's test of r compares the gap with its root, so a weak denominator cannot mislead it.
+        For a quotient and the claim r, it is that of (numerator − r × denominator) / denominator.
         """
         moved = variance + 2 * gap * self.divisor_covariance + gap**2 * self.divisor_variance
+        for at in np.flatnonzero(~np.isnan(self.ends[0, 0]) & (np.abs(gap) > 0)):
+            reach = np.append(0, np.abs(self.ends[int(gap[at] < 0), :, at] - estimate[at]))
+            critical, distance = np.append(0, CRITICAL_VALUES), abs(gap[at])
+            if (past := np.searchsorted(reach, distance)) < len(reach):
+                near = slice(past - 1, past + 1)
+                error = distance / np.interp(distance, reach[near], critical[near])
+            else:
+                error = reach[-1] / critical[-1]
+            moved[at] = (error * self._widening(np.sqrt(variance))[at]) ** 2
         return moved.clip(min=0)
+
+    def _widening(self, error: Array) -> Array:
+        """By what clusters, repeats or ``population`` have changed a quantile's error."""
+        base = self.error_of_ends
+        return np.divide(error, base, out=error * 0 + 1, where=base > 0)
 
     def interval(self, estimate: Array, error: Array, critical: Array) -> Array:
         """The two ends, ``(2, estimates)``."""
@@ -60,8 +74,7 @@ class Skew:
 
     def _of_quantiles(self, estimate: Array, error: Array, critical: Array) -> Array:
         """Between two critical values the larger one serves, as the ends may jump there."""
-        base = self.error_of_ends
-        needed = critical * np.divide(error, base, out=error * 0 + 1, where=base > 0)
+        needed = critical * self._widening(error)
         at = np.searchsorted(CRITICAL_VALUES * (1 + 1e-6), needed)
         ends = self.ends[:, at.clip(max=len(CRITICAL_VALUES) - 1), np.arange(len(at))]
         beyond = estimate + (ends - estimate) * needed / CRITICAL_VALUES[-1]

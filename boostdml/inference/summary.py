@@ -78,7 +78,7 @@ def _gaps(result: Result, method: str, claimed: Array) -> tuple[Array, Array]:
     gap = centre - _on_test_scale(claimed, logarithmic)[0]
     variance = np.diag(result.covariances[method]) * slope**2
     if (skew := result.skews.get(method)) is not None:
-        variance = skew.variance_at(gap, variance)
+        variance = skew.variance_at(estimate, gap, variance)
     return gap, variance
 
 

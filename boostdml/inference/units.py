@@ -52,6 +52,8 @@ class Unit:
 
     def short(self, value: float, decimals: int, *, signed: bool = False) -> str:
         """As in a table: "41.2%", "+3.1 pp", "1.49×"."""
+        if math.isnan(value):
+            return "none"
         return self._digits(value, decimals, signed) + _SUFFIXES.get(self.kind, "")
 
     def long(self, value: float, decimals: int, *, signed: bool = False) -> str:

@@ -111,6 +111,10 @@ class Loss(BriefConstructor):
         """Allows, in each row's part of the correction, for constants estimated from the rows."""
         return scores
 
+    def residual_scale(self, sample: Sample) -> Array | float:
+        """The factor on each row's residual in the gradient, which the curvature may not show."""
+        return 1.0
+
     @property
     def output_names(self) -> tuple[str, ...]:
         return tuple(self.outputs)

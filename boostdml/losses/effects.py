@@ -194,6 +194,12 @@ class EffectLoss(Loss):
         for_ratio = self.ratio_scale is not None
         return debiased_arms(nuisances, outcome, treatment, self.treatment, for_ratio=for_ratio)
 
+    def _inverse_shares(self, sample: Sample) -> Array:
+        """A pseudo-outcome divides each residual by about its arm's share of the rows."""
+        treatment = self.read_treatment(sample.table)
+        share = sample.mean(treatment)
+        return np.asarray((treatment - share) / (share * (1 - share)))
+
     def _record_balance(self, workspace: Workspace) -> None:
         """Of the arms of the treatment, or of the instrument if there is one."""
         nuisances, (name, column) = workspace.nuisances, [*self.predicted.items()][-1]
@@ -306,6 +312,9 @@ class DRLearner(EffectLoss):
         control, treated = self._debiased_arms(table, nuisances)[1]
         return objectives.PseudoOutcome(treated - control)
 
+    def residual_scale(self, sample: Sample) -> Array:
+        return self._inverse_shares(sample)
+
 
 @dataclass(frozen=True, repr=False)
 class LogOddsRatio(EffectLoss):
@@ -380,6 +389,9 @@ class LogRelativeRisk(EffectLoss):
 
     def objective(self, table: Table, nuisances: Nuisances) -> Objective:
         return _RatioOfArms(*self._debiased_arms(table, nuisances))
+
+    def residual_scale(self, sample: Sample) -> Array:
+        return self._inverse_shares(sample)
 
 
 @dataclass(frozen=True, repr=False)

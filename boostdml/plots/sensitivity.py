@@ -35,6 +35,8 @@ def plot_sensitivity(
     check_strength(0, 0, correlation)
     (name,) = canvas.chosen([result.names[0] if target is None else target], result.names, "target")
     at, with_error = result.names.index(name), level is not None
+    if np.isnan(bounds.variance[at]):
+        raise DataError(f"{name} has no interval, and so no bounds; choose another with target=")
     if np.isnan(bounds.scale[at]):
         raise DataError(no_norm(name))
     bounds = bounds.only(at)

@@ -83,7 +83,7 @@ def _is_one_curve(points: Sequence[Estimate], observed: Mapping[int, Array]) -> 
 def _draw_beside_pooled(
     ax: Axes, found: curves.Curves, own: Mapping[int, Array], pooled: pd.DataFrame, level: float
 ) -> list[tuple[Any, str]]:
-    """The Kaplan-Meier of all rows is for a curve of all rows, or an old file with no other."""
+    """The Kaplan-Meier of all rows goes beside a curve of all rows, or curves with no other."""
     entries = draw_retention(ax, found, own)
     of_all = [points[0] for points in found.values() if not points[0].beside("horizon")]
     whole = pooled[["period", "observed"]].to_numpy().T

@@ -49,7 +49,7 @@ def drivers(fit: Fit) -> Iterator[str]:
     @cache
     def profiles_of(at: int) -> dict[Key, list[Profile]]:
         target = fit.questions[at].target
-        model = fitted.model_for(target, fit.sample.table, fit.context.loss)[0]
+        model = fitted.model_for(target, fit.sample.table, fit.context.loss)
         own = profiler if model is fitted else Profiler(model, fit.sample, fit.context.loss)
         return own.profiles(target)
 

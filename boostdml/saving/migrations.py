@@ -41,11 +41,14 @@ def _from_2_to_3(manifest: dict[str, Any], read: Read) -> None:
     """A model of format 1 that was saved again in format 2 still lacks what format 1 did."""
     result = manifest["result"]["fields"]
     saved = result.get("details", {}).get("items") or [{"items": []}] * len(result["names"])
-    rows = (
-        {"kind": "mapping", "items": [list(item) for item in (guess | dict(row["items"])).items()]}
-        for guess, row in zip(_guessed_details(result, read), saved, strict=True)
-    )
-    result["details"] = {"kind": "tuple", "items": list(rows)}
+    rows = []
+    for guess, row in zip(_guessed_details(result, read), saved, strict=True):
+        details = guess | dict(row["items"])
+        # Whatever was on the log scale was tested against 1.
+        if guess["null"] == 1:
+            details["null"] = 1.0
+        rows.append({"kind": "mapping", "items": [list(item) for item in details.items()]})
+    result["details"] = {"kind": "tuple", "items": rows}
     norms = read(result["norms"])
     for fitted in _objects(manifest["fitted"], "fitted"):
         if fitted.get("n_rows") is None and not isinstance(norms, str):

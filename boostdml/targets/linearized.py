@@ -20,7 +20,7 @@ Key = tuple[tuple[str, Any], ...]
 REFINED = -1
 """The place, among the methods, of autoTML or autoSieve. Checks are made on it."""
 CRITICAL_VALUES = np.append(
-    special.ndtri([0.75, 0.9, 0.95, 0.975, 0.995, 0.9995]), [1.0, 2.1, 2.3, 2.9, 4.0, 6.0, 13.0]
+    special.ndtri([0.75, 0.9, 0.95, 0.975, 0.995, 0.9995]), [1.0, 2.1, 2.3, 2.9, 4.0, 5.0]
 )
 """Those at which the ends of a quantile's interval are kept: the usual ones, and some between."""
 CRITICAL_VALUES.sort()

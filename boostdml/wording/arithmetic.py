@@ -94,7 +94,7 @@ def _null(left: Side, operation: str, right: Side) -> float | None:
     first, second = (side.null if isinstance(side, Meaning) else side for side in (left, right))
     are_targets = isinstance(left, Meaning) and isinstance(right, Meaning)
     if operation == "-":
-        # A level is left by taking an effect from a level, or a level from a total, as in churn.
+        # A difference is tested against 0, unless it is a level: a mean less an effect, or churn.
         if isinstance(left, Meaning):
             return None if are_targets and first is None and second is not None else 0.0
         return None if second is None else 0.0

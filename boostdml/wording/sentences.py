@@ -22,7 +22,9 @@ class Sentence(NamedTuple):
 
 
 def sentence(estimate: Estimate, meaning: Meaning, decimals: int) -> Sentence:
-    if not estimate.has_interval:
+    if math.isnan(estimate.value):
+        found = Sentence(f"{meaning.noun} could not be estimated", "", ". The warning says why.")
+    elif not estimate.has_interval:
         found = _of_guess(estimate, meaning, decimals)
     elif not meaning.change:
         found = _of_value(estimate, meaning, decimals)
@@ -47,7 +49,7 @@ def _as_it_is(estimate: Estimate, decimals: int) -> tuple[str, str]:
 def _of_guess(estimate: Estimate, meaning: Meaning, decimals: int) -> Sentence:
     verb = "forecasts" if estimate.is_forecast else "puts"
     number = estimate.unit.long(estimate.value, decimals, signed=estimate.is_signed)
-    rest = ", but the data are too thin to give an interval, so do not rely on it."
+    rest = ", but the data cannot support an interval, so do not rely on it."
     return Sentence(f"the model {verb} {meaning.noun} at ", number, rest)
 
 

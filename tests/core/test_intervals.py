@@ -73,6 +73,17 @@ def test_quotients_with_one_denominator_count_it_once(classical):
     assert_allclose(*rows[["ci_low", "ci_high", "p_value"]].to_numpy())
 
 
+@pytest.mark.may_warn("denominator")
+def test_repeats_pool_a_quotients_two_sides():
+    table = invitations(0.0).assign(x=np.random.default_rng(1).normal(size=1000))
+    asked = [ON_Y, ON_UPTAKE, ON_Y / ON_UPTAKE]
+    top, bottom, ratio = (
+        bd.AutoDML(BOTH, asked, ["x"], n_repeats=3).fit(table).summary().itertuples()
+    )
+    assert ratio.estimate == pytest.approx(top.estimate / bottom.estimate)
+    assert ratio.p_value == pytest.approx(top.p_value)
+
+
 def test_a_denominator_that_may_be_zero_leaves_no_bounds(classical, tmp_path):
     table = invitations(0.02)
     with pytest.warns(bd.ModelWarning, match="may be zero, so its 95% interval is unbounded"):
@@ -108,6 +119,14 @@ def test_a_quantiles_interval_lies_between_order_statistics(level):
     assert_allclose(ends[2], -2 * ends[1, ::-1])
 
 
+def test_a_quantile_is_tested_by_its_own_interval():
+    table = pd.DataFrame({"y": np.random.default_rng(0).lognormal(0, 2, 200)})
+    low, high = bd.AutoDML(Distribution("y"), Quantile(0.9), []).fit(table).summary().iloc[0, 4:6]
+    asked = [Quantile(0.9) - claim for claim in (0.99 * low, 1.01 * low, 0.99 * high, 1.01 * high)]
+    p_values = bd.AutoDML(Distribution("y"), asked, []).fit(table).summary().p_value
+    assert (p_values < 0.05).tolist() == [True, False, False, True]
+
+
 def sites(sizes, n_treated, seed=0):
     random = np.random.default_rng(seed)
     site = np.repeat(np.arange(len(sizes)), sizes)
@@ -132,8 +151,20 @@ def test_uneven_clusters_get_the_exact_correction_of_a_mean(classical):
     table = sites([60, 45, 30] + [5] * 30, 0)
     row = classical(SQUARED, Mean(), [], table, clusters="site").summary().iloc[0]
     sums = (table.y - table.y.mean()).groupby(table.site).agg(["sum", "size"]) / len(table)
-    assert row.std_error**2 == pytest.approx((sums["sum"] ** 2 / (1 - sums["size"])).sum())
-    assert row.ci_high - row.estimate > stats.t.isf(0.025, 5) * row.std_error
+    share = sums["size"].to_numpy()
+    residuals = np.eye(33) - share
+    kept = np.sum(residuals**2, axis=1)
+    assert row.std_error**2 == pytest.approx((sums["sum"] ** 2 / kept).sum())
+    spread = np.linalg.eigvalsh(residuals.T * share**2 / kept @ residuals)
+    critical = stats.t.isf(0.025, spread.sum() ** 2 / (spread @ spread))
+    assert row.ci_high - row.estimate == pytest.approx(critical * row.std_error)
+
+
+@pytest.mark.may_warn("3 clusters", "of the variance")
+def test_a_pseudo_outcome_does_not_hide_how_few_clusters_are_treated():
+    loss = bd.losses.DRLearner("y", "a", controls=[])
+    row = bd.AutoDML(loss, Mean(), [], clusters="site").fit(sites([10] * 40, 3)).summary().iloc[0]
+    assert row.ci_high - row.estimate > stats.t.isf(0.025, 3) * row.std_error
 
 
 def test_each_group_has_the_freedom_of_its_own_clusters(classical):

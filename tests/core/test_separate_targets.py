@@ -1,5 +1,7 @@
 """A target's answer depends on that target alone."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,10 +56,10 @@ def test_each_side_of_a_formula_has_its_own_model(mailing, tmp_path):
     older = mailing.assign(old=mailing.age > 40)
     gap = OPENED - OFFER
     asked = [OPENED, OFFER, gap, Ratio(OFFER, OPENED), OPENED.by("old"), OFFER.by("old")]
-    model = bd.AutoDML(SPEND, [*asked, gap.by("old")], ["age"]).fit(older)
+    model = bd.AutoDML(SPEND, [*asked, gap.by("old"), OFFER.by("opened")], ["age"]).fit(older)
     value, covariance = model.summary().estimate.to_numpy(), model.result_.covariance.to_numpy()
     assert_allclose(value[2:4], [value[0] - value[1], value[1] / value[0]])
-    assert_allclose(value[8:], value[4:6] - value[6:8])
+    assert_allclose(value[8:10], value[4:6] - value[6:8])
     assert covariance[2, 2] == pytest.approx([1, -1] @ covariance[:2, :2] @ [1, -1])
     model.save(tmp_path / "model")
     rows = bd.load(tmp_path / "model").predict(older, target=[OPENED, OFFER, gap]).to_numpy()
@@ -125,7 +127,7 @@ def test_a_target_that_fails_leaves_the_others(mailing, alone, broken, cause, tm
     assert model.summary(details=True, simultaneous=True).warning[1] == ""
     assert_allclose(model.sensitivity().ci_low[1], alone.sensitivity().ci_low[0])
     model.report(tmp_path / "page.html", table)
-    assert " nan" not in (tmp_path / "page.html").read_text()
+    assert not re.search(r"[ >+]nan[ <%]", (tmp_path / "page.html").read_text())
     with pytest.raises(bd.DataError, match=cause):
         bd.AutoDML(SPEND, broken, ["age"]).fit(table)
 

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from boostdml.data.table import Table
-from boostdml.errors import DataError
+from boostdml.errors import DataError, NotFinite
 from boostdml.estimators.fitted import Predictor, RowReader, require_finite
 from boostdml.estimators.rows.intervals import EffectReader, IntervalReader
 from boostdml.estimators.summary_rows import summary_rows, target_name
@@ -45,9 +45,10 @@ def target_columns(
     readers: dict[int, EffectReader] = {}
 
     def columns_of(target: Target) -> dict[Key, dict[str, Array]]:
-        model, has_columns = fitted.model_for(target, table, loss)
-        if not has_columns and isinstance(formula := expanded(target), Arithmetic):
+        formula = expanded(target)
+        if isinstance(formula, Arithmetic) and fitted.splits(formula, table, loss):
             return _of_formula(formula, columns_of, level, fitted.degrees_of_freedom)
+        model = fitted.model_for(target, table, loss)
         if id(model) not in readers:
             readers[id(model)] = kind(model, table, model.loss or loss)
         return readers[id(model)].columns(target, level)
@@ -57,14 +58,15 @@ def target_columns(
         try:
             answers.append(columns_of(target))
         except ValueError as error:
-            if isinstance(error, DataError) or not may_leave_out:
+            is_of_table = isinstance(error, DataError) and not isinstance(error, NotFinite)
+            if is_of_table or not may_leave_out:
                 raise
             faults[target_name(name, target)] = error
         else:
             answered.append((name, target))
     if not answered:
         fault = next(iter(faults.values()))
-        raise ValueError(f"{fault}; or ask for the model's raw outputs") from fault
+        raise type(fault)(f"{fault}; or ask for the model's raw outputs") from fault
     left_out = (UserWarning(f"left out the target {name!r}: {why}") for name, why in faults.items())
     of_rows = [
         w for r in readers.values() for w in (*_unfamiliar_features(r), *r.warnings.values())
