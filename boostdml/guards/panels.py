@@ -38,7 +38,7 @@ def usable_cells(panel: Panel, comparison: str, notes: Notes) -> list[Cell]:
             "no cohort is seen both just before its treatment and after it, beside units that "
             "were untreated then; add periods, or units that were treated later or never"
         )
-    messages = list(panel.periods.doubts)
+    messages = list(panel.periods.warnings)
     if always := np.count_nonzero(live & ~panel.has_baseline):
         messages.append(
             f"{always:,} units are treated from the first period, {names[0]}, so they have nothing "

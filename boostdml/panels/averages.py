@@ -10,7 +10,7 @@ import numpy as np
 
 from boostdml.data.table import label
 from boostdml.errors import InfluenceWarning
-from boostdml.inference.diagnostics import Diagnostics, examine_influence, without_position
+from boostdml.inference.diagnostics import Diagnostics, examine_influence
 from boostdml.inference.result import Result
 from boostdml.inference.rows import RowResults
 from boostdml.learners.algebra import quotient
@@ -62,8 +62,7 @@ def panel_result(
         for warning in effect.warnings:
             topic = re.sub(r"'[^']*'|\[[^]]*]|[\d.,]+", "", str(warning))[:40]
             cohort = panel.periods.names[effect.cell.cohort]
-            # A position in a cell's own table would point to the wrong row of the user's.
-            message = f"in the cohort of {cohort}, {without_position(str(warning))}"
+            message = f"in the cohort of {cohort}, {warning}"
             notes.warn(topic, type(warning)(message), rows)
     is_overall = np.array([each.family == "overall" for each in averages])
     overall = influence * is_overall

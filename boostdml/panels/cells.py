@@ -20,6 +20,7 @@ from boostdml.data.table import Table
 from boostdml.errors import DataError, InferenceWarning, OverlapWarning
 from boostdml.estimators.autodml import AutoDML
 from boostdml.guards.panels import uncompared_levels
+from boostdml.inference.diagnostics import without_position
 from boostdml.losses.product import Product
 from boostdml.losses.regression import PseudoOutcome
 from boostdml.panels.panel import Cell, Panel
@@ -46,6 +47,7 @@ class CellEffect:
 @dataclass(frozen=True, repr=False)
 class _UntreatedChange(Target):
     of: Target
+    period: str
 
     is_plain = False
 
@@ -54,7 +56,7 @@ class _UntreatedChange(Target):
         return self.of.estimate(replace(scope, weights=(cohort,), shows_balance=False))
 
     def describe(self, key: Key = ()) -> str:
-        return "the cohort's change without treatment"
+        return f"the untreated trend to {self.period!r}"
 
 
 def cell_effects(
@@ -111,7 +113,7 @@ def _adjusted(
     units = np.flatnonzero(first.treated | first.comparison)
     is_treated = first.treated[units]
     columns = {_TREATED: 1.0 * is_treated, _COMPARED: 1.0 * ~is_treated}
-    parts = {}
+    parts, targets = {}, []
     for cell, change in changes:
         # A part's name may have no dot.
         name = f"the change by {names[cell.period]}".replace(".", ",")
@@ -119,7 +121,7 @@ def _adjusted(
         filling = np.resize(change[first.comparison], len(units))
         columns[name] = np.where(is_treated, filling, change[units])
         parts[name] = PseudoOutcome(name, pseudo_weight=_COMPARED)
-    targets = [_UntreatedChange(Mean(at={_TREATED: 0}, part=name)) for name in parts]
+        targets.append(_UntreatedChange(Mean(at={_TREATED: 0}, part=name), names[cell.period]))
     rows, design = panel.row[units, first.base], (arguments["weights"], arguments["clusters"])
     read = {
         c: panel.table.series(c).iloc[rows].array for c in (*features, *design) if c is not None
@@ -139,7 +141,10 @@ def _adjusted(
     of_rows = panel.sample.take(units).covariance_of_mean(influence[units])
     influence /= panel.sample.mean(1.0 * (first.treated | first.comparison))
     further = np.diag(result.covariance - of_rows).clip(min=0)
-    values, raised = result.values[result.method], [_reworded(each) for each in result.warnings]
+    values = result.values[result.method]
+    # The trend makes only a part of an effect's variance, so a unit that dominates it may be
+    # harmless. Dominant units are sought in the effect itself, as they are without features.
+    raised = [_reworded(each) for each in result.warnings if not _names_a_row(each)]
     absorbed = list(result.diagnostics.fixed_effects.get("column", ()))
     sample = replace(panel.sample.take(units), table=Table.of(table))
     raised = [*uncompared_levels(sample, features, absorbed, is_treated), *raised]
@@ -147,6 +152,10 @@ def _adjusted(
         CellEffect(cell, float(values[at]), influence[:, at], float(further[at]), raised)
         for at, (cell, _) in enumerate(changes)
     ]
+
+
+def _names_a_row(warning: InferenceWarning) -> bool:
+    return without_position(str(warning)) != str(warning)
 
 
 def _reworded(warning: InferenceWarning) -> InferenceWarning:

@@ -36,7 +36,7 @@ class Periods:
     clock: Array
     """Each period's count, whose differences are event times."""
     is_dated: bool
-    doubts: list[str]
+    warnings: list[str]
     """How anything unclear was read."""
 
     @classmethod
@@ -47,7 +47,7 @@ class Periods:
         (row_period, names), (row_start, start_names) = _labelled(periods), _labelled(starts)
         if len(names) < 2:
             raise DataError(f"period column {period!r} has one period; a change needs two or more")
-        is_never, doubts = _never_treated(names, start_names, first_treated)
+        is_never, warnings = _never_treated(names, start_names, first_treated)
         reading = _reading(names, periods, period)
         times = np.array([reading.read(name) for name in names])
         if len(np.unique(times)) < len(times):
@@ -58,12 +58,12 @@ class Periods:
         count = reading.count(times[order], start_times)
         names = [names[at] for at in order]
         if count.is_unclear:
-            doubts.append(
+            warnings.append(
                 f"{first_treated!r} lies between two of the periods' dates, and each of those was "
                 "read as the first day of its period; if it is the last, give first days instead"
             )
         if not reading.spelling:
-            doubts += _doubt_of_order(names, times[order])
+            warnings += _warnings_of_order(names, times[order])
 
         is_dated, start = periods.dtype.kind == "M", count.starts.clip(min=count.periods[0])
         by_count = dict(zip(count.periods, names, strict=True))
@@ -78,7 +78,7 @@ class Periods:
             first=np.searchsorted(clock, start)[row_start],
             clock=clock,
             is_dated=is_dated,
-            doubts=doubts,
+            warnings=warnings,
         )
 
 
@@ -98,9 +98,12 @@ class _Reading:
     def start(self, label: str, names: Sequence[str], column: str) -> float:
         """A start may be written otherwise than the periods, as a day is beside months."""
         time = self.read(label)
+        # Beside years, a code such as 20240202 is a date, and not a year that never comes.
+        may_be_code = self.spelling is None and label.isdecimal() and len(label) in (6, 8)
+        if np.isnan(time) or may_be_code:
+            moment = self._from_calendar(label, names)
+            time = time if np.isnan(moment) else moment
         if np.isnan(time):
-            time = self._from_calendar(label, names)
-        if np.isnan(time) and self.spelling:
             # Among codes such as 202403, a 999999 is no month, but is plainly past them all.
             number, numbers = checks.as_number(label), [*map(checks.as_number, names)]
             time = _FAR if number > np.max(numbers) else np.nan
@@ -158,7 +161,7 @@ def _numbered_like(example: str) -> Callable[[str], float]:
 
 
 def _never_treated(names: list[str], starts: list[str], column: str) -> tuple[Array, list[str]]:
-    """Marks the starts that mean never, with any doubt about them."""
+    """Marks the starts that mean never, with a warning if that is a guess."""
     is_blank = np.array([label.strip().lower() in NEVER for label in starts])
     is_zero = np.array([checks.as_number(label) == 0 for label in starts])
     least = np.min([checks.as_number(name) for name in names])
@@ -177,7 +180,7 @@ def _never_treated(names: list[str], starts: list[str], column: str) -> tuple[Ar
     ]
 
 
-def _doubt_of_order(names: list[str], numbers: Array) -> list[str]:
+def _warnings_of_order(names: list[str], numbers: Array) -> list[str]:
     """Months or weeks with no year, such as 11, 12, 1, 2, sort wrongly around the new year."""
     gaps = np.diff(numbers)
     if numbers[0] != 1 or numbers[-1] not in (12, 52, 53) or gaps.max() <= _LEAP * gaps.min():

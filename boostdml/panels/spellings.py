@@ -29,6 +29,7 @@ _PARTS_BY_LETTER = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
 _OTHER_PARTS = (13, 24, 26)
 """A year has so many accounting periods, half months or fortnights."""
 _LETTER = re.compile(r"(?<![a-z])(h|s|q|m|w|half|quarter|qtr|month|week|wk)(?![a-z])")
+_TWO_YEARS = re.compile(r"\D*(\d{4}|\d\d(?=\D))\D{0,3}(\d{4}|\d\d)")
 DIGITS = re.compile(r"\d+")
 
 YearAndPart = Callable[[str], tuple[int, int] | None]
@@ -48,6 +49,8 @@ class Spelling:
 
 def spelling_of(labels: Sequence[str], *, are_floats: bool = False) -> Spelling | None:
     """Only spellings in which the day and the month cannot be mistaken for each other."""
+    if len(labels) > 1 and not any(np.isnan(_fiscal_year(label)) for label in labels):
+        return Spelling(_fiscal_year, is_calendar=False)
     decimals = 1 if all(re.fullmatch(r"\d+\.\d", label) for label in labels) else 2
     are_floats = are_floats or any(re.fullmatch(r"\d+\.0\d", label) for label in labels)
     splits: list[YearAndPart] = [
@@ -89,6 +92,15 @@ def _day(label: str) -> float:
 
 def _month(label: str) -> float:
     return _parsed(label, _MONTH_FORMATS)
+
+
+def _fiscal_year(label: str) -> float:
+    """The first of two years in a row, as in 2016/17. Two-digit years run from 1970."""
+    match = _TWO_YEARS.fullmatch(label.strip())
+    if match is None or (int(match[1]) + 1 - int(match[2])) % 100:
+        return np.nan
+    year = int(match[1]) if len(match[1]) == 4 else 1970 + (int(match[1]) - 70) % 100
+    return float(year) if year in _YEARS else np.nan
 
 
 def _from_code(label: str, year_digits: int, part_digits: int) -> tuple[int, int] | None:

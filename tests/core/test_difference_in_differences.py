@@ -24,7 +24,6 @@ def said(model):
     return " ".join(map(str, model.result_.warnings))
 
 
-@pytest.mark.may_warn("of the variance of")
 def test_the_minimum_wage_figures_of_callaway_and_santanna(public):
     columns = ("lemp", "countyreal", "year", "first.treat")
     model = bd.DifferenceInDifferences(*columns, []).fit(public("mpdta.csv"))
@@ -220,6 +219,12 @@ SPELLINGS = {
     "2024-1": (QUARTERS.strftime("%Y-%q"), None),
     "13 a year": ([f"{2023 + at // 13} P{at % 13 + 1}" for at in range(6, 18)], None),
     "days since 1970": ((MONTHS.start_time - pd.Timestamp(0)).days, None),
+    "quarters by first month": (QUARTERS.start_time.strftime("%Y-%m"), QUARTERS),
+    "quarters by last month": (QUARTERS.end_time.strftime("%Y%m").astype(int), QUARTERS),
+    "2022/23": ([f"{year}/{year % 100 + 1}" for year in YEARS.year], None),
+    "2000-01": ([f"{year}-{year % 100 + 1:02}" for year in range(2000, 2012)], None),
+    "FY99/00": ([f"FY{year % 100:02}/{(year + 1) % 100:02}" for year in range(1995, 2007)], None),
+    "202223": (YEARS.year * 100 + YEARS.year % 100 + 1, None),
     "fourths": (QUARTERS.year + (QUARTERS.quarter - 1) / 4, QUARTERS),
     "quarters' first days": (QUARTERS.start_time, QUARTERS),
     "quarters' last days": (QUARTERS.end_time.normalize(), QUARTERS),
@@ -262,12 +267,70 @@ def test_event_time_counts_real_periods_however_they_are_written(spelling, missi
         assert not model.result_.warnings
 
 
+def days_since(origin):
+    return lambda dates: (dates - pd.Timestamp(origin)).days
+
+
+def in_utc(zone):
+    return lambda dates: dates.tz_localize(zone).tz_convert("UTC").tz_localize(None)
+
+
+def as_code(form):
+    return lambda dates: dates.strftime(form).astype(int)
+
+
+def assert_fifth_period_is_the_first_treated(periods, start):
+    table = noise_panel(np.random.default_rng(0), [5, 0] * 20, len(periods))
+    written = table.assign(year=periods[table.year - 1], since=start.repeat(len(table)))
+    model = fit(written.assign(since=written.since.where(table.since > 0)))
+    pd.testing.assert_frame_equal(model.summary(by="event"), fit(table).summary(by="event"))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("periods", "write"),
+    [
+        (MONTHS.end_time.normalize(), days_since("1899-12-30")),
+        (MONTHS.end_time.normalize(), days_since("1960-01-01")),
+        (MONTHS.end_time.normalize(), days_since("1970-01-01")),
+        (MONTHS.start_time, days_since("1899-12-30")),
+        (MONTHS.end_time.normalize(), lambda dates: dates.as_unit("ms").astype("int64")),
+    ],
+)
+def test_dates_that_are_stored_as_numbers_keep_their_calendar(periods, write):
+    start = pd.DatetimeIndex(["2023-01-02"])
+    assert_fifth_period_is_the_first_treated(write(periods), write(start))
+
+
+@pytest.mark.parametrize("form", ["%Y%m", "%Y%m%d"])
+def test_a_coded_start_beside_years_is_a_date(form):
+    start = as_code(form)(pd.DatetimeIndex(["2026-02-02"]))
+    assert_fifth_period_is_the_first_treated(YEARS.year, start)
+
+
+@pytest.mark.may_warn("between two of the periods")
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Europe/London", "Asia/Kolkata"])
+@pytest.mark.parametrize("day", [1, 2, 31])
+def test_local_months_that_are_stored_in_utc_keep_their_start(zone, day):
+    write, start = in_utc(zone), pd.DatetimeIndex([f"2023-01-{day}"])
+    model = assert_fifth_period_is_the_first_treated(write(MONTHS.start_time), write(start))
+    assert bool(model.result_.warnings) == (day > 1)
+
+
 def test_a_period_of_blank_outcomes_is_a_missing_period(panel):
     blank, absent = panel.assign(y=panel.y.mask(panel.year == 2002)), panel[panel.year != 2002]
     pd.testing.assert_frame_equal(fit(blank).summary(by="event"), fit(absent).summary(by="event"))
 
 
-@pytest.mark.parametrize("dates", [("2023-02-15", "2023-11-05"), ("2023-02-01", "2023-11-01")])
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("2023-02-15", "2023-11-05"),
+        ("2023-02-01", "2023-11-01"),
+        ("2023-01", "2024-01"),
+        ("2023Q1", "2024Q1"),
+    ],
+)
 def test_a_start_between_two_surveys_treats_the_second(dates):
     table = noise_panel(np.random.default_rng(0), [2, 0] * 20, 2)
     dated = table.assign(
