@@ -38,7 +38,7 @@ def read_body(
     else:
         _require_values(body, wanted)
     cells = pd.DataFrame(body.cells, index=body.numbers, columns=list(wanted), dtype=object)
-    return cells, [number for number in body.empty if number < body.numbers[-1]]
+    return cells, body.empty
 
 
 def _collect(rows: Iterable[Row], header: Header, positions: list[int], even: bool) -> Body:
@@ -68,6 +68,8 @@ def _collect(rows: Iterable[Row], header: Header, positions: list[int], even: bo
             body.cells.append([cells[at] if at < len(cells) else "" for at in positions])
             body.leads.append(lead)
             body.filled.append(bytes([cell != "" and not str(cell).isspace() for cell in cells]))
+    # Empty rows below the last one that holds something are no part of the table.
+    body.cut(len(body.numbers))
     inside = [number for number in blank if body.numbers and number < body.numbers[-1]]
     for skipped, why in (
         (above, "above the header"),

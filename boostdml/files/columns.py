@@ -16,6 +16,7 @@ from boostdml.errors import DataError
 from boostdml.files import categories, codes, currencies, numbers, times
 from boostdml.files.cells import Cell, Cells, note, tell, tidy
 from boostdml.files.roles import Roles
+from boostdml.files.totals import is_sum_of
 from objectives.base import Array
 
 Source = Literal["text", "workbook", "parquet"]
@@ -236,7 +237,7 @@ def _refuse_unlabelled_total(cells: Cells, values: Array) -> None:
         return
     for at, others in ((-1, values[:-1]), (0, values[1:])):
         is_largest = abs(values[at]) > np.abs(others).max()
-        if is_largest and np.isclose(values[at], others.sum(), rtol=1e-4, atol=0):
+        if is_largest and is_sum_of(values[at], others):
             raise DataError(
                 f"in column {cells.name!r}, row {cells.rows[at]} is the sum of the other rows; "
                 "remove it if it is a total, and move it among the others if it is data"

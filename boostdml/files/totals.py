@@ -23,6 +23,10 @@ _HAS_TOTAL = re.compile(rf"(.* )?({_TOTAL})( ?:?|[ :].*)", re.IGNORECASE)
 _HAS_MEAN = re.compile(rf"({_MEAN}) ?:?", re.IGNORECASE)
 _NUMBER_LIKE = re.compile(r"[\W\d_]++|[-+.\d]+[eE][-+]?\d+")
 _NOTE_MARK = re.compile(r"^[*†©]|^# |^\(.*\)$|\w: ")
+_NOTE_WORD = re.compile(
+    r"\b(exported|generated|downloaded|printed|prepared|updated|as of|end of report|are|were)\b",
+    re.IGNORECASE,
+)
 _SENTENCE = 5
 """A name seldom has so many words."""
 _LONGEST_LABEL = 200
@@ -46,8 +50,11 @@ class Body:
     """The numbers of the rows among them whose cells are all blank."""
 
     def cut(self, length: int) -> None:
+        """Keeps so many rows, and the empty ones that lie above the last of them."""
         for part in (self.numbers, self.cells, self.leads, self.filled):
             del part[length:]
+        last = self.numbers[-1] if self.numbers else 0
+        self.empty = [number for number in self.empty if number < last]
 
     def amounts(self) -> Array:
         """``(rows, readings)``: each wanted column under each decimal mark, NaN for text."""
@@ -115,7 +122,16 @@ def _is_note(body: Body, at: int, even: bool) -> bool:
         return True
     is_wanted = any(map(tidy, body.cells[at]))
     fewest = max(2 + max(len(text.split()) for text in above), _SENTENCE if is_wanted else 0)
-    return len(lead.split()) >= fewest
+    if len(lead.split()) < fewest:
+        return False
+    # Length alone marks a note among plans or regions, but a name may be of any length.
+    is_among_names = len(above) > start / 2
+    if is_among_names and not _NOTE_WORD.search(lead):
+        raise DataError(
+            f"row {body.numbers[at]} holds only {quoted(lead)}, which may be a name or a note; "
+            "remove it if it is a note, and move it among the other rows if it is data"
+        )
+    return True
 
 
 def _is_closing_total(body: Body, at: int, amounts: Array, is_labelled: Array) -> bool:
@@ -150,7 +166,12 @@ def _summarises(label: str, row: Array, others: Array) -> bool:
     if _HAS_MEAN.fullmatch(label):
         # A mean is shown rounded.
         return bool(np.isclose(row, np.nanmean(others, axis=0), rtol=1e-3, atol=0.005).any())
-    return bool((np.isclose(row, np.nansum(others, axis=0), rtol=1e-4, atol=0) & (row != 0)).any())
+    return bool(is_sum_of(row, others).any())
+
+
+def is_sum_of(row: Array, others: Array) -> Array:
+    """In each column, allowing for rounding. A zero is no evidence of a total."""
+    return np.asarray(np.isclose(row, np.nansum(others, axis=0), rtol=1e-4, atol=0) & (row != 0))
 
 
 def _refuse_totals(body: Body, amounts: Array, is_labelled: Array) -> None:
@@ -164,8 +185,8 @@ def _refuse_totals(body: Body, amounts: Array, is_labelled: Array) -> None:
         blocks = [amounts[before + 1 : at], amounts[at + 1 : after]]
         if at == marked[0]:
             blocks.append(amounts[~is_labelled])
-        is_sum = any(_summarises(lead, amounts[at], block) for block in blocks)
-        by_label.setdefault(lead, []).append(is_sum or _lacks(body.filled[at], required))
+        adds_up = any(_summarises(lead, amounts[at], block) for block in blocks)
+        by_label.setdefault(lead, []).append(adds_up or _lacks(body.filled[at], required))
     for lead, signs in by_label.items():
         is_lone_label = len(signs) == 1 and _LABEL.fullmatch(lead)
         # Among the many rows of a category, a few equal their neighbours' sum by chance.

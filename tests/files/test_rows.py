@@ -83,6 +83,15 @@ def test_totals_that_add_up_and_notes_are_skipped(footer):
     assert sales(f"{SHOPS}{footer}\n") == [3, 4, 8]
 
 
+@pytest.mark.parametrize(
+    "name", ["The Bank of New York Mellon", "Caisse des dépôts et consignations"]
+)
+@pytest.mark.parametrize("columns", [["sales"], SHOPS.split("\n")[0].split(",")])
+def test_a_long_last_name_with_no_values_is_not_dropped_as_a_note(name, columns):
+    with pytest.raises(DataError, match=r"row 5 holds only .* a name or a note"):
+        sales(f"{SHOPS}{name},,\n", columns)
+
+
 def test_a_total_counts_a_customer_named_like_one():
     assert sales(f"{SHOPS}Acme Total,Rome,40\nDi,Oslo,1\nTotal,All,56\n") == [3, 4, 8, 40, 1]
 
