@@ -26,7 +26,7 @@ from objectives.base import Array
 
 _MOST_LINEAR = 2_000
 _NEARLY_BEST = 0.95
-_BEARABLE = 0.5
+_LEAST_GAIN = 0.5
 """A representer that keeps less than this share of the best one's held-out gain is mostly noise."""
 
 
@@ -158,7 +158,7 @@ class SieveModel:
         return sieve, stage
 
     def _with_slopes(self, sieve: Sieve, sums: selection.RieszSums, pairings: Array) -> Sieve:
-        """With a further space, where each arm or group has its own slopes, if the rows bear it.
+        """With a further space, where each arm or group has its own slopes, unless too noisy.
 
         Held-out loss misses one such slope among many idle ones, and yet it biases an effect.
         """
@@ -169,8 +169,8 @@ class SieveModel:
             return sieve
         wider = Sieve(dictionary, (order,) * len(sieve.orders), (*sieve.sizes, len(order)))
         losses, stage = replace(sums, exact=sums.safe).losses(wider, pairings), len(sieve.sizes)
-        is_borne = len(losses) > stage and losses[stage] < _BEARABLE * losses.min()
-        return wider if is_borne and self._solve(wider, stage) is not None else sieve
+        keeps_gain = len(losses) > stage and losses[stage] < _LEAST_GAIN * losses.min()
+        return wider if keeps_gain and self._solve(wider, stage) is not None else sieve
 
     def representer(self, refit: SieveFit, points: Points, linear: Array) -> tuple[Array, bool]:
         """α on a refit's space, ``(points, components, outputs)``, and whether it exists."""

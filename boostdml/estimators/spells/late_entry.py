@@ -93,7 +93,7 @@ class Entrants:
             design=design,
             coefficient=coefficient,
         )
-        return whole._without_lost_kinds(view.scores[:n_rows])
+        return whole._cut_at_latest_entry(view.scores[:n_rows])
 
     def request(self, given: Request) -> Request:
         """For the cohort. Its functional also reads each row as it was observed, last."""
@@ -177,7 +177,7 @@ class Entrants:
         relative = np.exp(np.minimum(log_weight - typical, root))
         return float(min(root + typical + np.log(weighted_mean(relative, weight)), 300))
 
-    def _without_lost_kinds(self, raw: Array) -> Entrants:
+    def _cut_at_latest_entry(self, raw: Array) -> Entrants:
         """Ends the cohort at the last entry that almost every kind of row could have reached.
 
         No weight makes up for a kind of row of which nobody is left.
@@ -199,10 +199,11 @@ class Entrants:
         step = np.searchsorted(tried, entry[inside]).clip(max=len(tried) - 1)
         size = total(np.bincount(step, people[inside], len(tried)))
         tolerance = total(mix.sum()) / np.sqrt(total(self.sample.count @ inside))
-        is_told, is_well_told = np.cumsum(size * lost, axis=1) <= tolerance * np.cumsum(size)
-        if is_told[-1] or not is_told[0]:
-            return replace(self, is_mix_known=bool(is_told[-1]))
-        return replace(self, latest=float(tried[is_well_told if is_well_told[0] else is_told][-1]))
+        # These mark the entries up to which the kinds that died out are a negligible share.
+        is_covered, has_margin = np.cumsum(size * lost, axis=1) <= tolerance * np.cumsum(size)
+        if is_covered[-1] or not is_covered[0]:
+            return replace(self, is_mix_known=bool(is_covered[-1]))
+        return replace(self, latest=float(tried[has_margin if has_margin[0] else is_covered][-1]))
 
 
 def for_cohort(request: Request, views: Sequence[View]) -> tuple[Request, list[View]]:
