@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +15,10 @@ from boostdml.data.table import Table
 from objectives.base import Array
 
 ALMOST_ALL = 0.9
-_SAMPLED = 2000
-"""A column is judged by the ids of so many rows, so that a wide table is quick to search."""
+_SAMPLED = 200
+"""A column is judged by the ids of so many events and censored rows, which keeps it quick."""
 _FEWEST_STEPS = 20
+_LONGEST_HISTORY = 2000
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,8 @@ class Histories:
     @classmethod
     def of(cls, ids: Array, rows: Array, spells: Spells) -> Histories:
         """``ids`` are the codes of ``rows``, and ``spells`` are the whole table's."""
-        is_shared = np.bincount(ids)[ids] > 1
-        ids, rows = ids[is_shared], rows[is_shared]
+        is_repeated = np.bincount(ids)[ids] > 1
+        ids, rows = ids[is_repeated], rows[is_repeated]
         order = np.lexsort((spells.event[rows], spells.time[rows], ids))
         is_first = np.diff(ids[order], prepend=-1) != 0
         places = np.flatnonzero(is_first), np.flatnonzero(~is_first)
@@ -58,10 +59,16 @@ class Histories:
         )
 
 
-def candidate_ids(table: Table) -> Iterable[tuple[Any, pd.Series]]:
-    """Each column, and each level of the index, that could tell whose a row is."""
+def candidate_ids(table: Table) -> Iterator[tuple[Any, Array]]:
+    """Each column and level of the index that could tell whose a row is, coded with -1 if blank."""
     # Reading a column may take an exchange, so no worker may stop before the others.
-    return list(_columns(table)) if is_shared() else _columns(table)
+    for name, series in list(_columns(table)) if is_shared() else _columns(table):
+        try:
+            codes = pd.factorize(series)[0]
+        except (TypeError, ValueError, NotImplementedError):
+            # Nested values are no ids.
+            continue
+        yield name, codes
 
 
 def _columns(table: Table) -> Iterator[tuple[Any, pd.Series]]:
@@ -79,22 +86,19 @@ def _columns(table: Table) -> Iterator[tuple[Any, pd.Series]]:
             yield name or "index", index.get_level_values(level).to_series()
 
 
-def histories_of(ids: pd.Series, rows: Array, spells: Spells) -> Histories | None:
+def histories_of(ids: Array, rows: Array, spells: Spells) -> Histories | None:
     """Of a sample of the ids that ``rows`` have. None if they are too few to show a pattern."""
-    if len(rows) < _FEWEST_STEPS:
+    rows = rows[ids[rows] >= 0]
+    sizes = np.bincount(ids[rows])
+    rows = rows[sizes[ids[rows]] > 1]
+    # So few values in so many rows are levels, and would bring in the whole table.
+    if len(rows) < _FEWEST_STEPS or np.count_nonzero(sizes) * _LONGEST_HISTORY < len(rows):
         return None
-    ids = ids.iloc[rows]
-    try:
-        sampled = ids.iloc[np.random.default_rng(0).integers(len(rows), size=_SAMPLED)].dropna()
-        sampled = sampled.unique()
-        # So few values in so many rows are levels, and would bring in the whole table.
-        if len(sampled) * _SAMPLED < len(rows):
-            return None
-        inside = ids.isin(sampled).to_numpy(dtype=bool)
-        histories = Histories.of(pd.factorize(ids[inside])[0], rows[inside], spells)
-    except (TypeError, ValueError, NotImplementedError):
-        # Nested values are no ids.
-        return None
+    random, is_sampled = np.random.default_rng(0), np.zeros(len(sizes), dtype=bool)
+    for kind in (rows[spells.event[rows] == event] for event in (0, 1)):
+        is_sampled[ids[random.choice(kind, min(len(kind), _SAMPLED), replace=False)]] = True
+    rows = rows[is_sampled[ids[rows]]]
+    histories = Histories.of(ids[rows], rows, spells)
     return histories if len(histories.later) >= _FEWEST_STEPS else None
 
 
@@ -104,8 +108,7 @@ def previous_rows(table: Table, spells: Spells) -> Array:
     for _, ids in candidate_ids(table):
         sample = histories_of(ids, rows, spells)
         if sample is not None and sample.continues.mean() >= ALMOST_ALL:
-            codes = pd.factorize(ids)[0]
-            whole = Histories.of(codes[codes >= 0], rows[codes >= 0], spells)
+            whole = Histories.of(ids[ids >= 0], rows[ids >= 0], spells)
             later = whole.later[whole.continues]
             previous[whole.rows[later]] = whole.rows[later - 1]
             break

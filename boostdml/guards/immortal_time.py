@@ -23,10 +23,10 @@ from objectives.base import Array
 _CELLS = 1024
 _LATER_STRETCHES = 8
 _BY_CHANCE = 1e-4
-_HARDLY_ANY = 0.2
-"""Of the exits that the arm's later hazard ratio implies. Effects seldom fade by so much."""
+_HARDLY_ANY = 0.25
+"""Of the exits that the arm's late hazard ratio implies. Effects seldom fade by so much."""
 _FEWER = 0.8
-_FEWEST_WITNESSES = 3
+_FEWEST_CENSORED = 3
 
 
 @dataclass(frozen=True)
@@ -65,23 +65,32 @@ class _Tally:
             np.cumsum,
             (self.left, self.others_left, self.expected, self.censored, self.usual_censored),
         )
-        later = share_of(seen[-1] - seen, expected[-1] - expected).clip(max=1)
-        implied = later * expected
-        # The first allows for noise in the others' hazard, and the second in the later ratio.
+        # Offers that trickle in keep the hazard low for long, so each first stretch is compared
+        # with the second half of what follows it.
+        middle = np.searchsorted(expected, (expected + expected[-1]) / 2) - 1
+        middle = np.maximum(middle, np.arange(len(expected)))
+        late_seen, late_expected = seen[-1] - seen[middle], expected[-1] - expected[middle]
+        implied = share_of(late_seen, late_expected).clip(max=1) * expected
+        # The first allows for noise in the others' hazard, and the second in the late ratio.
         chance = np.maximum(
             bdtr(seen, (seen + others).astype(int), share_of(implied, implied + others)),
-            bdtr(seen, int(seen[-1]), expected / (expected[-1] or 1.0)),
+            bdtr(
+                seen, (seen + late_seen).astype(int), share_of(expected, expected + late_expected)
+            ),
         )
         is_short = (chance < _BY_CHANCE) & (seen < _FEWER * implied)
         if is_censoring_telling:
             is_absent = (pdtr(censored, usual) < _BY_CHANCE) & (censored < _FEWER * usual)
             if np.any(is_short & is_absent):
                 return int(np.argmin(np.where(is_short & is_absent, chance, 1)))
-        for end in np.flatnonzero(is_short & (seen <= share * implied))[-1:]:
-            is_witnessed = censored[end] >= max(usual[end] / 2, _FEWEST_WITNESSES)
-            if not is_witnessed and self._leaves_steadily():
-                return int(end)
-        return None
+        quiet = np.flatnonzero(is_short & (seen <= share * implied))
+        if not len(quiet):
+            return None
+        # The clearest stretch runs on until the arm's next exit.
+        clearest = quiet[np.argmin(chance[quiet])]
+        end = int(quiet[seen[quiet] == seen[clearest]][-1])
+        is_in_arm_from_start = censored[end] >= max(usual[end] / 2, _FEWEST_CENSORED)
+        return end if not is_in_arm_from_start and self._leaves_steadily() else None
 
     def _leaves_steadily(self) -> bool:
         """False for a plan that can be left only at its renewals."""

@@ -5,8 +5,6 @@ Such rows count a customer's first periods again and again, so churn looks many 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.special import chdtrc, erf
 
@@ -27,35 +25,52 @@ _FEWEST_IN_PERIOD = 20
 
 
 def refuse_long_table(spells: Spells, sample: Sample, time: str) -> None:
-    sign = next(filter(None, gather(next(_signs(spells, sample), ""))), None)
-    if sign is not None:
+    signs = [sign for sign in gather(_first_sign(spells, sample)) if sign]
+    if signs:
         raise DataError(
-            f"the table seems to have a row for each customer and period of {time!r}: {sign}. Each "
-            "row is read as a whole spell, so retention would be far too high; keep one row for "
-            "each customer, with their last time and event, and the features of their first row. "
-            "Or give the start of each row's own period as entry=, and the id as clusters="
+            f"the table seems to have a row for each customer and period of {time!r}: {signs[0]}. "
+            "Each row is read as a whole spell, so retention would be far too high; keep one row "
+            "for each customer, with their last time and event, and the features of their first "
+            "row. Or give the start of each row's own period as entry=, and the id as clusters="
         )
 
 
-def _signs(spells: Spells, sample: Sample) -> Iterator[str]:
+def _first_sign(spells: Spells, sample: Sample) -> str | None:
     rows = np.flatnonzero(sample.weight > 0)
-    is_counted = sample.count.max(initial=0) > 1
+    weighted, is_counted = spells.take(rows), sample.count.max(initial=0) > 1
     for name, ids in candidate_ids(sample.table):
+        if _pools_customers(ids[rows], weighted):
+            continue
         histories = histories_of(ids, rows, spells)
         if histories is None or not _overlap(histories):
             continue
         if _ends_in_its_event(histories):
-            yield f"the rows of one {name!r} have rising times, and an event only in the last"
+            return f"the rows of one {name!r} have rising times, and an event only in the last"
         if not is_counted and _repeats_its_event(histories):
-            yield f"the rows of one {name!r} repeat its event, once for each period"
+            return f"the rows of one {name!r} repeat its event, once for each period"
     for ordered in (rows, rows[::-1]):
         runs = np.cumsum(np.diff(spells.time[ordered], prepend=0) <= 0)
         histories = Histories.of(runs, ordered, spells)
         if _is_regular(histories) and _overlap(histories) and _ends_in_its_event(histories):
-            yield "it holds runs of rows that count up the periods, with an event only in the last"
+            return "it holds runs of rows that count up the periods, with an event only in the last"
     # One worker's tally says nothing of the whole table's.
     if not is_shared() and _tallies_as_periods(spells, sample):
-        yield "for every row, there is one that was still there a period earlier"
+        return "for every row, there is one that was still there a period earlier"
+    return None
+
+
+def _pools_customers(ids: Array, spells: Spells) -> bool:
+    """A customer is not censored after leaving, but some of a plan's or a shop's rows are.
+
+    This needs no sorting, so it rules out most columns of a wide table quickly.
+    """
+    has_left, size = spells.event > 0, ids.max(initial=0) + 2
+    first_exit, last_stay = np.full(size, np.inf), np.zeros(size)
+    # Blank ids have the code -1, and so the last place.
+    np.minimum.at(first_exit, ids[has_left], spells.time[has_left])
+    np.maximum.at(last_stay, ids[~has_left], spells.time[~has_left])
+    n_mixed = np.count_nonzero(first_exit[:-1] < last_stay[:-1])
+    return bool(n_mixed > np.isfinite(first_exit[:-1]).sum() / 2)
 
 
 def _overlap(histories: Histories) -> bool:
@@ -95,7 +110,7 @@ def _repeats_its_event(histories: Histories) -> bool:
     n_ended = spells.event[histories.last].sum()
     if (
         min(n_ended, len(sizes) - n_ended) < _FEWEST_IDS
-        or len(np.unique(sizes)) < 3
+        or sizes.max() < 3
         or np.mean(spells.event[later] == spells.event[later - 1]) < ALMOST_ALL
     ):
         return False
@@ -105,7 +120,7 @@ def _repeats_its_event(histories: Histories) -> bool:
     is_copied = (spells.time[first] == spells.time[last]) & (
         spells.event[first] == spells.event[last]
     )
-    if not is_copied.all() or not np.ptp(spells.time[last]):
+    if not is_copied.all() or len(np.unique(sizes)) < 3 or not np.ptp(spells.time[last]):
         return False
     return bool(np.corrcoef(spells.time[last], sizes)[0, 1] > _ROWS_FOLLOW_TIME)
 

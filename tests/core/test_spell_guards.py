@@ -65,6 +65,19 @@ def test_a_row_for_each_month_is_refused(change, options):
         fit(change(by_month(customers())), **options)
 
 
+def test_a_long_table_whose_flag_stays_on_after_leaving_is_refused():
+    life = np.random.default_rng(0).geometric(0.05, 500)
+    table = by_month(customers(500).assign(time=24))
+    with pytest.raises(bd.DataError, match="a row for each customer and period"):
+        fit(shuffled(table.assign(event=table.time >= life[table.id])))
+
+
+def test_a_long_table_in_which_few_leave_is_refused():
+    table = customers(5000).assign(event=lambda t: t.event & (t.id % 100 == 0))
+    with pytest.raises(bd.DataError, match="rows of one 'id' have rising times"):
+        fit(shuffled(by_month(table)))
+
+
 def test_shops_repeated_spells_and_triangles_are_no_histories():
     table = customers().assign(shop=lambda t: t.id % 200, customer=lambda t: t.id // 2)
     assert_near(fit(table, clusters="shop"), 0.95**12)
@@ -95,7 +108,15 @@ def with_idle_offer(months, shortest=6):
 
 
 @pytest.mark.parametrize(
-    ("months", "shortest"), [(range(2, 10), 6), ([3], 0), ([12], 24), (range(1, 5), 1)]
+    ("months", "shortest"),
+    [
+        (range(2, 10), 6),
+        ([3], 0),
+        ([12], 24),
+        (range(1, 5), 1),
+        (range(1, 7), 24),
+        (range(1, 13), 24),
+    ],
 )
 def test_an_offer_to_survivors_is_flagged(months, shortest):
     with pytest.warns(bd.ModelWarning, match="survive to get offer="):
@@ -117,9 +138,17 @@ def test_splitting_rows_at_the_offer_removes_its_false_effect():
         (lambda month: np.where(month < 4, 0.4, 1), 6),
         (lambda month: np.where(month < 3, 8, 1), 6),
         (lambda month: month > 3, 1),
+        (lambda month: month > 6, 6),
         (lambda month: 4 * (month % 12 == 0), 24),
     ],
-    ids=["strong", "fading", "early harm", "minimum term", "annual"],
+    ids=[
+        "strong",
+        "fading",
+        "early harm",
+        "minimum term",
+        "term as long as the least follow-up",
+        "annual",
+    ],
 )
 def test_true_effects_are_not_flagged(ratio, shortest):
     random = np.random.default_rng(0)
