@@ -25,6 +25,8 @@ CHAINED_GROUPS = 600
 """Each group with rows needs a fit of its own."""
 ESTIMATES = 5_000
 """Their covariance grows as their square."""
+FITS = 200_000
+"""Estimates, or a panel's adjusted cells, times folds times repeats."""
 CELLS = 8_000
 """A panel's cohorts times its periods. Their covariance too grows as their square."""
 UNIT_CELLS = 10**9
@@ -38,6 +40,12 @@ EXPANSION = 200
 """And how many times its own size. A table seldom shrinks 50 times, a run of one byte 1,000."""
 ALWAYS_UNPACKED = 2**28
 """So many bytes are allowed whatever the file's own size."""
+
+
+def require_few_fits(n_estimates: int, n_splits: int, estimates: str) -> None:
+    """``n_splits`` is the folds times the repeats. Each factor may be within its own limit."""
+    what = f"{estimates} times n_folds times n_repeats"
+    require_within(n_estimates * n_splits, FITS, what, "use fewer folds or repeats")
 
 
 def require_within(size: float, limit: int, what: str, fix: str) -> None:

@@ -40,6 +40,9 @@ VAST = {
     "arms": lambda: fit(Contrasts("a", 1).by("b").along("x")),
     "targets": lambda: fit([Mean() + shift for shift in range(5000)]),
     "n_repeats": lambda: fit(Mean(), n_repeats=10**6),
+    "estimates times n_folds": lambda: bd.AutoDML(
+        SquaredError("y"), Mean().by("a"), [], n_folds=100, n_repeats=200
+    ).fit(TABLE),
     "nested": lambda: fit(repeated(lambda target: target + 1, 5000)),
     "terms": lambda: fit(repeated(lambda target: target + target, 100)),
     "written out": lambda: fit(Mean()).predict(ROWS, target=repeated(lambda t: t * t, 100)),
@@ -58,6 +61,14 @@ def test_the_deepest_target_can_be_fitted_copied_saved_and_reported(tmp_path):
     model.report(tmp_path / "report.html", ROWS)
     expected = ROWS["y"].mean() + limits.NESTING - 1
     assert bd.load(tmp_path / "model").summary()["estimate"].item() == pytest.approx(expected)
+
+
+def test_a_long_sum_is_answered_once_it_is_split_as_its_refusal_says():
+    terms = [Mean()] * 130
+    with pytest.raises(bd.DataError, match=r"sum\(terms\[:100\]\) \+ sum"):
+        fit(sum(terms), ROWS)
+    estimate = fit(sum(terms[:100]) + sum(terms[100:]), ROWS).summary()["estimate"].item()
+    assert estimate == pytest.approx(130 * ROWS["y"].mean())
 
 
 def test_only_the_groups_that_have_rows_count():
@@ -88,7 +99,9 @@ QUOTING = {
     "summary": lambda: fit(Mean(), ROWS).result_.wald_test(targets=[PROSE]),
     "date": lambda: bd.periods_from_dates([PROSE], [None], "2024-01-01", unit="day"),
     "columns": lambda: bd.rows_from_cohorts(ROWS, ["a"] * 5000),
-    "panel": lambda: bd.DifferenceInDifferences("y", "a", "g", "b", []).fit(with_levels(PROSE)),
+    "panel": lambda: bd.DifferenceInDifferences("y", "a", "g", "b", []).fit(
+        with_levels(PROSE, PROSE + "!")
+    ),
     "boosting": lambda: boosted(with_levels("a", "b")).predict(with_levels(PROSE)[["g"]]),
 }
 

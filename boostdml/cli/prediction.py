@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -144,13 +143,8 @@ def _values(
 ) -> pd.DataFrame:
     if loss:
         targets = _from_now(targets, loss.time, may_leave_out=not options.target)
-    named = {name: target for name, target in targets if name is not None}
-    asked = named or [target for _, target in targets]
-    arguments = {"interval": options.interval, "level": options.level or 0.95}
-    if options.target:
-        return model.predict(frame, target=asked, **arguments)
-    # Of a model's own targets, those that have no value for a row are left out.
-    return copy.copy(model).set_params(target=asked).predict(frame, **arguments)
+    level = (options.level or 0.95) if options.interval else None
+    return model._predict_targets(frame, targets, level, may_leave_out=not options.target)
 
 
 def _from_now(targets: Sequence[Named], time: str, *, may_leave_out: bool) -> list[Named]:

@@ -251,22 +251,44 @@ class Estimator(PickledWithoutRows):
                 "for target=Mean(output=...)"
             )
         targets = [] if raw else named_targets(self.target if target is None else target)
-        require_few_terms([each for _, each in targets])
-        if any(has_effect(each) for _, each in targets):
-            self._with_row_effects()
         if is_partitioned(table):
             from boostdml.distributed.prediction import predict_lazily
 
+            self._prepare_to_predict(targets)
             asked = {"target": target, "raw": raw, "interval": interval, "level": level}
             return predict_lazily(self, table, [each for _, each in targets], asked)
-        given = self._fitted, Table.of(table), self.loss
+        if raw:
+            with resources.serial_algebra():
+                return like(table, raw_outputs(self._fitted, Table.of(table), self.loss))
+        return self._predict_targets(
+            table, targets, level if interval else None, may_leave_out=target is None
+        )
+
+    def _predict_targets(
+        self,
+        table: Any,
+        targets: Sequence[tuple[str | None, Target]],
+        level: float | None,
+        *,
+        may_leave_out: bool,
+    ) -> Any:
+        """With ``may_leave_out``, a target that has no value for a row does not stop the others."""
+        self._prepare_to_predict(targets)
         with resources.serial_algebra():
-            if raw:
-                return like(table, raw_outputs(*given))
             columns = target_columns(
-                *given, targets, level if interval else None, may_leave_out=target is None
+                self._fitted,
+                Table.of(table),
+                self.loss,
+                targets,
+                level,
+                may_leave_out=may_leave_out,
             )
         return like(table, columns)
+
+    def _prepare_to_predict(self, targets: Sequence[tuple[str | None, Target]]) -> None:
+        require_few_terms([target for _, target in targets])
+        if any(has_effect(target) for _, target in targets):
+            self._with_row_effects()
 
     def _one_target(self, purpose: str) -> Target:
         targets = named_targets(self.target)
@@ -437,7 +459,7 @@ class Estimator(PickledWithoutRows):
             return self._sample(Table.of(frame).with_labels(grouped_by))
 
         sample = sample_of(table)
-        require_few_estimates(targets, sample.table)
+        require_few_estimates(targets, sample.table, self.n_folds * self.n_repeats)
         inputs = Inputs(
             self.loss,
             column_list(self.features, "features"),

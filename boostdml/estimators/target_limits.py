@@ -30,13 +30,17 @@ def require_few_terms(targets: Sequence[Target]) -> None:
         terms += 1
         groupings += isinstance(target, By)
         limits.require_within(groupings, limits.CHAINED_BY, "chained by", "group by fewer columns")
-        fix = "write the arithmetic in fewer steps"
-        limits.require_within(depth, limits.NESTING, "targets nested in each other", fix)
+        what = "steps of arithmetic, or targets nested in each other"
+        fix = "each + is a step, so split a long sum, as in sum(terms[:100]) + sum(terms[100:])"
+        limits.require_within(depth, limits.NESTING, what, fix)
+        fix = "each use of a target counts, so write the formula with fewer"
         limits.require_within(terms, limits.TERMS, "terms in the targets, written out", fix)
         pending += [(inner, depth + 1, groupings) for inner in target.inner()]
 
 
-def require_few_estimates(targets: Sequence[Target], table: Table) -> None:
+def require_few_estimates(targets: Sequence[Target], table: Table, n_splits: int) -> None:
+    """``n_splits`` is the folds times the repeats."""
+
     @cache
     def groups(column: str, role: str) -> tuple[np.ndarray, int]:
         codes, names = checks.groups(table, column, role)
@@ -48,6 +52,7 @@ def require_few_estimates(targets: Sequence[Target], table: Table) -> None:
     count = sum(_estimates(target, lambda *key: groups(*key)[1]) for target in targets)
     what = "estimates (targets times their groups, horizons, arms and points)"
     limits.require_within(count, limits.ESTIMATES, what, "ask for fewer groups or horizons")
+    limits.require_few_fits(count, n_splits, "estimates")
     for columns in dict.fromkeys(chain for target in targets for chain in _chains(target)):
         codes, sizes = zip(*(groups(column, "group") for column in columns), strict=True)
         if math.prod(sizes) > limits.CHAINED_GROUPS:

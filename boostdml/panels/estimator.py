@@ -129,6 +129,8 @@ class DifferenceInDifferences(PickledWithoutRows):
         columns = (self.outcome, self.unit, self.period, self.first_treated)
         panel = Panel.of(Table.of(table), *columns, features, self.weights, self.clusters)
         cells = usable_cells(panel, self.comparison, notes)
+        if features:
+            limits.require_few_fits(len(cells), self.n_folds * self.n_repeats, "cells")
         given = self.get_params(deep=False)
         arguments = {name: each for name, each in given.items() if name not in _OWN_ARGUMENTS}
         effects = cell_effects(panel, cells, features, arguments)
