@@ -22,6 +22,7 @@ from benchmarks.designs.adoption import staggered
 from boostdml.estimators.profiles import Profiler
 from boostdml.losses import Hazard, Logistic, Product, SquaredError
 from boostdml.report import parts, write_report
+from boostdml.report.anonymity import without_cells
 from boostdml.targets import Contrasts, Effect, LifetimeValue, Mean, Shift, Survival
 
 pytestmark = pytest.mark.filterwarnings("ignore::boostdml.InferenceWarning")
@@ -468,3 +469,10 @@ def test_no_cell_is_folded_or_cut_off_on_paper(browser, request, name):
     found = browser.execute_script(CUT_OFF)
     browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
     assert found == [0, 0, 0]
+
+
+def test_a_files_footer_is_not_quoted():
+    footer = "skipped row 9: a total or a note below the data, 'Exported by boss@example.com'"
+    spelling = "column 'plan' has both 'Gold' and 'gold'"
+    shown = without_cells([footer, spelling], ["plan"], [])
+    assert shown == ["skipped row 9: a total or a note below the data, (a value)", spelling]

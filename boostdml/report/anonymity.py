@@ -83,14 +83,20 @@ def _aliases(text: str, sample: Sample, hidden: Collection[str]) -> Iterator[tup
             yield code, f"{name} (unnamed level {number})"
 
 
-def without_cells(messages: Iterable[str], hidden: Collection[Any]) -> list[str]:
-    """Warnings about a file, without the cells that they quote from those columns."""
-    names = {repr(name) for name in hidden if name is not None}
+def without_cells(
+    messages: Iterable[str], columns: Collection[Any], hidden: Collection[Any]
+) -> list[str]:
+    """Warnings about a file. They quote cells only where they are about columns that are shown.
 
-    def unquoted(match: re.Match[str]) -> str:
-        return match[0] if match[0] in names else "(a value)"
+    A title or a footer belongs to no column, and often names whoever made the export.
+    """
+    ids = {repr(name) for name in hidden if name is not None}
+    names = ids | set(map(repr, columns))
 
-    return [
-        _QUOTED.sub(unquoted, message) if names & {*_QUOTED.findall(message)} else message
-        for message in messages
-    ]
+    def masked(message: str) -> str:
+        named = names & set(_QUOTED.findall(message))
+        if named and not named & ids:
+            return message
+        return _QUOTED.sub(lambda match: match[0] if match[0] in names else "(a value)", message)
+
+    return list(map(masked, messages))

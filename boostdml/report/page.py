@@ -46,7 +46,7 @@ def _page(fit: Fit, reading: Sequence[str]) -> str:
     ids = [*fit.identifiers, fit.model.clusters, dates and dates.id]
     body = [
         parts.note(_scope(fit)),
-        parts.of_reading(without_cells(reading, ids)),
+        parts.of_reading(without_cells(reading, fit.sample.table.names, ids)),
         *(parts.warning(fit.reworded(str(each))) for each in warnings_of_no_row(fit.model.result_)),
         *(parts.section(each.title, _answers(fit, each)) for each in fit.questions),
         parts.section("Who differs, in the model", parts.attempted("the drivers", drivers(fit))),

@@ -45,7 +45,7 @@ def panel_page(model: DifferenceInDifferences, frame: Any, reading: Sequence[str
         scope += f"They are weighted by {model.weights}. "
     body = [
         parts.note(scope + grounds.INTERVALS),
-        parts.of_reading(without_cells(reading, [model.unit, model.clusters])),
+        parts.of_reading(without_cells(reading, panel.table.names, [model.unit, model.clusters])),
         *(parts.warning(str(each)) for each in warnings_of_no_row(result)),
         parts.section("Overall effect", _overall(model, blocks["overall"])),
         parts.section("Effect by time since treatment", _by_time(model, blocks)),
