@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array, check_random_state
-from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from objectives import features
@@ -20,7 +19,6 @@ from objectives.building import built
 from objectives.constraints import groups_of
 from objectives.custom import Custom
 from objectives.messages import brief_errors, warn
-from objectives.regression import Logistic
 from objectives.trees import export
 from objectives.trees import parameters as given
 from objectives.trees.fitting import Fit, Plan, boost
@@ -50,10 +48,10 @@ class BoostedModel(RegressorMixin, BaseEstimator):
     ``parameters``. A grid may name one of those that remain, as in ``parameters__max_depth``. Under
     a monotone constraint, correlated outputs cannot be whitened together, and need more rounds.
 
-    Weights count people in a table of cells: one that repeats no row where chance would, or that
-    has under 50 rows, with a mean weight of 10 or more. Elsewhere they are sampling weights on any
-    scale, so a weight of 3 is not three rows; that is the one check of scikit-learn's that it
-    fails. A table with one row for each level is fitted as it stands.
+    Weights count people in a table of cells: one that repeats no row where chance would, or whose
+    rows fill a grid of discrete features, with a mean weight of 10 or more. Elsewhere they are
+    sampling weights on any scale, so a weight of 3 is not three rows; that is the one check of
+    scikit-learn's that it fails. A table with one row for each level is fitted as it stands.
 
     Categories are read by name, an ordered one by its rank, and an unseen level warns. XGBoost's
     file keeps about seven digits of a score. Where outputs are whitened together, ``booster_`` has
@@ -183,12 +181,6 @@ class BoostedModel(RegressorMixin, BaseEstimator):
     def predict_raw(self, X: Any) -> Array:
         """Raw scores, such as log odds, with the start and in the shape of ``predict``."""
         return _without_lone_axis(self._raw(self.encode(X)))
-
-    @available_if(lambda self: isinstance(getattr(self, "objective_", None), Logistic))
-    def predict_proba(self, X: Any) -> Array:
-        """The chances of 0 and of 1, ``(rows, 2)``, once fitted under ``Logistic``."""
-        chance = self.predict(X)
-        return np.column_stack([1 - chance, chance])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Minus the mean loss."""

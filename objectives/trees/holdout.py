@@ -17,13 +17,14 @@ from objectives.validation import Array
 
 _FEWEST_TO_HOLD_OUT = 10
 _ENOUGH_HELD_OUT = 10_000
-_FEW_ROWS = 50
-"""A fifth of fewer rows is too little to judge a model by."""
+_FEW_VALUES = 20
+"""A column with no more distinct values than this is discrete, even if it repeats none."""
 _MANY_IN_ROW = 10
+"""Smaller weights are not taken for the sizes of cells merely because the rows fill a grid."""
 _AS_READ = 100
-"""People enough for both parts to hold every row."""
+"""A row that stands for this many people is all but sure to have some in both parts."""
 _TELLING_REPEATS = 4
-"""Where chance would repeat so many rows, it repeats none in under 2% of tables."""
+"""A sample that is expected to repeat this many rows repeats none under 2% of the time."""
 _NEARLY_ALL = 0.95
 
 
@@ -43,11 +44,11 @@ class Part:
         rows = np.flatnonzero(weights)
         weights = weights[rows]
         if all(n_levels) and not any(_pairs(_codes(column)) for column in matrix[rows].T):
-            # With a row for each level, a held-out row would say nothing, so each is taken as read.
+            # No other row can predict a level that has only one, so both parts get every row.
             return cls(rows, weights / weights.min() * _AS_READ, are_people=True)
         if objective.weights is None:
             return cls(rows, None)
-        if _are_cells(objective.take(rows), weights, matrix[rows]):
+        if _are_cells(objective.take(rows), weights, matrix[rows], n_levels):
             # Shares do not say how many people they stand for, but each stands for at least one.
             return cls(rows, weights / min(weights.min(), 1.0), are_people=True)
         return cls(rows, weights)
@@ -113,19 +114,32 @@ def _divide_people(whole: Part, random: np.random.Generator) -> tuple[Part, Part
     return held_out, training
 
 
-def _are_cells(objective: Objective, weights: Array, matrix: Array) -> bool:
+def _are_cells(
+    objective: Objective, weights: Array, matrix: Array, n_levels: tuple[int, ...]
+) -> bool:
     """Whether the rows are the cells of a table, and not a weighted sample.
 
     Taking survey weights for counts would let the trees memorise the respondents. But a sample
-    repeats rows by chance, and a table of cells never does.
+    with discrete features repeats rows by chance, and a table of cells never does.
     """
     n_rows = len(matrix)
-    if n_rows < _FEW_ROWS and weights.mean() >= _MANY_IN_ROW:
-        return True
     cell, outcome = _codes(matrix), _codes(probed_losses(objective, weighted=False))
     if _pairs(_codes(np.column_stack([cell, outcome]))):
         return False
-    return _pairs(cell) * _pairs(outcome) > _TELLING_REPEATS * n_rows * (n_rows - 1) / 2
+    if _pairs(cell) * _pairs(outcome) > _TELLING_REPEATS * n_rows * (n_rows - 1) / 2:
+        return True
+    if weights.mean() < _MANY_IN_ROW:
+        return False
+    # Where a cell has one row, the outcome is its mean. Otherwise it is one more axis of the grid.
+    axes = [*zip(matrix.T, n_levels, strict=True), *([(outcome, 0)] if _pairs(cell) else [])]
+    grid = 1
+    for values, is_category in axes:
+        n_values = len(pd.unique(values))
+        if not is_category and n_values > max(_FEW_VALUES, n_rows / 2):
+            return False
+        grid *= n_values
+    # Either the rows fill half the grid, or a sample of so many would have repeated some.
+    return grid <= max(2 * n_rows, n_rows**2 / (2 * _TELLING_REPEATS))
 
 
 def _copies(objective: Objective, matrix: Array) -> Array:
@@ -136,7 +150,7 @@ def _copies(objective: Objective, matrix: Array) -> Array:
     """
     codes = _codes(np.column_stack([matrix, probed_losses(objective, weighted=False)]))
     n_different = int(codes.max()) + 1
-    if _FEW_ROWS <= n_different < len(codes):
+    if _FEW_VALUES < n_different < len(codes):
         finest = max(len(pd.unique(column)) for column in matrix.T)
         if finest >= _NEARLY_ALL * n_different:
             return codes

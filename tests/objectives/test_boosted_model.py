@@ -330,10 +330,9 @@ def test_predictions_are_on_the_outcomes_scale(model):
     logistic, poisson = (
         model(kind, n_rounds=150).fit(side, y) for kind in (objectives.Logistic, objectives.Poisson)
     )
-    assert_allclose(logistic.predict_proba(side), np.c_[1 - means, means], atol=1e-3)
+    assert_allclose(logistic.predict(side), means, atol=1e-3)
     assert_allclose(logistic.predict_raw(side), np.log(means / (1 - means)), atol=1e-2)
     assert_allclose(poisson.predict(side), means, atol=1e-3)
-    assert not hasattr(poisson, "predict_proba")
 
     def both(first, second):
         return objectives.Product([objectives.Logistic(first), objectives.Poisson(second)])
@@ -365,6 +364,24 @@ def test_cells_give_back_their_own_shares(model, n_cells, kind):
     averaged = model(SquaredError).fit(cells, chance, size)
     for fitted in (counted, averaged):
         assert_allclose(fitted.predict(cells), chance, atol=0.03)
+
+
+@pytest.mark.parametrize(("shape", "kind"), [((8, 6), str), ((8, 7), str), ((12, 10), int)])
+def test_a_grid_of_cell_means_is_learned_at_any_size(model, shape, kind):
+    cells = pd.DataFrame(np.ndindex(shape), columns=["a", "b"]).astype(kind)
+    means = np.random.default_rng(0).normal(size=len(cells))
+    fitted = model(SquaredError).fit(cells, means, np.full(len(cells), 1000))
+    assert np.std(fitted.predict(cells) - means) < 0.3
+
+
+@pytest.mark.parametrize(("n_features", "decimals"), [(1, 9), (3, 9), (3, 1)])
+def test_a_small_survey_of_noise_is_not_memorised(model, n_features, decimals):
+    spreads = []
+    for random in map(np.random.default_rng, range(5)):
+        features = random.normal(size=(45, n_features)).round(decimals)
+        y, weights = random.normal(size=45), random.uniform(250, 750, 45)
+        spreads.append(model(SquaredError).fit(features, y, weights).predict(features).std())
+    assert np.mean(spreads) < 0.35
 
 
 def test_a_counted_life_table_gives_the_model_of_its_people(model):
