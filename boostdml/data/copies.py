@@ -1,24 +1,30 @@
 """Finds rows that are copies of each other, as a bad join makes, and gives them one cluster.
 
-Independent rows also tie: through rounding, heaping, a list of prices, or features that a group
-shares. Such a tie in some columns says little about the others, whereas a copy agrees in all of
-them. So the table is taken to hold copies if, however its columns are cut in two, rows agree on
-both sides far more often than their agreement on each side explains. A counted row is read as that
-many identical rows.
+Rows are copies if they tie in continuous columns where independent rows could not. Independent rows
+tie too, through rounding or a list of prices, but then they are draws from a list of values. Three
+things tell against such draws:
+
+- The numbers of repeats are not those of any list, as when every row comes four times.
+- The outcome has all its digits, so there is no list to draw it from.
+- Rows with equal features have equal outcomes, although rows with nearly equal features do not.
+
+A table that shows none of these is left alone. A counted row is read as that many identical rows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse, special, stats
 
 from boostdml.data.sample import Sample
 from boostdml.data.sums import is_shared
-from boostdml.data.table import Column
+from boostdml.data.table import Column, Table
 from boostdml.errors import DataError
 from objectives.base import Array
 
@@ -26,276 +32,273 @@ _NEGLIGIBLE = 1.02
 """Copies that multiply a variance by less than this are left alone."""
 _FEWEST_VALUES = 20
 """A column with fewer distinct values is discrete."""
-_UNEVEN = 3.0
-"""Popular prices and round amounts repeat far more unevenly than this. Geometric counts give 2."""
-_FEW_REPEATS = 20
-_LONG_LIST = 100
-"""Lists of prices or plans are seldom longer than this."""
-_FINE_GRID = {"fractions": 50, "whole numbers": 5_000}
-"""With so many distinct values, a column is continuous even if they fill an even grid."""
-_BEYOND_CHANCE = 3.0
-"""Rows must agree this many times as often as chance explains."""
-_EVIDENCE = 10
-"""Chance must have been expected to part this many sets of identical rows."""
-_NEIGHBOURS = 16
-"""Rows are compared within runs of so many distinct values, so that a trend is no agreement."""
-_EXAMINED = 20_000
-"""A large table is judged on about so many of its distinct rows."""
+_HEAPS = 4
+"""Independent rows may pile up at so many values, such as zero, a top code or an imputed mean."""
+_LOG_ODDS = 3.0
+"""The evidence against independent draws that counts as proof, as the log of a Bayes factor."""
+_MOST_COPIES = 1000
+"""Larger sets of tied rows are left out of that evidence, because they would slow the search."""
+_EXAMINED = 5000
+"""The most sets of tied rows that are weighed, so that a slight misfit is never taken for proof."""
 
 
 def with_copies_clustered(
     sample: Sample, names: Sequence[str], outcomes: Collection[str]
 ) -> Sample:
-    """``names`` are the columns that the fit reads. The user's own clusters are kept."""
+    """``names`` are the features and the loss's columns. The user's own clusters are kept."""
     if sample.cluster is not None or is_shared():
         return sample
     live = np.flatnonzero(sample.weight > 0)
     try:
-        by_name = {name: sample.table.column(name) for name in names}
+        columns = {name: sample.table.column(name) for name in names}
     except DataError:
-        # The fit's own checks refuse such a column, and know its role.
+        # The fit's own checks refuse such a column, with a message that names its role.
         return sample
-    columns = list(by_name.values())
-    if len(live) < sample.n_rows:
-        columns = [replace(column, values=column.values[live]) for column in columns]
-    found = clusters_of_copies(columns, [name in outcomes for name in by_name], sample.count[live])
-    if found is None:
-        return sample
-    cluster = -1 - np.arange(sample.n_rows)
-    cluster[live] = found
-    return replace(sample, cluster=pd.factorize(cluster)[0])
-
-
-def clusters_of_copies(
-    columns: Sequence[Column], is_outcome: Sequence[bool], count: Array
-) -> Array | None:
-    """Each row's cluster, or None if the rows show no copies."""
-    fields, is_counted = [], count.max() > 1
-    for column, role in sorted(zip(columns, is_outcome, strict=True), key=lambda pair: not pair[1]):
-        field = _Field.of(column, role)
-        if len(field.values) == len(count) and not is_counted:
-            return None
-        if len(field.values) > 1:
-            fields.append(field)
-    if not any(field.is_continuous for field in fields):
-        return None
-    pair = _matching_measurements(fields)
-    rows = _DistinctRows.of(pair or fields, count)
-    is_evident = bool(pair) or (rows.inflation > _NEGLIGIBLE and _are_copies(rows))
-    return _clusters(rows, count) if is_evident and rows.inflation > _NEGLIGIBLE else None
+    ties = _copies(
+        [_Field.of(column, live) for name, column in columns.items() if name in outcomes],
+        [column for name, column in columns.items() if name not in outcomes],
+        live,
+        sample.count[live],
+    )
+    return sample if ties is None else _clustered(sample, live, ties)
 
 
 @dataclass(frozen=True)
 class _Field:
-    """A column, as each row's place among its distinct values."""
+    """A column, as each row's rank among its distinct values."""
 
-    code: Array
+    rank: Array
     values: Array
     is_number: bool
-    is_outcome: bool
 
     @classmethod
-    def of(cls, column: Column, is_outcome: bool) -> _Field:
-        code, values = pd.factorize(column.values, use_na_sentinel=False)
-        return cls(code, values, column.levels is None, is_outcome)
+    def of(cls, column: Column, rows: Array) -> _Field:
+        rank, values = pd.factorize(column.values[rows], sort=True, use_na_sentinel=False)
+        return cls(rank, values, column.levels is None)
+
+    @property
+    def fifth(self) -> Array:
+        """The fifth of the column in which each row's value has its middle."""
+        rows = np.bincount(self.rank)
+        return np.asarray(5 * (2 * rows.cumsum() - rows) // (2 * len(self.rank)))[self.rank]
 
     @cached_property
-    def ordered(self) -> Array:
-        return np.sort(self.values[np.isfinite(self.values)])
+    def share_on_grid(self) -> float:
+        """The share of values that lie midway between their neighbours, as rounded ones do."""
+        gaps = np.diff(self.values[np.isfinite(self.values)])
+        is_midway = np.abs(np.diff(gaps)) < 0.02 * (gaps[1:] + gaps[:-1])
+        return float(is_midway.sum() / max(len(is_midway), 1))
 
     @cached_property
     def is_continuous(self) -> bool:
-        if not self.is_number or len(self.ordered) < _FEWEST_VALUES:
+        """Counts and scores fill their grid, whereas rounded measurements leave gaps in it."""
+        if not self.is_number or len(self.values) < _FEWEST_VALUES:
             return False
-        grid = "fractions" if np.any(self.ordered % 1 > 0) else "whole numbers"
-        return len(self.ordered) >= _FINE_GRID[grid] or _are_even(self.ordered).mean() < 0.5
-
-    @cached_property
-    def is_unrounded(self) -> bool:
-        return self.is_continuous and _share_unrounded(self.ordered) > 0.5
-
-    @cached_property
-    def may_be_heap(self) -> Array:
-        """Marks the values at which independent rows pile up: blank, zero and the two ends."""
-        inside = (self.values > self.ordered[0]) & (self.values < self.ordered[-1])
-        return np.asarray(~inside | (self.values == 0))
+        has_fractions = np.any(self.values[np.isfinite(self.values)] % 1 > 0)
+        return self.share_on_grid < (0.9 if has_fractions else 0.5)
 
 
 @dataclass(frozen=True)
-class _DistinctRows:
-    fields: Sequence[_Field]
+class _Ties:
+    """The sets of rows that are equal in some columns."""
+
     of_row: Array
-    """The distinct row that each of the table's rows equals."""
-    first: Array
-    """One of the table's rows for each."""
     people: Array
+    """How many people each set holds."""
+    is_rounded: bool = False
+    """Whether a set may join the copies of several rows that tie by chance."""
 
     @classmethod
-    def of(cls, fields: Sequence[_Field], count: Array) -> _DistinctRows:
-        of_row = _groups([field.code for field in fields], len(count))
-        first = np.zeros(of_row.max() + 1, dtype=np.intp)
-        first[of_row] = np.arange(len(count))
-        return cls(fields, of_row, first, np.bincount(of_row, count))
+    def of(cls, fields: Sequence[_Field], count: Array) -> _Ties:
+        of_row = _groups([field.rank for field in fields], len(count))
+        return cls(of_row, np.bincount(of_row, count))
 
     @cached_property
-    def is_marked(self) -> Array:
-        """Marks those with a continuous value that no other has, which chance seldom repeats."""
-        is_marked = np.zeros(len(self.first), dtype=bool)
-        for field in (field for field in self.fields if field.is_continuous):
-            code = field.code[self.first]
-            is_marked |= (np.bincount(code)[code] == 1) & ~field.may_be_heap[code]
-        return is_marked
+    def largest(self) -> float:
+        """The most people that one row's copies can be. Any larger set is a heap."""
+        if self.is_rounded and (divisor := np.gcd.reduce(self.people.astype(np.int64))) > 1:
+            return float(divisor)
+        ordered = np.sort(self.people)[::-1]
+        usual = ordered[min(max(_HEAPS, len(ordered) // 100), len(ordered) - 1)]
+        return float(usual if usual == 1 else ordered[ordered <= 2 * usual][0])
 
     @cached_property
     def inflation(self) -> float:
         """How many times the true variance is that of independent rows, if these are copies."""
-        people = self.people[self.is_marked]
-        return float(people @ people / people.sum()) if len(people) else 1.0
+        people = self.people[self.people <= self.largest]
+        return float(people @ people / people.sum()) if len(people) else self.largest
+
+    @property
+    def is_short_list(self) -> bool:
+        """Whether there are few sets for their size, as when many customers share a few plans."""
+        return bool(np.median(self.people) ** 2 > 2 * len(self.people))
+
+    @property
+    def is_too_regular(self) -> bool:
+        """The more that clusters would widen an interval, the more evidence they need."""
+        return bool(self.log_odds > _LOG_ODDS * max(np.log(self.inflation), 1))
+
+    @cached_property
+    def log_odds(self) -> float:
+        """The evidence that independent draws from a list did not give the sets their sizes.
+
+        Whatever the list, such sizes follow a mixture of Poisson laws without their zeros. The
+        Bayes factor sets a Dirichlet process around the best mixture against that mixture itself.
+        """
+        sizes, frequency = np.unique(self.people[self.people <= _MOST_COPIES], return_counts=True)
+        if self.inflation <= _NEGLIGIBLE or not len(sizes):
+            return 0.0
+        frequency = frequency * min(_EXAMINED / frequency.sum(), 1.0)
+        n_sets, rates = frequency.sum(), np.arange(0.01, np.sqrt(sizes[-1]), 0.1) ** 2
+        laws = stats.poisson.pmf(sizes[:, None], rates) / -np.expm1(-rates)
+        mixture = np.full(len(rates), 1 / len(rates))
+        # These are steps of the EM algorithm.
+        for _ in range(1000):
+            mixture *= (frequency / (laws @ mixture)) @ laws / n_sets
+        chance, strengths = laws @ mixture, np.geomspace(3, n_sets, 10)
+        prior = np.outer(strengths, chance)
+        by_size = special.gammaln(prior + frequency) - special.gammaln(prior)
+        in_all = special.gammaln(strengths + n_sets) - special.gammaln(strengths)
+        return float(np.max(by_size.sum(axis=1) - in_all) - frequency @ np.log(chance))
 
 
-def _matching_measurements(fields: Sequence[_Field]) -> list[_Field]:
-    """An unrounded outcome and feature that tie in the same rows, which nothing but copies do.
-
-    Those rows are one unit's even if they differ in a column that the join brought.
-    """
-    unrounded = sorted((f for f in fields if f.is_unrounded), key=lambda f: -len(f.values))
-    outcomes = [field for field in unrounded if field.is_outcome]
-    features = [field for field in unrounded if not field.is_outcome]
-    if not (outcomes and features):
-        return []
-    pair = [outcomes[0], features[0]]
-    n_pairs = _groups([field.code for field in pair], len(pair[0].code)).max() + 1
-    return pair if n_pairs < 1.02 * min(len(field.values) for field in pair) else []
-
-
-def _are_copies(rows: _DistinctRows) -> bool:
-    continuous = sorted((f for f in rows.fields if f.is_continuous), key=lambda f: -len(f.values))
-    finest, outcome = continuous[0], next((f for f in continuous if f.is_outcome), None)
-    if finest.is_outcome and _fills_a_grid(rows, finest):
-        return False
-    evidence = _agreement_beyond_chance(rows, finest)
-    if evidence is None:
-        return False
-    if outcome is not None and _has_fixed_multiples(rows.people):
-        return True
-    is_long, repeats = len(rows.people) >= _LONG_LIST, rows.people[rows.is_marked].mean()
-    if evidence < _EVIDENCE:
-        # With no other column to confirm them, only a few repeats of exact numbers are telling.
-        if outcome is None or not is_long or rows.people.max() > _FEW_REPEATS:
-            return False
-        repeated = outcome.values[outcome.code[rows.people[rows.of_row] > 1]]
-        return _share_unrounded(repeated) > 0.8
-    # A price from a list can fix the other columns too, but the list is short for its table.
-    is_seldom = repeats < np.sqrt(len(rows.people)) / 4
-    if all(field.is_outcome for field in continuous):
-        if rows.inflation > _UNEVEN * repeats:
-            return False
-        if not finest.is_unrounded:
-            return bool(is_long and is_seldom)
-    return bool(is_long or is_seldom)
-
-
-def _agreement_beyond_chance(rows: _DistinctRows, finest: _Field) -> float | None:
-    """How many repeated rows chance would have parted, or None if chance explains some cut.
-
-    The cuts set the outcomes, and then each single column, against all the other columns.
-    """
-    run = np.argsort(np.argsort(finest.values))[finest.code[rows.first]] // _NEIGHBOURS
-    examined = np.flatnonzero(run % max(len(run) // _EXAMINED, 1) == 0)
-    run, people, first = run[examined], rows.people[examined], rows.first[examined]
-    hashes = np.array([_hashed(field.code[first], at) for at, field in enumerate(rows.fields)])
-    whole = hashes.sum(axis=0)
-    of_outcomes = hashes[[field.is_outcome for field in rows.fields]].sum(axis=0)
-    parted = []
-    for side in (of_outcomes, *hashes):
-        agreement, chance, of_cut = _agreement(run, side, whole - side, people)
-        if agreement < _BEYOND_CHANCE * chance:
-            return None
-        parted.append(of_cut)
-    return parted[0]
-
-
-def _agreement(run: Array, left: Array, right: Array, people: Array) -> tuple[float, float, float]:
-    """The two sums of Mantel and Haenszel's odds ratio, for agreeing on both sides of a cut.
-
-    Each person has a table of the others in their run, by whether they agree with that person on
-    the left and on the right. Large ties get little weight, or one heap would decide the ratio.
-    The third number is how many of the repeated rows chance would have parted.
-    """
-    in_run, on_left, on_right = (
-        np.bincount(group, people)[group]
-        for group in (_groups([run, *side], len(run)) for side in ([], [left], [right]))
-    )
-    neither, smaller = in_run - on_left - on_right + people, np.minimum(on_left, on_right)
-    weight = people / (on_left * on_right * smaller)
-    parted = (people > 1) * neither / np.maximum(in_run - smaller, 1)
-    return (
-        float(weight @ ((people - 1) * neither)),
-        float(weight @ ((on_left - people) * (on_right - people))),
-        float(parted.sum()),
-    )
-
-
-def _fills_a_grid(rows: _DistinctRows, outcome: _Field) -> bool:
-    """Whether rows with equal features have evenly spaced outcomes, as price times count has."""
-    features = [field.code[rows.first] for field in rows.fields if not field.is_outcome]
-    cell, values = _groups(features, len(rows.first)), outcome.values[outcome.code[rows.first]]
-    order = np.lexsort((values, cell))
-    is_even = _are_even(values[order])[cell[order][:-2] == cell[order][2:]]
-    return bool(len(is_even) > len(cell) / 20 and is_even.mean() > 0.5)
-
-
-def _has_fixed_multiples(people: Array) -> bool:
-    """Whether some number of repeats is far commoner than independent draws could make it.
-
-    Draws from any list are a mixture of Poisson counts, so if f(k) values are drawn k times,
-    k f(k)² is at most (k + 1) f(k - 1) f(k + 1). The constants allow for noise.
-    """
-    sizes, frequency = np.unique(people, return_counts=True)
-    by_size = pd.Series(frequency, sizes)
-    below, above = (by_size.reindex(sizes + step, fill_value=0).to_numpy() + 3 for step in (-1, 1))
-    return bool(np.any((sizes > 1) & (sizes * frequency**2.0 > 4 * (sizes + 1) * below * above)))
-
-
-def _clusters(rows: _DistinctRows, count: Array) -> Array | None:
-    """A heap, such as the rows that spent nothing, is cut into clusters of the copies' size."""
-    is_heap = (rows.people > rows.people[rows.is_marked].max())[rows.of_row]
-    if np.any(count[is_heap] > 3 * rows.people[rows.is_marked].max()):
-        # A counted row cannot be cut, and as one cluster it would swamp the variance.
+def _copies(
+    outcomes: Sequence[_Field], others: Sequence[Column], live: Array, count: Array
+) -> _Ties | None:
+    """The sets of copies, or None if independent rows could have tied as these do."""
+    by_outcome = _Ties.of(outcomes, count)
+    if not outcomes or by_outcome.people.max() == 1:
         return None
-    piece = np.zeros(len(count), dtype=np.intp)
-    before = pd.Series(count[is_heap]).groupby(rows.of_row[is_heap]).cumsum() - count[is_heap]
-    piece[is_heap] = before // round(rows.inflation)
-    return _groups([rows.of_row, piece], len(count))
+    features = []
+    for column in others:
+        features.append(_Field.of(column, live))
+        if len(features[-1].values) == count.sum():
+            # This feature tells all the rows apart, so the others need not be read.
+            features = features[-1:]
+            break
+    measured = [field for field in outcomes if field.is_continuous]
+    continuous = measured + [field for field in features if field.is_continuous]
+    if not continuous:
+        return None
+    by_row = _Ties.of([*outcomes, *features], count)
+    is_confirmed = by_row.inflation > _NEGLIGIBLE and _outcomes_agree(outcomes, features, count)
+    is_unrounded = [_is_unrounded(field, count) for field in continuous]
+    # A join can bring a feature that differs between copies, so the outcome is also tried alone.
+    if any(is_unrounded[: len(measured)]) and (is_confirmed or not by_outcome.is_short_list):
+        return by_outcome if by_outcome.inflation > _NEGLIGIBLE else None
+    ties = by_outcome if measured and by_outcome.log_odds > by_row.log_odds else by_row
+    # Shops of equal size repeat their features regularly, so a discrete outcome must confirm it.
+    if ties.is_too_regular and (measured or is_confirmed):
+        return replace(ties, is_rounded=not any(is_unrounded))
+    # A short list of products can fix the outcome too, but its numbers would be rounded.
+    if is_confirmed and (any(is_unrounded) or not by_row.is_short_list):
+        return by_row
+    return None
 
 
-def _share_unrounded(values: Array) -> float:
-    """The share that need over six digits, and are not logarithms of numbers that need fewer."""
-    some = values[:: max(len(values) // 200, 1)]
-    shares = []
-    for numbers in (np.abs(some.clip(-1e300, 1e300)), np.exp(some.clip(-700, 700))):
-        rounded = np.array([float(f"{number:.6g}") for number in numbers])
-        # Single precision blurs the seventh digit.
-        is_rounded = np.abs(numbers - rounded) <= 1e-7 * numbers
-        shares.append(1 - is_rounded.mean())
-    return float(min(shares) if 0.01 < np.nanmedian(np.abs(some)) < 30 else shares[0])
+def _is_unrounded(field: _Field, count: Array) -> bool:
+    """Whether the values that repeat are too exact for rounding to have made them equal.
+
+    A ratio of rounded numbers, such as BMI, has many digits but is a simple fraction. So it is
+    again once a logarithm or a change of units is undone. Other functions leave a visible grid.
+    """
+    repeated = field.values[(np.bincount(field.rank, count) > 1) & np.isfinite(field.values)]
+    if len(repeated) <= max(_HEAPS, 2 * field.share_on_grid * len(field.values)):
+        return False
+    values = repeated[:: max(len(repeated) // 50, 1)]
+    rescaled = (values[1:-1] - values[0]) / (values[-1] - values[0])
+    logs = values[np.abs(values) < 20]
+    views = [values, rescaled, np.exp(logs), 10 ** logs[logs < 6]]
+    return all(2 * sum(map(_is_simple, view.tolist())) <= len(view) for view in views)
 
 
-def _are_even(ordered: Array) -> Array:
-    """For each three values in a row, whether their two gaps are about equal."""
-    with np.errstate(invalid="ignore"):
-        gaps = np.diff(ordered)
-        return np.asarray(np.abs(np.diff(gaps)) < 0.1 * (gaps[1:] + gaps[:-1]))
+def _is_simple(number: float) -> bool:
+    """Whether it fits nine digits, single precision, or a fraction of two short whole numbers."""
+    with np.errstate(over="ignore"):
+        forms = [float(f"{number:.9g}"), float(np.float32(number))]
+    if 1e-6 < abs(number) < 1e9:
+        forms.append(float(Fraction(number).limit_denominator(int(1e6 / abs(number) ** 0.5))))
+    return any(abs(form - number) <= 1e-13 * abs(number) for form in forms)
 
 
-def _hashed(code: Array, place: int) -> Array:
-    """Numbers whose sums over columns are equal only where all of those columns are."""
-    return np.asarray(pd.util.hash_array(code.astype(np.uint64) + np.uint64((place + 1) << 40)))
+def _outcomes_agree(outcomes: Sequence[_Field], features: Sequence[_Field], count: Array) -> bool:
+    """Whether equal features bring equal outcomes, where nearly equal ones bring different ones.
+
+    A cell is the rows with equal features, and its neighbours are the cells beside it once they are
+    sorted. An outcome that follows from the features, as revenue does from a price, falls in the
+    same fifth of its range in a cell's neighbours as in the cell, and so is no evidence.
+    """
+    cell = _groups([field.rank for field in features], len(count))
+    people, first = np.bincount(cell, count), np.unique(cell, return_index=True)[1]
+    if len(people) < _FEWEST_VALUES:
+        return False
+    exact, rough = (
+        sparse.csr_array((count / people[cell], (cell, _groups(codes, len(count)))))
+        for codes in ([field.rank for field in outcomes], [field.fifth for field in outcomes])
+    )
+    within = ((exact * exact).sum(axis=1) * people - 1) / np.maximum(people - 1, 1)
+    # A shop's features can predict its customers' yes or no well, but never their exact amounts.
+    tolerance = 0.5 if any(field.is_continuous for field in outcomes) else 0.1
+    keys = [field.rank[first] for field in sorted(features, key=lambda field: len(field.values))]
+    for order in (np.lexsort(keys), np.lexsort(keys[::-1])):
+        is_repeated = people[order] > 1
+        agree = within[order][is_repeated]
+        by_chance = _agreement_with_neighbours(exact[order])[is_repeated]
+        excess = agree - _agreement_with_neighbours(rough[order])[is_repeated]
+        if np.sum(1 - agree) > tolerance * np.sum(1 - by_chance):
+            return False
+        # A log Bayes factor is about half a squared z. Neighbours overlap, so twice that is asked.
+        if excess.sum() <= max(np.sum(1 - by_chance) / 2, np.sqrt(4 * _LOG_ODDS * excess @ excess)):
+            return False
+    return True
+
+
+def _agreement_with_neighbours(shares: sparse.csr_array) -> Array:
+    """The chance that someone in a cell has the outcome of someone in the cell before or after."""
+    with_next = np.pad((shares[:-1] * shares[1:]).sum(axis=1), 1, "edge")
+    return np.asarray(with_next[:-1] + with_next[1:]) / 2
+
+
+def _clustered(sample: Sample, live: Array, ties: _Ties) -> Sample:
+    """A heap, such as the rows that spent nothing, is cut into clusters of the copies' size."""
+    count, size = sample.count[live], round(ties.inflation)
+    is_heap = (ties.people > ties.largest)[ties.of_row]
+    if np.any(count > ties.largest):
+        # A row cannot be in several clusters, so its count becomes that of its independent people.
+        units = np.zeros(sample.n_rows)
+        units[live] = np.where(is_heap, np.maximum(np.rint(count / ties.inflation), 1), 1)
+        weight = sample.weight * (units.sum() / sample.weight.sum())
+        return replace(sample, count=units, weight=weight, n_copies=count.sum() - units.sum())
+    piece = np.zeros(len(live), dtype=np.intp)
+    if is_heap.any():
+        rows = _alike_together(sample.table, live, ties.of_row, is_heap)
+        before = pd.Series(count[rows]).groupby(ties.of_row[rows]).cumsum() - count[rows]
+        piece[rows] = before // size
+    cluster = -1 - np.arange(sample.n_rows)
+    cluster[live] = _groups([ties.of_row, piece], len(live))
+    return replace(sample, cluster=pd.factorize(cluster)[0])
+
+
+def _alike_together(table: Table, live: Array, tie: Array, is_heap: Array) -> Array:
+    """The heaps' rows, sorted so that a cluster does not mix, say, treated and untreated rows.
+
+    All the table's columns sort them, so the order is the same whichever targets are asked for.
+    Columns in which copies agree come first, because those describe the unit and not the copy.
+    """
+    codes = []
+    for name in table.names:
+        try:
+            codes.append(pd.factorize(table.column(name).values[live], use_na_sentinel=False)[0])
+        except DataError:
+            # A column that cannot be read is in no model, so the clusters need not respect it.
+            continue
+    codes.sort(key=lambda code: -len(np.unique(_groups([tie, code], len(live))[~is_heap])))
+    return np.asarray(np.flatnonzero(is_heap)[np.lexsort([code[is_heap] for code in codes])])
 
 
 def _groups(codes: Sequence[Array], n_rows: int) -> Array:
     """Numbers the distinct rows of some columns, in the order in which they first appear."""
-    hashes = np.zeros(n_rows, dtype=np.uint64)
-    for place, code in enumerate(codes):
-        hashes += _hashed(code, place)
-    return pd.factorize(hashes)[0]
+    group = np.zeros(n_rows, dtype=np.intp)
+    for code in codes:
+        group = pd.factorize(group * (int(code.max()) + 1) + code)[0]
+    return group

@@ -18,7 +18,7 @@ from objectives.base import Array
 
 _UNITS_PER_FOLD = 4
 _RARE_PER_FOLD = 20
-# NumPy's multivariate hypergeometric draw stops here.
+# NumPy's multivariate hypergeometric draw refuses this many people or more.
 _LARGEST_DRAW = 10**9
 
 
@@ -56,7 +56,7 @@ def random_folds(
     if sample.cluster is not None:
         sizes = np.bincount(stratum)
         rarest_first = np.argsort(-sizes[stratum], kind="stable")
-        # A cluster stands in the stratum of its rarest row: the last assignment wins.
+        # A cluster takes the stratum of its rarest row, which is assigned last and so is kept.
         of_cluster = np.full(sample.cluster.max() + 1, -1)
         live = rarest_first[sample.weight[rarest_first] > 0]
         of_cluster[sample.cluster[live]] = stratum[live]
@@ -115,7 +115,7 @@ def _deal(stratum: Array, n_folds: int, generator: np.random.Generator) -> Array
     fold = np.empty(len(stratum), dtype=np.intp)
     position, n_strata = _positions(stratum)
     own = np.bincount(position, minlength=n_strata)
-    # Within each stratum, a worker goes on dealing where the one before it stopped.
+    # To keep folds even, each worker starts a stratum at the fold where the last worker stopped.
     elsewhere = total(own).astype(np.intp) - own
     skipped = np.cumsum(elsewhere) - elsewhere + preceding(own)
     fold[order] = (np.arange(len(stratum)) + skipped[position[order]]) % n_folds
@@ -125,7 +125,7 @@ def _deal(stratum: Array, n_folds: int, generator: np.random.Generator) -> Array
 def _split_counts(
     sample: Sample, stratum: Array, n_folds: int, generator: np.random.Generator
 ) -> tuple[Sample, Array]:
-    """Deals the people, as the expanded table would. Even shares would make all folds alike."""
+    """Deals each row's people to the folds at random, since even shares would make folds alike."""
     shares = np.zeros((sample.n_rows, n_folds), dtype=np.int64)
     dealt = preceding(int(sample.count.sum()))
     for each in np.unique(stratum):
@@ -146,4 +146,5 @@ def _split_counts(
     origin, fold = np.nonzero(kept)
     count = shares[origin, fold].astype(float)
     weight = count * sample.weight[origin] / np.maximum(sample.count[origin], 1)
-    return Sample(sample.table.take(origin), count, weight, None, fold, n_folds), origin
+    table = sample.table.take(origin)
+    return Sample(table, count, weight, None, fold, n_folds, n_copies=sample.n_copies), origin

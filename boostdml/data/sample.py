@@ -49,6 +49,8 @@ class Sample:
     fixed: FixedEffects | None = None
     """Any function that is learned on these rows has these effects beside it."""
     cluster_column: str | None = None
+    n_copies: float = 0.0
+    """How many counted people were copies of others, and were taken out of ``count``."""
 
     @classmethod
     def of(
@@ -94,8 +96,8 @@ class Sample:
 
     @property
     def has_copies(self) -> bool:
-        """Whether the clusters are sets of identical rows, and not the user's own."""
-        return self.cluster is not None and self.cluster_column is None
+        """Whether some people were found to be copies, and so were clustered or counted once."""
+        return self.n_copies > 0 or (self.cluster is not None and self.cluster_column is None)
 
     @property
     def has_counts(self) -> bool:
@@ -205,6 +207,7 @@ class Sample:
             np.concatenate([np.full(self.n_rows, NO_FOLD), train.fold]),
             train.n_folds,
             cluster_column=self.cluster_column,
+            n_copies=self.n_copies + train.n_copies,
         )
 
     @cached_property

@@ -444,10 +444,8 @@ class Estimator(PickledWithoutRows):
         """The table's rows with their weights, and with copies of a row in one cluster."""
         sample = Sample.of(table, self.weights, self.counts, self.clusters)
         features = column_list(self.features, "features")
+        # A target's columns are left out, or one target could hide the copies from another.
         names = features + self.loss.named_columns()
-        for _, target in named_targets(self.target):
-            # Asking for groups must not change which rows the other targets take for copies.
-            names += [name for name in target.named_columns() if name not in target.grouped_by()]
         outcomes = self.loss.outcome_columns() or set(self.loss.named_columns()) - set(features)
         return with_copies_clustered(sample, names, outcomes)
 

@@ -106,7 +106,8 @@ class Split:
         points = Points.of(problem.encoder, matrix)
         notes = Notes()
         if folded.has_copies:
-            notes.record("copies", rows=int(folded.sizes.people), clusters=folded.n_units)
+            people = int(folded.sizes.people + folded.n_copies)
+            notes.record("copies", rows=people, clusters=folded.n_units)
         return cls(problem, folded, sample, origin, points, notes, Absorption(sample))
 
     @cached_property

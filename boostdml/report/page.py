@@ -69,7 +69,7 @@ def _scope(fit: Fit) -> str:
     model, sample = fit.model, fit.sample
     text = f"From {counted(sample.n_rows, 'row')}"
     if model.counts is not None:
-        text += f", which stand for {sample.count.sum():,.0f} people"
+        text += f", which stand for {sample.count.sum() + sample.n_copies:,.0f} people"
     if model.weights is not None:
         text += f", weighted by {model.weights}"
     if model.clusters is not None:

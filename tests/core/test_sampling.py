@@ -194,6 +194,51 @@ def test_copies_of_rows_that_spent_nothing_are_not_one_cluster(classical, trial)
     assert_allclose(numbers(copies), numbers(alone), rtol=0.01)
 
 
+def test_counted_copies_of_rows_that_spent_nothing_get_the_error_of_one(trial):
+    table = trial().assign(y=lambda rows: rows.b * np.exp(rows.z))[["a", "y"]]
+    counted = pd.concat([table] * 4).value_counts().rename("n").reset_index()
+    model = bd.AutoDML(SQUARED, Effect("a"), [])
+    alone = numbers(model.fit(table))
+    assert_close(numbers(model.set_params(counts="n").fit(counted)), alone, 0.3, 0.03)
+    assert model.result_.diagnostics.copies.loc[0, ["rows", "clusters"]].tolist() == [1600, 400]
+
+
+def test_another_target_does_not_hide_copies(trial):
+    table = pd.concat([trial()] * 4, ignore_index=True)
+    table["mail"] = np.random.default_rng(0).integers(2, size=len(table))
+    alone, beside = (
+        numbers(bd.AutoDML(SQUARED, targets, []).fit(table))[:1]
+        for targets in (Effect("a"), [Effect("a"), Effect("mail")])
+    )
+    assert_allclose(beside, alone)
+    assert_close(alone, numbers(bd.AutoDML(SQUARED, Effect("a"), []).fit(trial())), 0.3, 0.03)
+
+
+@pytest.mark.parametrize(
+    ("size", "times", "columns"),
+    [
+        (80, [10], ["yes", "x"]),
+        (80, [10], ["visits", "x"]),
+        (30, [2], ["yes", "x"]),
+        (400, range(1, 60), ["yes", "x"]),
+        (90, range(1, 6), ["y"]),
+        (400, [1, 2], ["y", "brought"]),
+        (400, [4], ["cents", "brought"]),
+        (100, [3], ["cents"]),
+        (400, [1, 1, 3], ["cents"]),
+        (5000, [2], ["cents"]),
+    ],
+)
+def test_copies_are_found_in_small_tables_and_beside_a_column_of_the_join(size, times, columns):
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(2, size))
+    people = pd.DataFrame({"x": x, "y": y, "yes": y > 0, "cents": (50 + 10 * y).round(2)})
+    people = people.assign(visits=random.poisson(3, size), n=random.choice(times, size))
+    table = expanded(people).assign(brought=lambda rows: random.integers(5, size=len(rows)))
+    sample = with_copies_clustered(Sample.of(Table.of(table)), columns, columns[:1])
+    assert sample.n_units == pytest.approx(size, rel=0.1)
+
+
 def test_copies_share_a_fold_unless_the_user_gives_the_folds(trial):
     table = in_copies(trial(200), np.random.default_rng(0)).assign(fold=lambda t: t.order % 2)
     model = bd.AutoDML(SQUARED, Effect("a"), ["x"], learner=bd.XGBoost(rounds=0))
@@ -235,6 +280,14 @@ def honest_ties(size):
     yield "prices", {"a": a, "y": price}
     yield "log prices alone", {"y": np.log(price)}
     yield "revenue", {"a": a, "x": price, "y": price * random.integers(1, 5, size)}
+    yield "bought or not", {"x": price, "y": price * (z > 0)}
+    yield "a discount in euros", {"a": a, "x": price / 1.137, "y": price / 1.137 * (1 - a / 10)}
+    bmi = (75 + 12 * x).round() / ((170 + 9 * z).round() / 100) ** 2
+    yield "BMI", {"y": bmi}
+    yield "log BMI", {"y": np.log(bmi)}
+    yield "standardised dollars", {"y": (income.round() - income.mean()) / income.std()}
+    yield "an imputed mean", {"y": np.where(x > 0, z, z.mean())}
+    yield "spent anything", {"a": a, "visits": visits % 9, "x": price * (z > 1), "y": z > 1}
     yield "rates", {"y": random.binomial(visits, 0.3) / visits}
     yield "counts", {"a": a, "y": random.negative_binomial(1, 0.02, size)}
     yield "a shop's features", {"a": of_shop > 0, "x": of_shop, "y": z > of_shop}
