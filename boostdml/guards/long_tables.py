@@ -31,7 +31,8 @@ def refuse_long_table(spells: Spells, sample: Sample, time: str) -> None:
             f"the table seems to have a row for each customer and period of {time!r}: {signs[0]}. "
             "Each row is read as a whole spell, so retention would be far too high; keep one row "
             "for each customer, with their last time and event, and the features of their first "
-            "row. Or give the start of each row's own period as entry=, and the id as clusters="
+            "row. Or keep those features in every row, and give each row's start as entry= and "
+            "the id as clusters="
         )
 
 

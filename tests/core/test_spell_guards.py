@@ -100,6 +100,13 @@ def test_start_and_stop_rows_count_each_customer_once():
     assert_near(model, (0.97**6 + 0.8**6) / 2)
 
 
+def test_a_feature_that_changes_between_start_and_stop_rows_is_refused():
+    table = by_month(customers(300))
+    table["complaints"] = np.random.default_rng(1).poisson(1 + table.event)
+    with pytest.raises(bd.DataError, match="'complaints' changes between one customer's rows"):
+        fit(table, Survival(6), ["complaints"], START_STOP, clusters="id")
+
+
 def with_idle_offer(months, shortest=6):
     random = np.random.default_rng(0)
     table = censored(random.geometric(0.06, 4000), random.integers(shortest, 25, 4000))

@@ -17,7 +17,7 @@ import numpy as np
 from boostdml.data.histories import previous_rows
 from boostdml.data.sample import Sample
 from boostdml.data.sums import gather, total, totals, weighted_mean
-from boostdml.errors import OverlapWarning
+from boostdml.errors import DataError, OverlapWarning
 from boostdml.estimators.view import View
 from boostdml.learners.algebra import solve_scaled
 from boostdml.losses.spells import SpellLoss
@@ -65,13 +65,14 @@ class Entrants:
             return None
         view = next(each for each in views if each.part.name == (curves[0].part or ""))
         loss, sample, n_rows = view.part.loss, view.sample, view.sample.n_rows
-        if not isinstance(loss, SpellLoss) or loss.entry is None or _are_alike(request, view):
+        if not isinstance(loss, SpellLoss) or loss.entry is None or not _free(request, view):
             return None
         entry, earliest = loss.spells(sample.table).entry, loss.earliest_entry(sample)
         group = product_of(tuple(each for each in request.weights if each.is_group), n_rows)
         if (key := ("previous rows", loss.time, loss.event, loss.entry)) not in sample.checked:
             sample.checked[key] = previous_rows(sample.table, loss.spells(sample.table))
         previous = sample.checked[key]
+        _refuse_changing_features(request, view, previous)
         if not total(np.count_nonzero((entry > earliest) * group * sample.estimating_weight)):
             return None
         plain = tuple(each for each in request.weights if each.design is None)
@@ -219,12 +220,26 @@ def with_observed(views: Sequence[View]) -> list[View]:
     return [replace(each, located=(*each.located, each.points.locate({}))) for each in views]
 
 
-def _are_alike(request: Request, view: View) -> bool:
-    """Whether the model tells no row of the mean from another, so that their mix is no matter."""
+def _free(request: Request, view: View) -> list[str]:
+    """The features that tell the mean's rows apart. Without any, their mix is no matter."""
     grouped = {name for each in request.weights if each.is_group for name in each.columns}
-    varying = set(view.points.encoder.names) - grouped
-    return all(
-        name in setting and not np.ndim(setting[name])
-        for name in varying
-        for setting in request.functional.settings
-    )
+    settings = request.functional.settings
+    return [
+        name
+        for name in view.points.encoder.names
+        if name not in grouped and any(name not in s or np.ndim(s[name]) for s in settings)
+    ]
+
+
+def _refuse_changing_features(request: Request, view: View, previous: Array) -> None:
+    """A curve holds a customer's features fixed, so it would be for people who never change."""
+    later = np.flatnonzero(previous >= 0)
+    for name in _free(request, view):
+        values = view.points.observed[:, view.points.encoder.names.index(name)]
+        is_same = np.array_equal(values[later], values[previous[later]], equal_nan=True)
+        if not all(gather(is_same)):
+            raise DataError(
+                f"the feature {name!r} changes between one customer's rows, and {request.name} "
+                "would describe customers for whom it never does; give all of a customer's rows "
+                "its first value"
+            )
