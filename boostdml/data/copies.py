@@ -176,22 +176,24 @@ def _copies(
             # This feature tells all the rows apart, so the others need not be read.
             features = features[-1:]
             break
-    measured = [field for field in outcomes if field.is_continuous]
-    continuous = measured + [field for field in features if field.is_continuous]
-    if not continuous:
+    is_measured = any(field.is_continuous for field in outcomes)
+    if not any(field.is_continuous for field in (*outcomes, *features)):
         return None
+    # A join can bring a feature that differs between copies, so fewer columns are tried first.
+    unrounded = [field for field in features if _is_unrounded(field, count)]
+    if unrounded and _outcomes_agree(outcomes, unrounded, count):
+        features = unrounded
     by_row = _Ties.of([*outcomes, *features], count)
     is_confirmed = by_row.inflation > _NEGLIGIBLE and _outcomes_agree(outcomes, features, count)
-    is_unrounded = [_is_unrounded(field, count) for field in continuous]
-    # A join can bring a feature that differs between copies, so the outcome is also tried alone.
-    if any(is_unrounded[: len(measured)]) and (is_confirmed or not by_outcome.is_short_list):
+    is_exact = any(_is_unrounded(field, count) for field in outcomes)
+    if is_exact and (is_confirmed or not by_outcome.is_short_list):
         return by_outcome if by_outcome.inflation > _NEGLIGIBLE else None
-    ties = by_outcome if measured and by_outcome.log_odds > by_row.log_odds else by_row
+    ties = by_outcome if is_measured and by_outcome.log_odds > by_row.log_odds else by_row
     # Shops of equal size repeat their features regularly, so a discrete outcome must confirm it.
-    if ties.is_too_regular and (measured or is_confirmed):
-        return replace(ties, is_rounded=not any(is_unrounded))
+    if ties.is_too_regular and (is_measured or is_confirmed):
+        return replace(ties, is_rounded=not (is_exact or unrounded))
     # A short list of products can fix the outcome too, but its numbers would be rounded.
-    if is_confirmed and (any(is_unrounded) or not by_row.is_short_list):
+    if is_confirmed and (unrounded or not by_row.is_short_list):
         return by_row
     return None
 
@@ -202,6 +204,8 @@ def _is_unrounded(field: _Field, count: Array) -> bool:
     A ratio of rounded numbers, such as BMI, has many digits but is a simple fraction. So it is
     again once a logarithm or a change of units is undone. Other functions leave a visible grid.
     """
+    if not field.is_continuous:
+        return False
     repeated = field.values[(np.bincount(field.rank, count) > 1) & np.isfinite(field.values)]
     if len(repeated) <= max(_HEAPS, 2 * field.share_on_grid * len(field.values)):
         return False

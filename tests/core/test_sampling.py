@@ -224,6 +224,7 @@ def test_another_target_does_not_hide_copies(trial):
         (90, range(1, 6), ["y"]),
         (400, [1, 2], ["y", "brought"]),
         (400, [4], ["cents", "brought"]),
+        (400, [4], ["yes", "x", "brought"]),
         (100, [3], ["cents"]),
         (400, [1, 1, 3], ["cents"]),
         (5000, [2], ["cents"]),
