@@ -145,15 +145,13 @@ def _are_cells(
 def _copies(objective: Objective, matrix: Array) -> Array:
     """A number for each row, which it shares only with its copies, as a bad join makes them.
 
-    Equal rows are copies if one feature tells nearly all the different rows apart. Among coarser
+    Equal rows are copies if the features tell nearly all the different rows apart. Among coarser
     features, rows are equal by chance.
     """
     codes = _codes(np.column_stack([matrix, probed_losses(objective, weighted=False)]))
     n_different = int(codes.max()) + 1
-    if _FEW_VALUES < n_different < len(codes):
-        finest = max(len(pd.unique(column)) for column in matrix.T)
-        if finest >= _NEARLY_ALL * n_different:
-            return codes
+    if _FEW_VALUES < n_different < len(codes) and _codes(matrix).max() >= _NEARLY_ALL * n_different:
+        return codes
     return np.arange(len(codes))
 
 

@@ -403,6 +403,7 @@ def test_weights_copies_and_groups_do_not_let_noise_be_memorised(model):
     for fitted in (
         model(SquaredError).fit(features, y, random.integers(500, 5000, 600)),
         model(SquaredError).fit(features[again], y[again]),
+        model(SquaredError).fit(features[again].round(1), y[again]),
         model(SquaredError).fit(features[again], visits, groups=again.astype(str)),
     ):
         assert fitted.predict(features).std() < 0.2
