@@ -183,7 +183,7 @@ def test_the_file_holds_no_rows(tmp_path):
         model.fit(table).save(tmp_path / "model")
         members = members_of(tmp_path / "model")
         sizes.append(max(len(each) for name, each in members.items() if name != "model.json"))
-        assert members["model.json"].count(b"customer ") == 1
+        assert b"customer " not in members["model.json"]
     assert max(sizes) < 8 * 200
 
 

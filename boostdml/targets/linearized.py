@@ -19,11 +19,13 @@ Key = tuple[tuple[str, Any], ...]
 """What tells one component of a target from the others, such as ``(("horizon", 12),)``."""
 REFINED = -1
 """The place, among the methods, of autoTML or autoSieve. Checks are made on it."""
-CRITICAL_VALUES = np.append(
+CRITICAL_VALUES = np.union1d(
     special.ndtri([0.75, 0.9, 0.95, 0.975, 0.995, 0.9995]), [1.0, 2.1, 2.3, 2.9, 4.0, 5.0]
 )
-"""Those at which the ends of a quantile's interval are kept: the usual ones, and some between."""
-CRITICAL_VALUES.sort()
+"""Those at which the ends of a quantile's interval are kept: the usual ones, and some between.
+
+Saved models hold an end for each, so a change here needs a migration.
+"""
 
 
 @dataclass(frozen=True)
