@@ -33,7 +33,9 @@ def run_cohorts(trend: float, loss: str, random: np.random.Generator, rows: int)
     """Each cohort's truth is drawn anew, so it is subtracted from what is recorded."""
     table, truth = export(random, rows, trend)
     spells, target = getattr(bd.losses, loss)("time", "event"), Survival(12).by("cohort")
-    model = bd.AutoDML(spells, [target, Survival(12)], ["pro"], **fit_options(random)).fit(table)
+    model = bd.AutoDML(
+        spells, [target, Survival(12)], ["pro", "cohort"], **fit_options(random)
+    ).fit(table)
     found, truth = estimates_of(model, map(str, range(37))), np.append(truth, truth.mean())
     return [
         found[at]

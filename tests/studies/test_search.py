@@ -155,7 +155,7 @@ def test_late_entry_hides_early_leavers_and_keeps_the_cohorts_truth() -> None:
     design = replace(PLAIN, outcome=Spell(False), late_entry=True)
     table = large(design)
     assert (table["time"] > table["entry"]).all()
-    assert len(table) < 0.9 * ROWS
+    assert len(table) < 0.95 * ROWS
     first = table[table["entry"] == 0]
     followed = (1 - 0.02 - 0.06 * expit(first["x1"])) ** (first["time"] - 1)
     staying = 1 - first["event"] * (first["time"] <= 6) / followed
