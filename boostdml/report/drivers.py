@@ -133,7 +133,7 @@ def _section(
         yield f"<p>{escape(text)}</p>"
     if unnamed:
         text = (
-            f"It {'also ' * bool(found)}varies with {listed(unnamed)}, whose values are left out "
-            "because they may identify someone. Estimate it by group to see them."
+            f"It {'also ' if found else ''}varies with {listed(unnamed)}, whose values are left "
+            "out because they may identify someone. Estimate it by group to see them."
         )
         yield f"<p>{escape(text)}</p>"

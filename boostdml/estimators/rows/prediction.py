@@ -129,7 +129,9 @@ def _unfamiliar_features(reader: RowReader) -> Iterator[UserWarning]:
     fitted, table = reader.fitted, reader.table
     # A number with fixed effects is an id, and a new one may have any size.
     ids = {levels.feature for function in fitted.functions[0] for levels in function.levels}
-    for seen in (each for each in fitted.ranges if each.name not in reader.absent):
+    for seen in fitted.ranges:
+        if seen.name in reader.absent:
+            continue
         name, at = seen.name, fitted.encoder.names.index(seen.name)
         values = reader.points.observed[:, at]
         is_read = any(name not in setting for setting in reader.settings)
