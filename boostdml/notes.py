@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -101,6 +101,13 @@ class Notes:
 
     def record(self, table: str, /, **row: Any) -> None:
         self.tables[table].append(row)
+
+    def include(self, other: Notes, /, *, without: Collection[str] = (), **labels: Any) -> None:
+        """Takes another fit's new warnings, and its tables' rows with some further columns."""
+        self.warnings |= {c: w for c, w in other.warnings.items() if c not in self.warnings}
+        for table, rows in other.tables.items():
+            if table not in without:
+                self.tables[table] += [row | labels for row in rows]
 
 
 def _standing_for(warning: InferenceWarning, others: Iterable[str]) -> InferenceWarning:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -69,6 +70,16 @@ class PooledErrors:
             kept[method] = covariance + np.diag(np.nan_to_num(rounding))
         return kept
 
+    @cached_property
+    def _plain_errors(self) -> dict[str, Array]:
+        """Without the corrections for few clusters and repeats, as a quantile's ends were found."""
+        errors = {}
+        for method, influence in self.influence.items():
+            with np.errstate(all="ignore"):
+                variance = np.diag(self.sample.covariance_of_mean(influence))
+            errors[method] = np.sqrt(variance + self.doubt[self.methods.index(method)])[: self.size]
+        return errors
+
     def skews(self, by_method: dict[str, Array], has_positive_divisor: Array) -> dict[str, Skew]:
         quotients, ends = self.repeats[0].quotients, average([r.ends for r in self.repeats])
         if not len(quotients) and np.isnan(ends).all():
@@ -80,8 +91,7 @@ class PooledErrors:
             with np.errstate(all="ignore"):
                 relative[0, quotients] = covariance[divisors, divisors] / divisor**2
                 relative[1, quotients] = covariance[quotients, divisors] / divisor
-                plain = np.diag(self.sample.covariance_of_mean(self.influence[method]))
-            error = np.sqrt(plain + self.doubt[at])[: self.size]
+            error = self._plain_errors[method]
             # A ratio of chances or rates has the textbook's interval, on the log scale.
             relative[:, has_positive_divisor & self.repeats[0].is_ratio] = 0.0
             variance, shared = np.nan_to_num(relative, posinf=0, neginf=0)

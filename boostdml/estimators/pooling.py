@@ -72,7 +72,9 @@ def pool(
     skews, own_freedom = errors.skews(errors.of_all, is_positive), errors.own_freedom(method)
     freedom = None if sample.cluster is None else sample.n_units - 1
 
-    notes = _merged(repeats)
+    notes = Notes()
+    for number, repeat in enumerate(repeats):
+        notes.include(repeat.notes, repeat=number)
     notes.estimates = [(each.target_name, each.name) for each in rows]
     warn_of_failures(names, failures, notes)
     warn_of_missing_intervals(names, [each.no_interval for each in standing], notes)
@@ -152,14 +154,3 @@ def _examine_models(plan: Plan, first: Repeat, rows: Sequence[SummaryRow], notes
         # A classical fit shrinks nothing, unless it has nuisances.
         if problem.has_nuisances or len(model.functions[0].models) > 1:
             warn_of_many_features(problem, by_term, notes)
-
-
-def _merged(repeats: Sequence[Repeat]) -> Notes:
-    notes = Notes()
-    for number, repeat in enumerate(repeats):
-        notes.warnings |= {
-            t: w for t, w in repeat.notes.warnings.items() if t not in notes.warnings
-        }
-        for table, rows in repeat.notes.tables.items():
-            notes.tables[table] += [{**row, "repeat": number} for row in rows]
-    return notes

@@ -194,10 +194,7 @@ def _of_all_models(by_model: Sequence[Notes]) -> Notes:
     """Where there are several models, each row of a table has its model's number."""
     notes = Notes()
     for number, own in enumerate(by_model):
-        notes.warnings |= {c: w for c, w in own.warnings.items() if c not in notes.warnings}
-        model = {"model": number} if len(by_model) > 1 else {}
-        for table, rows in own.tables.items():
-            # One curve beside Kaplan-Meier's is enough, and plots expect no more.
-            if table != "survival" or not number:
-                notes.tables[table] += [row | model for row in rows]
+        labels = {"model": number} if len(by_model) > 1 else {}
+        # One curve beside Kaplan-Meier's is enough, and plots expect no more.
+        notes.include(own, without=["survival"] if number else [], **labels)
     return notes
